@@ -1,0 +1,47 @@
+"""Decorators for Numba kernels.
+
+Kernels fill arrays that the caller allocates. That lets them run without Numba's reference
+counting, which would otherwise dominate loops over three-state arms.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache on disk if any cache folder is writable."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Numba found nowhere to keep its cache
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def subroutine(function: Function, **options: Any) -> Function:
+    """Compile a helper that only kernels call. It is cached as part of them."""
+    helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    # Numba would compile a copy for each integer constant passed in, doubling the first run's wait.
+    if template_for := getattr(helper, "get_call_template", None):
+        helper.get_call_template = lambda args, kws: template_for(
+            tuple(map(numba.types.unliteral, args)), kws
+        )
+    return cast(Function, helper)
+
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` small and hot enough to be copied into its callers."""
+    return subroutine(function, forceinline=True)
+
+
+def spliced(function: Function) -> Function:
+    """A `subroutine` merged into its caller before compiling.
+
+    Numba optimises all that a function calls once more at each level of the call tree, so this
+    saves seconds on a thin layer above a large one.
+    """
+    return subroutine(function, inline="always")

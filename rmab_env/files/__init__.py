@@ -1,0 +1,1 @@
+"""Instance files, and safe writing of any output."""

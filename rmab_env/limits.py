@@ -1,0 +1,12 @@
+"""Limits on what an input may ask for. Each algorithm keeps its own limit on work."""
+
+MAX_ARMS = 1_000_000
+MAX_STATES = 200
+MAX_HORIZON = 1_000_000
+MAX_EPISODES = 10_000_000
+MAX_DEPTH = 1_000
+MAX_REWARD = 1e100  # leaves room to sum over arms and slots, and to square for a variance
+MAX_MATRIX_ENTRIES = 50_000_000  # arms x (largest K)^2, as arms are padded to one size
+MAX_BATCH_ENTRIES = 100_000_000  # simultaneous episodes x arms x largest K
+MAX_FILE_BYTES = 128 * 2**20
+MAX_NESTING = 16

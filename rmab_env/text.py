@@ -1,0 +1,33 @@
+"""Keep users' text from being read as terminal codes or spreadsheet formulas."""
+
+import unicodedata
+
+
+def printable(text: str) -> str:
+    """The text on one line, with control characters spelt out."""
+    return "".join(
+        repr(character)[1:-1]
+        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
+        else character
+        for character in text
+    )
+
+
+def label(text: str, width: int = 40) -> str:
+    """`printable`, shortened to fit a plot or a column."""
+    text = printable(text)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def spreadsheet_text(text: str) -> str:
+    """The text behind an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{text}" if _needs_apostrophe(text) else text
+
+
+def from_spreadsheet_text(text: str) -> str:
+    """The inverse of `spreadsheet_text`."""
+    return text[1:] if text.startswith("'") and _needs_apostrophe(text[1:]) else text
+
+
+def _needs_apostrophe(text: str) -> bool:
+    return text.lstrip("' \t\r\n").startswith(("=", "+", "-", "@"))
