@@ -1,0 +1,23 @@
+"""The policy interface, and indices for partially observed arms."""
+
+from rmab_policies.finite_horizon import FiniteHorizon
+from rmab_policies.index_policies import IndexPolicy, TStep, Whittle
+from rmab_policies.indexability import check_indexability, grid_indexability
+from rmab_policies.policy import Policy
+from rmab_policies.rollout import Rollout
+from rmab_policies.t_step import t_step_index
+from rmab_policies.whittle import indifference_subsidies, whittle_index
+
+__all__ = [
+    "FiniteHorizon",
+    "IndexPolicy",
+    "Policy",
+    "Rollout",
+    "TStep",
+    "Whittle",
+    "check_indexability",
+    "grid_indexability",
+    "indifference_subsidies",
+    "t_step_index",
+    "whittle_index",
+]

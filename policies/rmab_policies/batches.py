@@ -1,0 +1,76 @@
+"""Run an index kernel over many beliefs: validated, deduplicated, on all cores, interruptibly."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rmab_env import Arm, InputError, TooLargeError, checks
+from rmab_env.arrays import Floats
+from rmab_env.errors import shown
+from rmab_env.row_set import RowSet
+from rmab_env.threads import spans, stop_if_cancelled, thread_count, thread_map
+
+MAX_WORK = 5e12  # multiplications: tens of minutes on one core
+
+_WORK_WORTH_A_THREAD = 1e7
+_BELIEFS_WORTH_MERGING = 1_000
+_SECONDS_PER_CALL = 0.02
+
+
+def check_work(work: float) -> None:
+    if work > MAX_WORK:
+        raise TooLargeError(
+            f"these indices take about {work:.0e} operations; the limit is {MAX_WORK:.0e}. "
+            "Use fewer beliefs (a shorter horizon), a smaller depth, or the myopic policy"
+        )
+
+
+def checked_beliefs(arm: Arm, beliefs: ArrayLike) -> Floats:
+    if not isinstance(arm, Arm):
+        raise InputError(f"expected an Arm, not {shown(arm)}")
+    return checks.belief_array("belief", beliefs, arm.states)
+
+
+def checked_belief(arm: Arm, belief: ArrayLike) -> Floats:
+    vector = checked_beliefs(arm, belief)
+    if vector.ndim != 1:
+        raise InputError(f"expected one belief, not an array of shape {vector.shape}")
+    return vector
+
+
+def map_beliefs(
+    indices_of: Callable[[Floats], Floats], beliefs: Floats, work_per_belief: float
+) -> Floats:
+    """Apply a function of (count, K) beliefs to (..., K) of them. One belief gives a scalar."""
+    rows = beliefs.reshape(-1, beliefs.shape[-1])
+    distinct = RowSet(rows.view(np.int32)) if len(rows) >= _BELIEFS_WORTH_MERGING else None
+    if distinct is not None:
+        rows = rows[distinct.first]
+    work = len(rows) * work_per_belief
+    check_work(work)
+    if work < _WORK_WORTH_A_THREAD:
+        indices = indices_of(rows)
+    else:
+        parts = spans(len(rows), len(rows) / thread_count() + 1)
+        indices = np.concatenate(list(thread_map(lambda part: indices_of(rows[part]), parts)))
+    if distinct is not None:
+        indices = indices[distinct.numbers]
+    return indices.reshape(beliefs.shape[:-1])[()]
+
+
+def run_paced(count: int, work_per_item: float, advance: Callable[[int, int], int]) -> None:
+    """Call `advance(start, allowance)`, which returns the next start, until `count` is reached.
+
+    Ctrl-C is heard only between kernels, and a sticky arm costs a thousand times more than a
+    mixing one, so the allowance starts low and follows the time that the calls take.
+    """
+    allowance = max(1, int(1e6 / work_per_item))
+    start = 0
+    while start < count:
+        stop_if_cancelled()
+        began = time.perf_counter()
+        start = advance(start, allowance)
+        quick = time.perf_counter() - began < _SECONDS_PER_CALL
+        allowance = min(2 * allowance, 2**20) if quick else max(1, allowance // 2)

@@ -1,0 +1,80 @@
+"""The policy interface: a batch of views in, a score per arm out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rmab_env import InputError, Instance, View, load_instance
+from rmab_env.arrays import Floats, Ints
+from rmab_env.catalog import InstanceLike
+from rmab_env.selection import checked_scores, top_arms
+
+
+class Policy(ABC):
+    """A rule for one instance. Subclasses define `scores`.
+
+    Scores must depend on the view alone: the harness visits episodes in batches of its choosing,
+    and exact evaluation merges those that look alike. Random numbers come from `view.rng`.
+
+    Attributes:
+        name: The label in results. The default is the class's name.
+        thread_safe: Whether the harness may call `scores` from several threads at once.
+        effort: The cost of a decision as a multiple of a simulator step, for the limit on work.
+    """
+
+    name: str | None = None
+    thread_safe = False
+    effort = 1.0
+
+    def __init__(self, instance: InstanceLike) -> None:
+        self.instance: Instance = load_instance(instance)
+
+    @abstractmethod
+    def scores(self, view: View) -> ArrayLike:
+        """(episodes, arms) priorities. The top `budget` are activated; the first arm wins a tie."""
+
+    def choose(self, view: View) -> Ints:
+        """(episodes, budget) the arms to activate."""
+        return top_arms(self.checked_scores(view), view.instance.budget)
+
+    def checked_scores(self, view: View) -> Floats:
+        """`scores` as floats. A Boolean mask must pick exactly `budget` arms."""
+        raw = self.scores(view)
+        scores = checked_scores(raw, view.age.shape)
+        if np.asarray(raw).dtype == bool:
+            picked = scores.sum(axis=1)
+            if (wrong := picked[picked != view.instance.budget]).size:
+                raise InputError(
+                    f"its mask activates {wrong[0]:.0f} arms, but the budget is "
+                    f"{view.instance.budget}"
+                )
+        return scores
+
+    def act(self, env: Any) -> Any:
+        """The action to pass to `env.step` now, for any of this package's environments."""
+        view = env.unwrapped.view()
+        self.check_fits(view.instance)
+        if view.slots_left == 0:
+            raise InputError("the episode has ended; call reset()")
+        return env.unwrapped.action_for(self.choose(view))
+
+    def check_fits(self, instance: Instance) -> None:
+        """Refuse another instance than the one that the policy was built for."""
+        own = getattr(self, "instance", instance)  # a subclass may skip `__init__`
+        if own is not instance and own.fingerprint != instance.fingerprint:
+            raise InputError(f"the policy was built for {own}, which differs from {instance}")
+
+
+class FunctionPolicy(Policy):
+    """A plain function from a view to scores, as a policy."""
+
+    def __init__(self, instance: InstanceLike, function: Callable[[View], ArrayLike]) -> None:
+        super().__init__(instance)
+        self.name = getattr(function, "__name__", type(function).__name__)
+        self._function = function
+
+    def scores(self, view: View) -> ArrayLike:
+        return self._function(view)

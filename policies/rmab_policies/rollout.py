@@ -1,0 +1,124 @@
+"""One step of policy improvement: take the action that is best if `finite-horizon` plays the rest.
+
+Where the tree of outcomes is small, every action is scored exactly, and the policy is never worse
+than `finite-horizon`. Elsewhere a few actions are scored by sampling a bounded number of slots.
+Which applies depends on the instance and the time alone.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from rmab_env import View, checks
+from rmab_env.arrays import Floats, Ints
+from rmab_env.branching import branch, distinct_episodes, slot_rewards
+from rmab_env.catalog import InstanceLike
+from rmab_env.dynamics import Simulator
+from rmab_env.selection import as_scores
+from rmab_env.threads import spans, stop_if_cancelled
+from rmab_policies.finite_horizon import FiniteHorizon
+from rmab_policies.policy import Policy
+
+MAX_EXACT_ENTRIES = 250_000  # actions x outcomes x arms x states, for one decision
+
+_BATCH_ENTRIES = 2_000_000
+_EVIDENCE = 2.0  # standard errors by which a sampled action must beat the base policy's
+
+
+class Rollout(Policy):
+    """Improves on `FiniteHorizon` by looking one decision ahead.
+
+    Args:
+        candidates: When sampling, the base action and the swaps nearest to it, this many in all.
+        samples: Simulated futures per candidate. The candidates share their random numbers.
+        lookahead: The most slots that a future runs for.
+    """
+
+    name = "rollout"
+    thread_safe = True
+
+    def __init__(
+        self, instance: InstanceLike, candidates: int = 3, samples: int = 16, lookahead: int = 10
+    ) -> None:
+        super().__init__(instance)
+        self.candidates = checks.whole_number("candidates", candidates, limit=100)
+        self.samples = checks.whole_number("samples", samples, low=2, limit=10_000)
+        self.lookahead = checks.whole_number("lookahead", lookahead, limit=1_000)
+        self._base = FiniteHorizon(self.instance)
+        self._arms, _, self._width = self.instance.packed.rewards.shape
+        if self._tree_entries(self.instance.horizon) > MAX_EXACT_ENTRIES:
+            self.effort = float(candidates * samples * min(lookahead, self.instance.horizon))
+
+    def _tree_entries(self, slots: int) -> float:
+        budget = self.instance.budget
+        actions = math.comb(self._arms, min(budget, self._arms - budget, 32))
+        outcomes = max(self._width, 2) ** min(budget * (slots - 1), 64)
+        return float(actions * outcomes * self._arms * self._width)
+
+    def scores(self, view: View) -> Floats:
+        if view.slots_left == 1 or self.instance.budget == self._arms:
+            return self._base.scores(view)
+        entries = self._tree_entries(view.slots_left)
+        if entries <= MAX_EXACT_ENTRIES:
+            distinct = distinct_episodes(view)
+            view, decide, expand = view.take(distinct.first), self._best_exactly, distinct.numbers
+        else:
+            entries = self.samples * self._arms * self._width
+            decide, expand = self._best_by_sampling, np.arange(len(view))
+        parts = spans(len(view), _BATCH_ENTRIES / entries)
+        chosen = np.concatenate([decide(view.take(part)) for part in parts])
+        return as_scores(chosen[expand], self._arms)
+
+    def _best_exactly(self, view: View) -> Ints:
+        sets = itertools.combinations(range(self._arms), self.instance.budget)
+        actions = np.array(list(sets), dtype=np.int64)
+        repeated = view.take(np.repeat(np.arange(len(view)), len(actions)))
+        values = self._action_values(repeated, np.tile(actions, (len(view), 1)))
+        return actions[values.reshape(len(view), -1).argmax(axis=1)]
+
+    def _action_values(self, view: View, chosen: Ints) -> Floats:
+        """The exact value of these actions when the base policy follows them."""
+        stop_if_cancelled()
+        values = slot_rewards(view, chosen)
+        if view.slots_left > 1:
+            parent, child, probability, following = branch(view, chosen)
+            later = self._action_values(following, self._base.choose(following))
+            values += self.instance.discount * np.bincount(parent, probability * later[child])
+        return values
+
+    def _best_by_sampling(self, view: View) -> Ints:
+        actions = self._short_list(view)
+        futures = view.take(np.repeat(np.arange(len(view)), self.samples))
+        seed = int(view.rng.integers(2**63))
+        returns = np.array([self._sample(futures, chosen, seed) for chosen in actions])
+        leads = (returns - returns[0]).reshape(len(actions), len(view), self.samples)
+        # Acting on noise would do worse than the base policy, whose own lead is zero.
+        errors = leads.std(axis=2, ddof=1) / math.sqrt(self.samples)
+        best = (leads.mean(axis=2) - _EVIDENCE * errors).argmax(axis=0)
+        return actions[best, np.arange(len(view))]
+
+    def _short_list(self, view: View) -> Ints:
+        """(candidates, episodes, budget): the base action, then swaps across its cut-off."""
+        budget, nearest = self.instance.budget, self.candidates - 1
+        ranking = np.argsort(-self._base.scores(view), axis=1, kind="stable")
+        pairs = itertools.product(
+            range(min(budget, nearest)), range(min(self._arms - budget, nearest))
+        )
+        swaps = sorted(pairs, key=sum)[:nearest]
+        actions = np.repeat(ranking[None, :, :budget], len(swaps) + 1, axis=0)
+        for action, (dropped, added) in zip(actions[1:], swaps, strict=True):
+            action[:, budget - 1 - dropped] = ranking[:, budget + added]
+        return actions
+
+    def _sample(self, futures: View, first_action: Ints, seed: int) -> Floats:
+        rng = np.random.default_rng(seed)
+        simulator = Simulator(self.instance, len(futures), rng, rewards="expected")
+        simulator.resume(futures)
+        simulator.step(np.repeat(first_action, self.samples, axis=0))
+        returns = simulator.rewards.copy()
+        for slot in range(1, min(self.lookahead, futures.slots_left)):
+            stop_if_cancelled()
+            simulator.step(self._base.choose(simulator.view()))
+            returns += self.instance.discount**slot * simulator.rewards
+        return returns

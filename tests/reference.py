@@ -1,0 +1,167 @@
+"""Plain transcriptions of the definitions. They share no code with the library."""
+
+import functools
+import itertools
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+
+
+def load_case(name):
+    return json.loads((Path(__file__).parent / "cases" / f"{name}.json").read_text())
+
+
+def t_step_gap(arm, belief, discount, depth, subsidy):
+    """r[t, m] by the paper's recursion for Q and J."""
+
+    def action_values(x, slots):
+        x = np.array(x)
+        after = [value(tuple(row), slots - 1) for row in arm.active_transition]
+        active = x @ arm.reward + discount * x @ after
+        drifted = tuple(x @ arm.transition)
+        return active, subsidy + x @ arm.passive_reward + discount * value(drifted, slots - 1)
+
+    @functools.cache
+    def value(x, slots):
+        return max(action_values(x, slots)) if slots else 0.0
+
+    active, passive = action_values(belief, depth)
+    return active - passive
+
+
+def bisect(function, low, high, steps=60):
+    for _ in range(steps):
+        middle = (low + high) / 2
+        low, high = (middle, high) if function(middle) > 0 else (low, middle)
+    return (low + high) / 2
+
+
+def finite_horizon_index(arm, belief, discount, depth, interval=(-20, 20)):
+    return bisect(lambda m: t_step_gap(arm, belief, discount, depth, m), *interval)
+
+
+def algorithm_1(arm, belief, discount, depth, longest=150):
+    """The paper's Algorithm 1 and closed form, for its own model with rewards from 0 to 1."""
+    P, B, w = arm.transition, arm.reward, np.asarray(belief)
+    subsidy = finite_horizon_index(arm, w, discount, depth, (0, 1))
+
+    def f_and_g(x):
+        for wait in range(longest):
+            if t_step_gap(arm, x, discount, depth, subsidy) > 1e-11:
+                return (1 - discount**wait) / (1 - discount), discount**wait * x
+            x = x @ P
+        return 1 / (1 - discount), 0 * x
+
+    F, G = map(np.array, zip(*map(f_and_g, P), strict=True))
+    f, g = f_and_g(w @ P)
+    identity = np.eye(len(B))
+    H = np.linalg.inv(identity - discount * G)
+    top = w @ B - discount * g @ (identity + discount * H @ G) @ B + discount * w @ H @ G @ B
+    return top / (1 + discount * f + discount * (discount * g - w) @ H @ F)
+
+
+class ExactGap:
+    """Active minus passive value at a belief: policy iteration over every waiting time.
+
+    It works in extended precision, and follows each chain until the discount is below 1e-16.
+    """
+
+    def __init__(self, arm, belief, discount):
+        wide = np.longdouble
+        self.discount, self.reward = wide(discount), arm.reward.astype(wide)
+        length = math.ceil(math.log(1e-16) / math.log(discount))
+        chains = np.vstack([arm.active_transition, belief]).astype(wide)[:, None]
+        power = arm.transition.astype(wide)
+        while chains.shape[1] < length:
+            power /= power.sum(axis=1, keepdims=True)
+            chains, power = np.concatenate([chains, chains @ power], axis=1), power @ power
+        chains = chains[:, :length] / chains[:, :length].sum(axis=2, keepdims=True)
+        weights = self.discount ** np.arange(length)
+        self.chains = chains * weights[:, None]
+        resting = self.chains @ arm.passive_reward.astype(wide)
+        self.rest_rewards = resting.cumsum(axis=1) - resting
+        self.rest_slots = weights.cumsum() - weights
+        self.waits = np.zeros(len(self.reward), dtype=int)
+
+    def __call__(self, subsidy):
+        states = np.arange(len(self.reward))
+        rests = self.rest_rewards + subsidy * self.rest_slots
+        for _ in range(200):
+            weights = self.chains[states, self.waits]
+            matrix = np.eye(len(states)) - self.discount * weights
+            earned = rests[states, self.waits] + weights @ self.reward
+            values = np.zeros_like(earned)
+            for _ in range(3):  # iterative refinement, as LAPACK has no extended precision
+                residual = (earned - matrix @ values).astype(float)
+                values = values + np.linalg.solve(matrix.astype(float), residual)
+            options = rests + self.chains @ (self.reward + self.discount * values)
+            better = options[:-1].max(axis=1) > options[states, self.waits] + 1e-13
+            if not better.any():
+                return float(options[-1, 0] - options[-1, 1:].max())
+            self.waits = np.where(better, options[:-1].argmax(axis=1), self.waits)
+        raise AssertionError("the reference did not converge")
+
+
+def outcomes(instance, beliefs, chosen):
+    """The slot's expected reward, and each (probability, next beliefs)."""
+    reward, futures = 0.0, []
+    for n, (arm, belief) in enumerate(zip(instance.arms, beliefs, strict=True)):
+        if n in chosen:
+            reward += np.dot(belief, arm.reward)
+            futures.append(list(zip(belief, map(tuple, arm.active_transition), strict=True)))
+        else:
+            reward += np.dot(belief, arm.passive_reward)
+            futures.append([(1.0, tuple(belief @ arm.transition))])
+    return reward, [
+        (math.prod(p for p, _ in future), tuple(b for _, b in future))
+        for future in itertools.product(*futures)
+    ]
+
+
+def initial_beliefs(instance):
+    return tuple(tuple(arm.initial_belief) for arm in instance.arms)
+
+
+def all_actions(instance):
+    return list(itertools.combinations(range(len(instance.arms)), instance.budget))
+
+
+def tree_search(instance, actions_at):
+    """Q(beliefs, time, action) when the best of `actions_at(beliefs, time)` is taken afterwards."""
+
+    def action_value(beliefs, time, chosen):
+        reward, futures = outcomes(instance, beliefs, chosen)
+        return reward + instance.discount * sum(p * value(b, time + 1) for p, b in futures if p)
+
+    @functools.cache
+    def value(beliefs, time):
+        if time == instance.horizon:
+            return 0.0
+        return max(action_value(beliefs, time, chosen) for chosen in actions_at(beliefs, time))
+
+    return action_value
+
+
+def tree_value(instance, actions_at):
+    start, action_value = initial_beliefs(instance), tree_search(instance, actions_at)
+    return max(action_value(start, 0, chosen) for chosen in actions_at(start, 0))
+
+
+def optimum(instance):
+    return tree_value(instance, lambda beliefs, time: all_actions(instance))
+
+
+def ranking_by(instance, score):
+    """`actions_at` for the policy that activates the arms with the top score(arm, belief, time)."""
+
+    @functools.cache
+    def scored(n, belief, time):
+        return score(instance.arms[n], np.array(belief), time)
+
+    def actions_at(beliefs, time):
+        order = sorted(range(len(beliefs)), key=lambda n: -scored(n, beliefs[n], time))
+        return [tuple(order[: instance.budget])]
+
+    return actions_at
