@@ -1,0 +1,64 @@
+"""Baselines that need no planning."""
+
+import numpy as np
+
+from rmab_env import Instance, TooLargeError, View
+from rmab_env.arrays import Floats
+from rmab_env.packed import ACTIVE, NEVER, PASSIVE
+from rmab_policies import Policy
+
+MAX_CLOSED_FORM_WORK = 1e11
+
+
+class Myopic(Policy):
+    """Activates the arms that gain the most in this slot: expected active minus passive reward."""
+
+    name = "myopic"
+    thread_safe = True
+
+    def scores(self, view: View) -> Floats:
+        return view.expected_reward(active=True) - view.expected_reward(active=False)
+
+
+class RoundRobin(Policy):
+    """Activates the arms in turn, `budget` at a time."""
+
+    name = "round-robin"
+    thread_safe = True
+
+    def scores(self, view: View) -> Floats:
+        arms = len(view.instance.arms)
+        wait = (np.arange(arms) - view.time * view.instance.budget) % arms
+        return np.broadcast_to(-wait.astype(float), view.age.shape)
+
+
+class Random(Policy):
+    """Activates a uniformly random set of arms."""
+
+    name = "random"
+    thread_safe = True
+
+    def scores(self, view: View) -> Floats:
+        return view.rng.random(view.age.shape)
+
+
+def random_slot_rewards(instance: Instance) -> Floats:
+    """The expected reward of `Random` in each slot, in closed form.
+
+    Each arm is active with probability budget / arms whatever its state, so it is a Markov chain.
+    """
+    moves, _, rewards, _ = instance.packed
+    share = instance.budget / len(instance.arms)
+    mixed = share * moves[:, ACTIVE, :NEVER] + (1 - share) * moves[:, PASSIVE, :NEVER]
+    paid = share * rewards[:, ACTIVE] + (1 - share) * rewards[:, PASSIVE]
+    laws = moves[:, ACTIVE, NEVER]
+    if (work := float(instance.horizon) * mixed.size) > MAX_CLOSED_FORM_WORK:
+        raise TooLargeError(
+            f"the closed form takes {work:.0e} operations; the limit is "
+            f"{MAX_CLOSED_FORM_WORK:.0e}, so shorten the horizon"
+        )
+    out = np.empty(instance.horizon)
+    for slot in range(instance.horizon):
+        out[slot] = (laws * paid).sum()
+        laws = np.einsum("ni,nij->nj", laws, mixed)
+    return out
