@@ -1,0 +1,15 @@
+"""Each experiment is a module whose `run(seed, progress)` returns a `Report`."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rmab_experiments.comparison import Progress
+    from rmab_experiments.report import Report
+
+PAPER = ("six-arm", "convergence", "high-discount", "indexability", "runtime")
+OTHERS = ("search", "shortfall", "leaderboard", "agents")
+
+
+def reproduce(name: str, seed: int, progress: "Progress") -> "Report":
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").run(seed, progress)

@@ -1,0 +1,130 @@
+"""The paper's four six-arm figures, evaluated exactly, beside unselected instances."""
+
+import functools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rmab_env import Instance, load_instance
+from rmab_env.files import json_format
+from rmab_experiments import plots
+from rmab_experiments.comparison import Progress, compare
+from rmab_experiments.estimates import shortfall_percent
+from rmab_experiments.exact import exact_value
+from rmab_experiments.report import Report, Row, Table
+from rmab_experiments.reproductions.search import PATTERNS
+from rmab_experiments.reproductions.unselected import shortfall_table
+
+POLICIES = {
+    "optimal": "optimal",
+    "t-step:5": "t = 5",
+    "t-step:2": "t = 2",
+    "t-step:1": "t = 1",
+    "myopic": "myopic",
+}
+EPISODES = 100_000
+
+Curves = dict[str, list[float]]
+
+
+def average_rewards(instance: Instance) -> Curves:
+    """By policy, the expected discounted reward over T slots divided by T, for T = 1, 2, ..."""
+    horizons = range(1, instance.horizon + 1)
+    return {
+        name: [exact_value(instance.replace(horizon=t), name) / t for t in horizons]
+        for name in POLICIES
+    }
+
+
+def _checked_by_simulation(instance: Instance, curves: Curves, seed: int) -> list[Row]:
+    rows = []
+    for name, result in compare(instance, list(POLICIES), EPISODES, seed).items():
+        exact = curves[name][-1]
+        rows.append(
+            {
+                "instance": instance.name,
+                "policy": name,
+                "exact": exact,
+                "shortfall_percent": shortfall_percent(exact, curves["optimal"][-1]),
+                "simulated": result.mean / instance.horizon,
+                "margin": result.margin / instance.horizon,
+                "z": (result.mean - exact * instance.horizon) / result.stderr,
+            }
+        )
+    return rows
+
+
+def plot_average_rewards(ax: Axes, name: str, curves: Curves, *, legend: bool = True) -> None:
+    horizons = np.arange(1, len(curves["optimal"]) + 1)
+    labelled = {POLICIES[policy]: values for policy, values in curves.items()}
+    plots.plot_curves(ax, horizons, labelled, legend=legend)
+    ax.set(xlabel="horizon $T$", ylabel="average reward per slot", title=f"{name} (selected)")
+
+
+def _figure(panels: dict[str, Curves]) -> Figure:
+    side = 1 if len(panels) == 1 else 2
+    figure, axes = plots.new_figure(side, side, (4.4, 3.0))
+    for ax, (name, curves) in zip(axes, panels.items(), strict=True):
+        plot_average_rewards(ax, name, curves, legend=False)
+    handles = axes[0].get_lines()
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, columnspacing=1.2)
+    return figure
+
+
+def _unselected_figure(table: Table) -> Figure:
+    kinds = list(dict.fromkeys(row["rows"] for row in table.rows))
+    figure, axes = plots.new_figure(1, len(kinds), (4.0, 2.2))
+    for ax, kind in zip(axes, kinds, strict=True):
+        rows = [row for row in table.rows if row["rows"] == kind]
+        plots.plot_intervals(
+            ax, {POLICIES[r["policy"]]: (r["mean_percent"], r["margin_percent"]) for r in rows}
+        )
+        ax.set_xlim(left=0)
+        ax.set(xlabel="mean shortfall from the optimum (%)", title=f"unselected, {kind} rows")
+    return figure
+
+
+def run(seed: int, progress: Progress) -> Report:
+    instances = {name: load_instance(name) for name in PATTERNS}
+    panels, results = {}, []
+    for position, (name, instance) in enumerate(instances.items()):
+        progress(f"{name} (a first run also compiles the kernels)", 0.05 * position)
+        panels[name] = average_rewards(instance)
+        results += _checked_by_simulation(instance, panels[name], seed)
+    unselected = shortfall_table(
+        list(POLICIES)[1:], seed, lambda label, share: progress(label, 0.2 + 0.8 * share)
+    )
+    curves = [
+        {"instance": name, "policy": policy, "horizon": horizon, "average_reward": value}
+        for name, by_policy in panels.items()
+        for policy, values in by_policy.items()
+        for horizon, value in enumerate(values, start=1)
+    ]
+    formats: dict[str, str | None] = dict.fromkeys(("exact", "simulated", "margin"), ".4f")
+    title = "Average reward at T = 6 on the four selected instances"
+    figures = {name: functools.partial(_figure, {name: panels[name]}) for name in panels}
+    return Report(
+        "six-arm",
+        {"seed": seed, "episodes": EPISODES},
+        [
+            Table("results", results, title, formats | {"z": ".1f"}),
+            unselected,
+            Table("curves", curves),
+        ],
+        [
+            "Average reward is the expected discounted reward over T slots, divided by T. It is "
+            "exact, and the optimum is solved for each T.",
+            f"Simulation check: {EPISODES:,} episodes; the largest error is "
+            f"{max(abs(row['z']) for row in results):.1f} standard errors (z). "
+            "Margins (±) give 95% intervals.",
+            "The paper does not publish its instances. These four were selected by a seeded search "
+            "for its patterns (rmab reproduce search); the unselected ones show what is typical.",
+        ],
+        {
+            **figures,
+            "six-arm-overview": lambda: _figure(panels),
+            "six-arm-unselected": lambda: _unselected_figure(unselected),
+        },
+        lambda: {"definitions": [json_format.to_dict(each) for each in instances.values()]},
+    )
