@@ -49,7 +49,7 @@ class Arm:
         passive_reward: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
-        with located("arm" if name is None else f"arm {shown(name)}"):
+        with located(None if name is None else f"arm {shown(name)}"):
             passive = _matrix("transition", transition)
             states = len(passive)
             active = passive

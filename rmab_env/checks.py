@@ -27,6 +27,10 @@ def whole_number(field: str, value: Any, low: int = 1, limit: int | None = None)
     return int(value)
 
 
+def seed(value: Any) -> int:
+    return whole_number("seed", value, low=0)
+
+
 def positive_number(field: str, value: Any) -> float:
     if not _is_number(value) or not 0 < value < 1e300:
         raise InputError(f"{field} must be a positive number, not {shown(value)}")

@@ -98,7 +98,7 @@ class Simulator:
         self._hidden[:] = hidden.T
 
     def step(self, chosen: Ints) -> None:
-        """Play one slot. `chosen` is a C-ordered int64 (episodes, budget) array of distinct arms."""
+        """Play one slot. `chosen` is an (episodes, budget) array of distinct arms."""
         self.time += 1
         moves, cutoffs, payouts, states = self.instance.packed
         _advance(

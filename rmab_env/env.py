@@ -49,7 +49,7 @@ class RestlessBanditEnv(gymnasium.Env[Observations, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         if seed is not None:
-            super().reset(seed=checks.whole_number("seed", seed, low=0))
+            super().reset(seed=checks.seed(seed))
         return self._episodes.reset(self.np_random)[0].copy(), {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:

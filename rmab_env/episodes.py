@@ -36,7 +36,7 @@ class Episodes:
             clock_rate=0.0 if continuing else 1.0 / instance.horizon,
         )
         self._horizon = instance.horizon
-        self._started = False
+        self.started = False
         self._render_mode = render_mode
         self._recorder = None
         if render_mode is not None:
@@ -50,7 +50,7 @@ class Episodes:
             simulator.seed(rng)
             self._ties, self._policy_stream = rng.spawn(2)
         simulator.reset()
-        self.running = self._started = True
+        self.running = self.started = True
         if self._recorder is not None:
             self._recorder.start(simulator.view())
         return simulator.observations
@@ -59,7 +59,7 @@ class Episodes:
         return self._ties
 
     def not_running(self) -> ResetNeeded:
-        if self._started:
+        if self.started:
             return ResetNeeded(f"the episode ended after its {self._horizon} slots; call reset()")
         return ResetNeeded("the episode has not started; call reset()")
 
@@ -73,7 +73,7 @@ class Episodes:
         return simulator.observations
 
     def view(self) -> View:
-        if not self._started:
+        if not self.started:
             raise self.not_running()
         return self.simulator.view(self._policy_stream, snapshot=True)
 
@@ -81,6 +81,6 @@ class Episodes:
         """The first episode of the batch, in the render mode."""
         if self._recorder is None:
             return None
-        if not self._started:
+        if not self.started:
             raise self.not_running()
         return self._recorder.text() if self._render_mode == "ansi" else self._recorder.picture()

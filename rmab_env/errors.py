@@ -15,11 +15,13 @@ class TooLargeError(InputError):
 
 
 @contextmanager
-def located(place: str) -> Iterator[None]:
+def located(place: str | None) -> Iterator[None]:
     """Prefix any `InputError` with where it arose, such as a file or an arm."""
     try:
         yield
     except InputError as error:
+        if place is None:
+            raise
         raise type(error)(f"{place}: {error}") from error.__cause__
 
 

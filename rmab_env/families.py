@@ -96,7 +96,7 @@ def family_instance(
     description, draw_arm = FAMILIES[checks.one_of("family", name, FAMILIES)]
     arms = checks.whole_number("arms", arms)
     check_size(arms, states=4)
-    seed = checks.whole_number("seed", seed, low=0)
+    seed = checks.seed(seed)
     rng = np.random.default_rng(seed)
     return Instance(
         [draw_arm(rng) for _ in range(arms)],

@@ -40,7 +40,7 @@ def random_instance(
     arms = checks.whole_number("arms", arms)
     check_size(arms, states)
     concentration = checks.positive_number("concentration", concentration)
-    rng = np.random.default_rng(checks.whole_number("seed", seed, low=0))
+    rng = np.random.default_rng(checks.seed(seed))
     return Instance(
         [random_arm(rng, states, concentration) for _ in range(arms)], budget, discount, horizon
     )

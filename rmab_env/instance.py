@@ -14,7 +14,7 @@ from rmab_env.arm import Arm
 from rmab_env.arrays import Floats
 from rmab_env.errors import InputError, TooLargeError, shown
 from rmab_env.limits import MAX_ARMS, MAX_HORIZON, MAX_MATRIX_ENTRIES
-from rmab_env.packed import PackedArms, pack
+from rmab_env.packed import ACTIVE, PASSIVE, PackedArms, pack
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -84,6 +84,15 @@ class Instance:
     def packed(self) -> PackedArms:
         """The arms as padded, read-only arrays."""
         return pack(self.arms)
+
+    @cached_property
+    def reward_range(self) -> float:
+        """A positive unit for how much one decision matters, whatever constant is added."""
+        _, _, rewards, states = self.packed
+        real = np.arange(rewards.shape[2]) < states[:, None]
+        gains = (rewards[:, ACTIVE] - rewards[:, PASSIVE])[real]
+        resting = (rewards[:, PASSIVE] - rewards[:, PASSIVE, :1])[real]
+        return float(max(np.ptp(gains), np.abs(resting).max())) or 1.0
 
     @cached_property
     def fingerprint(self) -> str:

@@ -10,3 +10,5 @@ MAX_MATRIX_ENTRIES = 50_000_000  # arms x (largest K)^2, as arms are padded to o
 MAX_BATCH_ENTRIES = 100_000_000  # simultaneous episodes x arms x largest K
 MAX_FILE_BYTES = 128 * 2**20
 MAX_NESTING = 16
+MAX_JSON_CONTAINERS = 10_000_000
+MAX_CSV_LINES = 2_000_000

@@ -33,7 +33,7 @@ def pack(arms: Sequence[Arm]) -> PackedArms:
     rewards = np.zeros((len(arms), 2, width))
     for size in np.unique(states):
         rows = np.flatnonzero(states == size)
-        group = [arms[row] for row in rows]
+        group = [arms[row] for row in rows.tolist()]
         moves[rows, PASSIVE, :size, :size] = [arm.transition for arm in group]
         moves[rows, ACTIVE, :size, :size] = [arm.active_transition for arm in group]
         moves[rows, ACTIVE, NEVER, :size] = [arm.initial_belief for arm in group]

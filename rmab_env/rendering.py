@@ -100,7 +100,7 @@ class Recorder:
         ax.hlines(np.arange(1, arms) - 0.5, first - 0.5, first + columns - 0.5, color="white", lw=3)
         disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white"}
         for slot in self._slots:
-            for n in np.flatnonzero(slot.seen >= 0):
+            for n in np.flatnonzero(slot.seen >= 0).tolist():
                 ax.text(slot.time, n, slot.seen[n], ha="center", va="center", size=7, bbox=disc)
         ax.set_yticks(range(arms), self._names, parse_math=False)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))

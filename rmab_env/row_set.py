@@ -16,7 +16,7 @@ class RowSet:
     """
 
     def __init__(self, rows: Ints) -> None:
-        rows = np.require(rows, np.int32, "CW")
+        rows = np.require(rows, np.int32, ["C", "W"])
         self._slots = np.full(2 << len(rows).bit_length(), -1, dtype=np.int32)
         self.numbers = np.empty(len(rows), dtype=np.int64)
         first = np.empty(len(rows), dtype=np.int64)
@@ -27,7 +27,7 @@ class RowSet:
     def find(self, rows: Ints) -> Ints:
         """The position of each given row, or -1 if it is absent."""
         out = np.empty(len(rows), dtype=np.int64)
-        _find(np.require(rows, np.int32, "CW"), self._slots, self.rows, out)
+        _find(np.require(rows, np.int32, ["C", "W"]), self._slots, self.rows, out)
         return out
 
 

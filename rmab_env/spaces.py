@@ -16,12 +16,13 @@ from rmab_env.instance import Instance
 from rmab_env.selection import as_scores, checked_scores, top_arms
 from rmab_env.view import View
 
+ACTION_FORMS = ("discrete", "scores")
 MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget
 
 TieStream = Callable[[], np.random.Generator]
 
 
-def observation_space(instance: Instance) -> spaces.Box:
+def observation_space(instance: Instance) -> spaces.Space[Any]:
     """Each arm's belief in turn, then the share of the horizon that is left."""
     return spaces.Box(0.0, 1.0, (int(instance.packed.states.sum()) + 1,), dtype=np.float32)
 
@@ -34,7 +35,7 @@ def observations_of(view: View) -> Observations:
 
 
 class DiscreteActions:
-    """An action numbers a set of `budget` arms, in lexicographic order. At budget 1 it is the arm."""
+    """An action numbers a set of `budget` arms, in lexicographic order: at budget 1, the arm."""
 
     def __init__(self, instance: Instance) -> None:
         arms, budget = len(instance.arms), instance.budget
@@ -99,6 +100,6 @@ def action_form(instance: Instance, actions: str | None) -> DiscreteActions | Sc
     """The form asked for. The default is discrete at budget 1, and otherwise scores."""
     if actions is None:
         actions = "discrete" if instance.budget == 1 else "scores"
-    if checks.one_of("form of actions", actions, ("discrete", "scores")) == "discrete":
+    if checks.one_of("form of actions", actions, ACTION_FORMS) == "discrete":
         return DiscreteActions(instance)
     return ScoreActions(instance)

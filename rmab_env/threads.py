@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numba
@@ -31,10 +32,22 @@ def thread_count() -> int:
 
 
 def stop_if_cancelled() -> None:
-    """Call this between kernels: Ctrl-C reaches only the main thread, and workers learn of it here."""
+    """Call between kernels: Ctrl-C reaches only the main thread, and workers learn of it here."""
     cancelled = getattr(_worker, "cancelled", None)
     if cancelled is not None and cancelled.is_set():
         raise CancelledError
+
+
+@contextmanager
+def on_this_thread() -> Iterator[None]:
+    """Keep all work on the calling thread, as when each core already has a process."""
+    outer = vars(_worker).copy()
+    vars(_worker).setdefault("cancelled", None)
+    try:
+        yield
+    finally:
+        vars(_worker).clear()
+        vars(_worker).update(outer)
 
 
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

@@ -109,7 +109,8 @@ class Optimal(Policy):
             if not is_last:
                 back_up(
                     arms, instance.discount, time, self._actions, rows, starts, children[part],
-                    following.offsets, next_values, np.empty((2, largest)), values, self._best[time],
+                    following.offsets, next_values, np.empty((2, largest)), values,
+                    self._best[time],
                 )  # fmt: skip
             order, digits = np.empty((2, count), dtype=np.int64)
             tops = np.empty((count, instance.budget if is_last else 0))

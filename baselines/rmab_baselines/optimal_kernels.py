@@ -63,7 +63,7 @@ def back_up(
     values: Floats,
     best: Ints,
 ) -> None:
-    """Fill the best action, and its gain plus discounted future, for every state of the patterns."""
+    """Fill each state's best action, and that action's gain plus discounted future."""
     for p in range(len(patterns)):
         value, choice = values[offsets[p] : offsets[p + 1]], best[offsets[p] : offsets[p + 1]]
         for action in range(len(actions)):
@@ -77,7 +77,8 @@ def back_up(
                 else:
                     inner //= arms.states[n]
                     axis = (
-                        source, arms.beliefs[n, slots, first:], arms.gains[n, slots, first : first + rows],
+                        source, arms.beliefs[n, slots, first:],
+                        arms.gains[n, slots, first : first + rows],
                         discount if done == 0 else 1.0, outer, inner, scratch[done % 2],
                     )  # fmt: skip
                     if arms.states[n] == 3:  # a constant unrolls the loop

@@ -1,4 +1,4 @@
-"""Count the exact dynamic programme's work in advance, so that a hopeless one is refused at once."""
+"""Count the dynamic programme's work in advance, so that a hopeless one is refused at once."""
 
 import math
 
@@ -58,7 +58,7 @@ def _excess(instance: Instance) -> str | None:
         patterns, states, stored, entries, operations = 1.0, 1.0, 0.0, 0.0, 0.0
         for _ in range(1, horizon):
             possible = ages > 0
-            following = ages[possible] @ labelled[possible]
+            following = float(ages[possible] @ labelled[possible])
             stored += states
             entries += patterns * actions * arms
             operations += states * actions * budget * widest + following
@@ -68,6 +68,6 @@ def _excess(instance: Instance) -> str | None:
                 return too_much_memory
             if not operations <= MAX_OPERATIONS:
                 return f"more operations than the limit of {MAX_OPERATIONS:.0e}"
-            patterns, states = ages[possible] @ subsets[possible], following
+            patterns, states = float(ages[possible] @ subsets[possible]), following
             ages = next_age @ ages
     return None

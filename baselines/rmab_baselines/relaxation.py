@@ -66,9 +66,7 @@ class Relaxation:
             graph.beliefs(0, len(graph.kinds)),
             instance.packed.rewards[graph.kinds],
         )
-        arms = [graph.arm(kind) for kind in range(len(graph.kinds))]
-        gains = np.concatenate([arm.reward - arm.passive_reward for arm in arms])
-        self.scale = float(max(np.ptp(gains), *(np.ptp(arm.passive_reward) for arm in arms))) or 1.0
+        self.scale = instance.reward_range
         self._arms.rewards[:] /= self.scale
         self.weights = instance.discount ** np.arange(instance.horizon, dtype=float)
         # The split depends on the instance alone, so sums are the same on any number of threads.
@@ -84,11 +82,12 @@ class Relaxation:
         """
         instance = self.instance
         table = np.empty((0, 0), dtype=np.float32) if advantages is None else advantages
+        scaled = prices / self.scale
 
         def solve(kinds: slice) -> tuple[float, Floats]:
             used = np.zeros(instance.horizon)
             value = _solve_kinds(
-                self._arms, kinds.start, kinds.stop, instance.discount, prices / self.scale, smoothing,
+                self._arms, kinds.start, kinds.stop, instance.discount, scaled, smoothing,
                 np.empty((instance.horizon, self._widest)), np.empty((3, self._widest)),
                 np.empty(self.graph.width), table, used,
             )  # fmt: skip
@@ -125,9 +124,9 @@ def _solve_arm(
 ) -> float:
     """Backward induction. Fills `leads` with active minus passive value, by slot and belief."""
     base, resting = chains[0, FIRST], work[2]
-    for node in range(len(beliefs)):
-        work[0, node] = work[1, node] = 0.0
-        resting[node] = dot(beliefs[node], rewards[PASSIVE], states)
+    for each in range(len(beliefs)):
+        work[0, each] = work[1, each] = 0.0
+        resting[each] = dot(beliefs[each], rewards[PASSIVE], states)
     for time in range(len(prices) - 1, -1, -1):
         values, later, lead = work[time % 2], work[1 - time % 2], leads[time]
         for s in range(states):
@@ -160,8 +159,8 @@ def _add_usage(
 ) -> None:
     """Run the smoothed policy forward, adding its expected activations to `used`."""
     base = chains[0, FIRST]
-    for node in range(len(beliefs)):
-        work[0, node] = work[1, node] = 0.0
+    for each in range(len(beliefs)):
+        work[0, each] = work[1, each] = 0.0
     work[0, chains[NEVER, FIRST] - base] = count
     for time in range(len(used)):
         mass, moved, lead = work[time % 2], work[1 - time % 2], leads[time]

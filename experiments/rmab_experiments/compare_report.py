@@ -131,7 +131,7 @@ def _report(
     def draw() -> "Figure":
         from rmab_experiments import plots
 
-        figure, axes = plots.new_figure(columns=1 if comparison is None else 2)
+        figure, axes = plots.new_figure(1, 1 if comparison is None else 2, (5.2, 3.2))
         plots.plot_intervals(axes[0], {r["policy"]: (r["mean"], r.get("margin", 0)) for r in rows})
         axes[0].set_xlabel("discounted reward")
         if reference.kind is not None:

@@ -28,6 +28,11 @@ _BLOCK_EPISODES = 2048
 Progress = Callable[[str, float], None]  # what is under way, and the share of all that is done
 
 
+def part_of(progress: Progress, position: int, parts: int) -> Progress:
+    """Report one of several equal parts as a share of the whole."""
+    return lambda label, share: progress(label, (position + share) / parts)
+
+
 @dataclass(frozen=True)
 class PolicyResult(Estimate):
     """The discounted return over episodes, and the undiscounted reward slot by slot."""
@@ -78,7 +83,7 @@ def compare(
     """
     instance = load_instance(instance)
     episodes = checks.whole_number("episodes", episodes, limit=MAX_EPISODES)
-    seed = checks.whole_number("seed", seed, low=0)
+    seed = checks.seed(seed)
     checks.one_of("kind of rewards", rewards, REWARD_KINDS)
     builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
     _check_work(instance, episodes, effort=1.0)

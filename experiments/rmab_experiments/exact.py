@@ -1,6 +1,9 @@
 """A policy's value without sampling: follow every outcome, merging those with equal futures."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_baselines import Optimal, Random
 from rmab_baselines.simple import random_slot_rewards
@@ -36,7 +39,8 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
     """The expected undiscounted reward of each slot."""
     if type(policy) is Random or instance.budget == len(instance.arms):
         return random_slot_rewards(instance)
-    view, weights = initial_view(instance), np.ones(1)
+    view = initial_view(instance)
+    weights: NDArray[Any] = np.ones(1)
     rewards = np.empty(instance.horizon)
     spent = 0.0
     for time in range(instance.horizon):

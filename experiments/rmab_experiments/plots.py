@@ -79,7 +79,7 @@ def plot_curves(
     *,
     legend: bool = True,
 ) -> None:
-    """Draw curves over whole numbers. Each has smaller hollow markers than the last, so they nest."""
+    """Curves over whole numbers. Each has smaller hollow markers than the last, so they nest."""
     x = np.asarray(x)
     styles = zip(*map(itertools.cycle, (COLOURS, _MARKERS, _DASHES)), strict=False)
     sizes = np.linspace(min(4 + 1.7 * len(curves), 11), 3.5, len(curves))
@@ -98,7 +98,8 @@ def plot_curves(
             ax.fill_between(x, y - margin, y + margin, color=colour, alpha=0.12, linewidth=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if legend:  # given explicitly, as a label that starts with "_" would otherwise be dropped
-        ax.legend(lines, [plain(name) for name in curves], handlelength=3, labelspacing=0.7)
+        names = [plain(name) for name in curves]
+        ax.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), labelspacing=0.8)
 
 
 def plot_intervals(ax: Axes, estimates: Mapping[str, tuple[float, float]]) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rmab_baselines import Lagrangian, Myopic, Optimal, Random, RoundRobin
+from rmab_baselines.agents import AgentPolicy, load_agent
 from rmab_env import InputError, Instance, load_instance
 from rmab_env.catalog import InstanceLike
 from rmab_env.errors import located, shown, unknown
@@ -65,6 +66,8 @@ def builder_of(policy: PolicyLike) -> Builder:
         return functools.partial(_fitted, policy)
     if isinstance(policy, type) and issubclass(policy, Policy):
         return policy
+    if hasattr(policy, "predict") and not isinstance(policy, type):
+        return functools.partial(AgentPolicy, agent=policy)
     if callable(policy) and not isinstance(policy, type):
         return functools.partial(FunctionPolicy, function=policy)
     raise InputError(
@@ -81,6 +84,8 @@ def _fitted(policy: Policy, instance: Instance) -> Policy:
 def _builder_by_name(name: str) -> Builder:
     if name in _BUILT_IN:
         return _BUILT_IN[name]
+    if is_agent_path(name):
+        return functools.partial(AgentPolicy, agent=load_agent(name))
     head, _, rest = name.partition(":")
     if head == "t-step":
         depth, _, rule = rest.partition(":")
@@ -96,6 +101,10 @@ def _builder_by_name(name: str) -> Builder:
                 raise InputError(f"it is the text {shown(found)}, not a policy")
             return builder_of(found)
     raise unknown("policy", name, [*_BUILT_IN, "t-step:5", "module:attribute"])
+
+
+def is_agent_path(name: str) -> bool:
+    return name.lower().endswith(".zip")
 
 
 def is_import_path(name: str) -> bool:

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,7 +51,7 @@ class Report:
     settings: dict[str, Any]
     tables: list[Table]
     notes: list[str] = field(default_factory=list)
-    figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    figures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
     archive: Callable[[], dict[str, Any]] = dict
 
     @property

@@ -1,6 +1,6 @@
 """The policy interface, and indices for partially observed arms."""
 
-from rmab_policies.finite_horizon import FiniteHorizon
+from rmab_policies.finite_horizon import FiniteHorizon, finite_horizon_index
 from rmab_policies.index_policies import IndexPolicy, TStep, Whittle
 from rmab_policies.indexability import check_indexability, grid_indexability
 from rmab_policies.policy import Policy
@@ -16,6 +16,7 @@ __all__ = [
     "TStep",
     "Whittle",
     "check_indexability",
+    "finite_horizon_index",
     "grid_indexability",
     "indifference_subsidies",
     "t_step_index",

@@ -5,22 +5,36 @@ myopic gain in the last slot, and tends to the Whittle index as t grows.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rmab_env import View, checks
+from rmab_env import Arm, View, checks
 from rmab_env.arrays import Floats, Ints
 from rmab_env.belief_graph import BeliefGraph
 from rmab_env.catalog import InstanceLike
 from rmab_env.compiled import kernel
 from rmab_env.limits import MAX_DEPTH
 from rmab_env.linear import copy, dot
-from rmab_env.packed import ACTIVE, PASSIVE
+from rmab_env.packed import ACTIVE, PASSIVE, pack
 from rmab_policies import lookahead
-from rmab_policies.batches import check_work, run_paced
+from rmab_policies.batches import check_work, checked_beliefs, map_beliefs, run_paced
 from rmab_policies.lookahead import Lookahead
 from rmab_policies.policy import Policy
 from rmab_policies.reduction import scale_rewards
 
 _MAX_REMEMBERED = 30_000_000  # indices, over all depths
+
+
+def finite_horizon_index(arm: Arm, beliefs: ArrayLike, discount: float, depth: int) -> Floats:
+    """m[t] with `depth` slots left: shape (..., K) gives shape (...). The discount may be 1."""
+    beliefs = checked_beliefs(arm, beliefs)
+    discount = checks.discount_factor(discount)
+    depth = checks.whole_number("depth", depth, limit=MAX_DEPTH)
+    moves, _, rewards, _ = pack([arm])
+
+    def indices_of(rows: Floats) -> Floats:
+        return _subsidies(moves, rewards, discount, depth, np.zeros(len(rows), np.int64), rows)
+
+    return map_beliefs(indices_of, beliefs, _work(arm.states, depth))
 
 
 class FiniteHorizon(Policy):

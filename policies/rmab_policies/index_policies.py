@@ -16,7 +16,7 @@ from rmab_policies.whittle import whittle_index, whittle_work
 
 
 class IndexPolicy(Policy):
-    """Tabulates `index` over every belief that the instance can reach."""
+    """Ranks arms by `index`, which it keeps in `table` for every reachable belief."""
 
     thread_safe = True
 
@@ -24,13 +24,13 @@ class IndexPolicy(Policy):
         super().__init__(instance)
         self._graph = graph = BeliefGraph(self.instance)
         check_work(graph.size * self.work_per_belief(graph.width))
-        self._table = np.empty(graph.size)
+        self.table = np.empty(graph.size)
 
         def fill(kinds: slice) -> None:
             for kind in range(kinds.start, kinds.stop):
                 arm = graph.arm(kind)
                 beliefs = graph.beliefs(kind, kind + 1)[:, : arm.states]
-                self._table[graph.bounds[kind] : graph.bounds[kind + 1]] = self.index(arm, beliefs)
+                self.table[graph.bounds[kind] : graph.bounds[kind + 1]] = self.index(arm, beliefs)
 
         thread_each(fill, spans(len(graph.kinds), 32))
 
@@ -43,7 +43,7 @@ class IndexPolicy(Policy):
         return 0.0
 
     def scores(self, view: View) -> Floats:
-        return self._table.take(self._graph.nodes(view).T).T
+        return self.table.take(self._graph.nodes(view).T).T
 
 
 class TStep(IndexPolicy):

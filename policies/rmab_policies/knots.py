@@ -32,7 +32,7 @@ _PADDING = 0.01  # keeps every root strictly between the outermost knots
 
 
 class Knots(NamedTuple):
-    count: Ints  # (1,) the knots in use
+    used: Ints  # (1,) how many knots there are
     subsidy: Floats
     usage: Floats  # (knots, K): minus the slope of a
     waits: Ints  # (knots, K): the optimal policy
@@ -152,7 +152,7 @@ def add_outermost(arm: ReducedArm, knots: Knots) -> None:
         _solve(
             arm, knots, knot, arm.lowest - _PADDING if knot == LOWEST else arm.highest + _PADDING
         )
-    knots.count[0] = HIGHEST + 1
+    knots.used[0] = HIGHEST + 1
 
 
 @inlined
@@ -174,7 +174,7 @@ def splitter(arm: ReducedArm, knots: Knots, left: int, right: int, room: int) ->
     """The knot that splits an interval, LINEAR if none is needed, or NO_ROOM to make one."""
     parent, side = (left, 1) if left > right else (right, 0)  # the newer end made the interval
     if knots.children[parent, side] == UNSPLIT:
-        if knots.count[0] >= room:
+        if knots.used[0] >= room:
             return NO_ROOM
         knots.children[parent, side] = _split(arm, knots, left, right)
     return knots.children[parent, side]
@@ -195,8 +195,8 @@ def _split(arm: ReducedArm, knots: Knots, left: int, right: int) -> int:
     tolerance = 1e-10 * (1 - arm.discount) + _ROUNDING * (size + abs(subsidy) * left_usage)
     if depth <= tolerance or not low < subsidy < high:
         return LINEAR
-    knot = knots.count[0]
-    knots.count[0] += 1
+    knot = knots.used[0]
+    knots.used[0] += 1
     for i in range(len(arm.gain)):
         knots.waits[knot, i] = knots.waits[left, i]
     _solve(arm, knots, knot, subsidy)

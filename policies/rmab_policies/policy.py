@@ -57,8 +57,10 @@ class Policy(ABC):
         """The action to pass to `env.step` now, for any of this package's environments."""
         view = env.unwrapped.view()
         self.check_fits(view.instance)
-        if view.slots_left == 0:
-            raise InputError("the episode has ended; call reset()")
+        if view.slots_left == 0:  # a vector environment's reset step takes an action and ignores it
+            return env.unwrapped.action_for(
+                top_arms(np.zeros(view.age.shape), view.instance.budget)
+            )
         return env.unwrapped.action_for(self.choose(view))
 
     def check_fits(self, instance: Instance) -> None:

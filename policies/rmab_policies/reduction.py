@@ -174,7 +174,7 @@ def _solve(system: Floats, rewards: Floats, lines: Floats) -> None:
 
 @subroutine
 def drift(powers: Floats, belief: Floats, slots: int, spare: Floats, out: Floats) -> None:
-    """out = belief @ P^slots, in as many products as `slots` has set bits. `out` may be `belief`."""
+    """out = belief @ P^slots, in one product per set bit of `slots`. `out` may be `belief`."""
     states = len(out)
     copy(belief, out, states)
     for level in range(len(powers)):

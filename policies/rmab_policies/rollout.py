@@ -23,7 +23,7 @@ from rmab_policies.policy import Policy
 MAX_EXACT_ENTRIES = 250_000  # actions x outcomes x arms x states, for one decision
 
 _BATCH_ENTRIES = 2_000_000
-_EVIDENCE = 2.0  # standard errors by which a sampled action must beat the base policy's
+_EVIDENCE = 3.0  # standard errors by which a sampled action must beat the base policy's
 
 
 class Rollout(Policy):

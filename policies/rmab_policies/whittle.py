@@ -88,11 +88,11 @@ def gap_roots(arm: Arm, beliefs: Floats, discount: float, most: int) -> Floats:
 
     def advance(start: int, allowance: int) -> int:
         nonlocal knots, fresh_at
-        if knots.count[0] == len(knots.subsidy):
+        if knots.used[0] == len(knots.subsidy):
             if 2 * knots.delayed.nbytes <= MAX_KNOT_BYTES:
                 knots = doubled(knots)
             elif start > fresh_at:  # knots are only a cache, so start afresh
-                knots.count[0], fresh_at = 0, start
+                knots.used[0], fresh_at = 0, start
             else:
                 raise TooLargeError(
                     f"one index of this arm needs over {MAX_KNOT_BYTES >> 20} MB, the limit; "
@@ -230,9 +230,9 @@ def _fill_roots(
 
     `pending` is a stack of the (knot, best wait) to the right that the search has still to reach.
     """
-    if knots.count[0] == 0:
+    if knots.used[0] == 0:
         add_outermost(arm, knots)
-    room = min(len(knots.subsidy), knots.count[0] + new_knots_allowed)
+    room = min(len(knots.subsidy), knots.used[0] + new_knots_allowed)
     for row in range(len(beliefs)):
         belief, found = beliefs[row], 0
         left, top = LOWEST, 0

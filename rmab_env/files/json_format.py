@@ -1,23 +1,37 @@
 """Instances as JSON: the constructors' argument names, plus "format"."""
 
 import json
+import re
+from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
+
+from rmab_env import checks
 from rmab_env.arm import ARRAY_FIELDS, Arm
-from rmab_env.errors import InputError, located, unknown
+from rmab_env.errors import InputError, TooLargeError, located, shown, unknown
+from rmab_env.files.typed_numbers import decimal_marks, parse_number
 from rmab_env.instance import Instance
+from rmab_env.limits import MAX_ARMS, MAX_JSON_CONTAINERS, MAX_NESTING
 
 FORMAT = 1
+SETTINGS = ("budget", "discount", "horizon")
+
+_LABELS = ("name", "description")
+# The closing quote is optional, so that an open string costs one pass and not one per quote.
+_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
+_COMMENT = re.compile(rf"({_STRING})|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
+_TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[\]}}])")
 
 
 def to_dict(instance: Instance) -> dict[str, Any]:
     """The instance as JSON data. Fields at their default are left out, but for the belief."""
-    fields = ("name", "description", "budget", "discount", "horizon")
-    settings = {key: value for key in fields if (value := getattr(instance, key)) is not None}
-    return {"format": FORMAT, **settings, "arms": [_arm_to_dict(arm) for arm in instance.arms]}
+    fields = {key: getattr(instance, key) for key in (*_LABELS, *SETTINGS)}
+    given = {key: value for key, value in fields.items() if value is not None}
+    return {"format": FORMAT, **given, "arms": [arm_to_dict(arm) for arm in instance.arms]}
 
 
-def _arm_to_dict(arm: Arm) -> dict[str, Any]:
+def arm_to_dict(arm: Arm) -> dict[str, Any]:
     data = {field: getattr(arm, field).tolist() for field in ARRAY_FIELDS}
     if data["active_transition"] == data["transition"]:
         del data["active_transition"]
@@ -36,14 +50,111 @@ def dumps(instance: Instance) -> str:
 
 def parse(text: str) -> dict[str, Any]:
     """The arguments of `Instance` that the text gives."""
-    data = json.loads(text)
-    if data.pop("format", FORMAT) != FORMAT:
-        raise InputError(f"this version reads format {FORMAT} only")
-    for key in data:
-        if key not in ("name", "description", "budget", "discount", "horizon", "arms"):
-            raise unknown("key", key, ("name", "description", "budget", "discount", "horizon"))
+    data = _loads(text)
+    if not isinstance(data, dict):
+        raise InputError(f'expected an object with "arms" and its settings, not {shown(data)}')
+    marks = decimal_marks(_typed_numbers(data))
+    # The format is checked first: a newer file may well have keys that are unknown here.
+    version = checks.whole_number("format", _numbers("format", data.get("format", FORMAT), marks))
+    if version > FORMAT:
+        raise InputError(
+            f"the file has format {version}, and this version reads up to {FORMAT}; "
+            "upgrade rmab-env"
+        )
+    _check_keys(data, ("format", *_LABELS, *SETTINGS, "arms"), required=("arms",))
+    if not isinstance(data["arms"], list):
+        raise InputError(f"arms must be a list, not {shown(data['arms'])}")
+    checks.whole_number("the number of arms", len(data["arms"]), limit=MAX_ARMS)
     arms = []
     for position, fields in enumerate(data["arms"]):
         with located(f"arms[{position}]"):
-            arms.append(Arm(**fields))
-    return {**data, "arms": arms}
+            arms.append(_arm(fields, marks))
+    settings = {key: _numbers(key, data[key], marks) for key in SETTINGS if key in data}
+    return {"arms": arms, **settings, **{key: data[key] for key in _LABELS if key in data}}
+
+
+def _arm(fields: Any, marks: set[str]) -> Arm:
+    if not isinstance(fields, dict):
+        raise InputError(f'expected an object with "transition" and "reward", not {shown(fields)}')
+    _check_keys(fields, ("name", *ARRAY_FIELDS), required=("transition", "reward"))
+    name = fields.pop("name", None)
+    arrays = {key: _numbers(key, value, marks) for key, value in fields.items()}
+    return Arm(**arrays, name=str(name) if type(name) is int else name)
+
+
+def _check_keys(data: dict[str, Any], known: Collection[str], required: Collection[str]) -> None:
+    for key in data:
+        if key not in known:
+            raise unknown("key", key, known)
+    for key in required:
+        if key not in data:
+            raise InputError(f"the key {key!r} is missing")
+
+
+def _typed_numbers(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        items = value if isinstance(value, list) else [value[k] for k in value if k not in _LABELS]
+        for item in items:
+            if type(item) is not float:
+                yield from _typed_numbers(item)
+
+
+def _numbers(field: str, value: Any, marks: set[str]) -> Any:
+    """The value with strings such as "1/3" read as numbers."""
+    if isinstance(value, list):
+        return [
+            item if type(item) in (float, int) else _numbers(f"{field}[{i}]", item, marks)
+            for i, item in enumerate(value)
+        ]
+    if isinstance(value, bool):
+        raise InputError(f"{field} is {json.dumps(value)}, not a number")
+    if isinstance(value, str):
+        with located(field):
+            return parse_number(value, marks)
+    return value
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    data = {}
+    for written, value in pairs:
+        key = "_".join(written.lower().replace("-", " ").split())
+        if key in data:
+            raise InputError(f"the key {shown(written)} appears twice in one object")
+        data[key] = value
+    return data
+
+
+def _loads(text: str) -> Any:
+    """JSON, with the comments and trailing commas of a file edited by hand."""
+    for leniency in (_COMMENT, _TRAILING_COMMA):
+        # Blanked out in place, so that errors give the right line and column.
+        text = leniency.sub(lambda match: match[1] or re.sub(r".", " ", match[0]), text)
+    _check_shape(text)
+    try:
+        return json.loads(text, object_pairs_hook=_object)
+    except json.JSONDecodeError as error:
+        near = text[max(error.pos - 20, 0) : error.pos + 20].strip()
+        raise InputError(
+            f"line {error.lineno}, column {error.colno} is not valid JSON: {error.msg} "
+            f"(near {shown(near)})"
+        ) from None
+    except InputError:
+        raise
+    except ValueError:  # Python's own limit on the digits of an integer
+        raise InputError("a number has thousands of digits") from None
+
+
+def _check_shape(text: str) -> None:
+    """Refuse what would exhaust the parser's stack or the memory."""
+    bare = re.sub(_STRING, "", text).encode(errors="replace")
+    if (containers := bare.count(b"[") + bare.count(b"{")) > MAX_JSON_CONTAINERS:
+        raise TooLargeError(
+            f"the file has {containers:,} lists and objects; the limit is {MAX_JSON_CONTAINERS:,}"
+        )
+    others = bytes(set(range(256)) - set(b"[]{}"))
+    steps = bare.translate(bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff"), others)
+    depth = np.frombuffer(steps[: 2 * containers], np.int8).cumsum(dtype=np.int32).max(initial=0)
+    if depth > MAX_NESTING:
+        raise TooLargeError(f"the JSON is nested {depth:,} deep; the limit is {MAX_NESTING}")

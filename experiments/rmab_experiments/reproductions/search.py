@@ -12,8 +12,9 @@ from rmab_env.files import json_format
 from rmab_experiments.comparison import Progress
 from rmab_experiments.report import Report, Table
 from rmab_experiments.reproductions.unselected import draw, shortfalls
+from rmab_policies import TStep, check_indexability
 
-DRAWS = 5_000
+DRAWS = 10_000
 CONCENTRATION = 0.3
 POLICIES = ("t-step:1", "t-step:2", "t-step:5", "myopic")
 
@@ -26,13 +27,25 @@ PATTERNS = {
 
 _NEAR_OPTIMAL = 1.5  # percent
 _COINCIDING = 0.1
+_CLEAR_LEAD = 1.0
 
 
-def select(samples: Floats) -> dict[str, int]:
+def _is_tame(instance: Instance) -> bool:
+    """Every arm is indexable, as in the paper, and no wild t-step index fakes a separation."""
+    tables = [TStep(instance, depth).table for depth in (1, 2, 5)]
+    return all(np.abs(table - 0.5).max() <= 0.5 + 1e-9 for table in tables) and all(
+        check_indexability(arm, instance.discount) for arm in instance.arms
+    )
+
+
+def select(samples: Floats, seed: int) -> dict[str, int]:
     """The best draw for each pattern, from (draws, POLICIES) shortfalls in percent."""
     one, two, five, myopic = samples.T
     deep = np.maximum(two, five)
     eligible = (deep <= _NEAR_OPTIMAL) & (np.abs(two - five) <= _COINCIDING)
+    eligible &= myopic - deep >= _CLEAR_LEAD
+    for number in np.flatnonzero(eligible).tolist():
+        eligible[number] = _is_tame(draw(seed, number, CONCENTRATION))
     lead_over_myopic = 100 * (myopic - deep) / (100 - myopic)
     merits = (
         np.minimum(one - deep, myopic - one) - deep / 2,
@@ -59,7 +72,7 @@ def run(seed: int, progress: Progress) -> Report:
     for number in range(DRAWS):
         progress("searching", number / DRAWS)
         samples[number] = shortfalls(draw(seed, number, CONCENTRATION), POLICIES)
-    chosen = select(samples)
+    chosen = select(samples, seed)
     rows = [
         {"instance": name, "draw": number}
         | dict(zip(POLICIES, samples[number].tolist(), strict=True))

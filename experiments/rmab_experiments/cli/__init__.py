@@ -1,0 +1,81 @@
+"""The `rmab` command. It imports the numerical code only once a command needs it."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from rmab_experiments.cli.commands import rmab
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+_GRACE_SECONDS = 0.7
+
+
+def _say(prefix: str, message: object) -> None:
+    from rmab_env.text import printable
+
+    click.echo(f"{prefix}: {printable(str(message))}", err=True)
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return rmab.main(arguments, prog_name="rmab", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        return 0
+    except click.ClickException as error:
+        _say("error", " ".join(error.format_message().split()))
+        return BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("interrupted", err=True)
+        return INTERRUPTED
+    except ValueError as error:
+        from rmab_env import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        _say("error", error)
+        return BAD_INPUT
+
+
+def _exit_soon_after_ctrl_c() -> None:
+    """Python hears Ctrl-C only between kernels, and Numba's compiler can swallow it.
+
+    A thread hears it at once, gives the command time to unwind, and then ends the process.
+    That is safe because every output is written atomically.
+    """
+    heard, alarm = socket.socketpair()
+    alarm.setblocking(False)
+    signal.set_wakeup_fd(alarm.fileno(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        with heard, alarm:
+            for received in iter(lambda: heard.recv(64), b""):
+                if signal.SIGINT in received:
+                    time.sleep(_GRACE_SECONDS)
+                    os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def main() -> None:
+    _exit_soon_after_ctrl_c()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no error
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(run())

@@ -1,0 +1,230 @@
+"""Each command's arguments, and the call that does its work."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rmab_experiments import reproductions
+from rmab_experiments.cli import shared
+
+
+@click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="rmab-env")
+def rmab() -> None:
+    """Partially observable restless bandits.
+
+    INSTANCE is a shipped name (see rmab instances), or the path of a JSON or CSV file.
+    """
+
+
+@rmab.command()
+@click.argument("instance")
+@shared.policy_option
+@click.option("--episodes", type=int, default=10_000, help="Episodes per policy.")
+@shared.seed_option
+@shared.rewards_option
+@click.option("--exact", is_flag=True, help="Evaluate without sampling, on a small instance.")
+@click.option("--gap/--no-gap", default=True, help="Compute the optimum or the upper bound.")
+@shared.instance_options
+@shared.out_option()
+@shared.json_option
+def compare(
+    instance: str, policies: list[str], episodes: int, seed: int, rewards: str, exact: bool,
+    gap: bool, out: str | None, as_json: bool, **overrides: Any,
+) -> None:  # fmt: skip
+    """Compare policies on common random numbers."""
+    from rmab_env import load_instance
+    from rmab_experiments import compare_report as reports
+    from rmab_experiments import comparison
+
+    loaded = load_instance(instance, **overrides)
+    policies = policies or reports.default_policies(loaded)
+    with shared.working(out) as progress:
+        if exact:
+            values = reports.exact_values(loaded, policies, progress)
+        else:
+            results = comparison.compare(
+                loaded, policies, episodes, seed, rewards=rewards, progress=progress
+            )
+        progress("the optimum or the upper bound", 1.0)
+        reference = reports.reference_for(loaded) if gap else reports.NO_REFERENCE
+    if exact:
+        shared.deliver(reports.exact_report(loaded, values, reference), out, as_json)
+    else:
+        shared.deliver(reports.simulation_report(results, reference), out, as_json)
+
+
+@rmab.command()
+@click.argument("instance")
+@click.option(
+    "--belief", "beliefs", multiple=True, metavar="[ARM=]P0,P1,...",
+    help="A belief for one arm (by name or position) or for all. Default: the initial ones.",
+)  # fmt: skip
+@click.option(
+    "--seen", multiple=True, metavar="[ARM=]STATE:SLOTS",
+    help="Last seen in STATE, SLOTS slots ago (1 or more).",
+)  # fmt: skip
+@click.option("--depth", type=int, default=5, help="Depth of the t-step index.")
+@click.option("--rule", type=click.Choice(["threshold", "self-consistent"]), default="threshold")
+@click.option(
+    "--max-age", type=int, default=1_000, help="Slots that the indexability test follows."
+)
+@shared.instance_options
+@shared.out_option()
+@shared.json_option
+def index(
+    instance: str, beliefs: tuple[str, ...], seen: tuple[str, ...], depth: int, rule: str,
+    max_age: int, out: str | None, as_json: bool, **overrides: Any,
+) -> None:  # fmt: skip
+    """Rank arms by their index, and test indexability."""
+    from rmab_env import load_instance
+    from rmab_experiments.index_report import chosen_beliefs, index_report
+
+    for unused in ("budget", "horizon"):  # so that a CSV file needs only --discount
+        overrides[unused] = 1 if overrides[unused] is None else overrides[unused]
+    loaded = load_instance(instance, **overrides)
+    chosen = chosen_beliefs(loaded, beliefs, seen)
+    with shared.working(out) as progress:
+        report = index_report(loaded, chosen, depth, rule, max_age, progress)
+    shared.deliver(report, out, as_json)
+
+
+@rmab.command()
+@click.argument(
+    "experiment", metavar="EXPERIMENT",
+    type=click.Choice([*reproductions.PAPER, "all", *reproductions.OTHERS]),
+)  # fmt: skip
+@shared.seed_option
+@shared.out_option("out")
+@shared.json_option
+def reproduce(experiment: str, seed: int, out: str, as_json: bool) -> None:
+    """Run an experiment of the paper or of the manual.
+
+    \b
+    The paper's:
+      six-arm        the four figures, beside unselected instances
+      convergence    the error of the t-step index by depth
+      high-discount  three arms at discount 0.9999
+      indexability   Algorithm 2 against the exact test
+      runtime        the time per index by depth
+      all            these five
+    The manual's:
+      search         the search that selected the six-arm instances
+      shortfall      horizon-aware policies on unselected instances
+      leaderboard    every policy on the suite
+      agents         PPO and DQN against the optimum (needs the rl extra)
+    """
+    from rmab_experiments.report import to_json
+
+    combined = experiment == "all" and as_json
+    collected = {}
+    for name in reproductions.PAPER if experiment == "all" else [experiment]:
+        with shared.working(out) as progress:
+            report = reproductions.reproduce(name, seed, progress)
+        if combined:
+            shared.save(report, out)
+            collected[name] = report.data()
+        else:
+            shared.deliver(report, out, as_json)
+    if combined:
+        click.echo(to_json(collected), nl=False)
+
+
+@rmab.command()
+@shared.json_option
+def instances(as_json: bool) -> None:
+    """List the instances that ship."""
+    from rmab_env import instance_names, load_instance
+    from rmab_experiments.report import Report, Table, instance_settings
+
+    rows = [
+        instance_settings(each) | {"description": each.description}
+        for each in map(load_instance, instance_names())
+    ]
+    note = "A family scales: rmab compare adherence:arms=200,budget=10,horizon=50,seed=1"
+    table = Table("instances", rows, "Shipped instances", {"fingerprint": None})
+    shared.deliver(Report("instances", {}, [table], [note]), None, as_json)
+
+
+@rmab.command()
+@click.argument("instance")
+@click.argument("file")
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@shared.instance_options
+def export(instance: str, file: str, force: bool, **overrides: Any) -> None:
+    """Write an instance to a .csv or .json FILE, as a template."""
+    from rmab_env import InputError, load_instance, save_instance
+
+    loaded = load_instance(instance, **overrides)
+    if os.path.lexists(os.path.expanduser(file)) and not force:  # noqa: PTH111
+        raise InputError(f"{file} exists; pass --force to replace it")
+    save_instance(loaded, file)
+    flags = f"--budget {loaded.budget} --discount {loaded.discount} --horizon {loaded.horizon}"
+    reminder = f"; read it with {flags}" if file.lower().endswith(".csv") else ""
+    click.echo(f"wrote {file}{reminder}", err=True)
+
+
+@rmab.command()
+@click.argument("instance")
+@click.option("--algorithm", type=click.Choice(["ppo", "dqn"], case_sensitive=False), default="ppo")
+@click.option("--steps", type=int, help="Environment steps.  [default: PPO 2000000, DQN 500000]")
+@shared.seed_option
+@shared.instance_options
+@shared.out_option(what="agent.zip and the learning curve (default: out/INSTANCE-ALGORITHM-SEED)")
+@shared.json_option
+def train(
+    instance: str, algorithm: str, steps: int | None, seed: int, out: str | None, as_json: bool,
+    **overrides: Any,
+) -> None:  # fmt: skip
+    """Train PPO (any budget) or DQN (budget 1), and score it."""
+    from rmab_baselines.agents import stable_baselines
+    from rmab_env import load_instance
+    from rmab_experiments import training
+
+    loaded = load_instance(instance, **overrides)
+    stable_baselines()
+    stem = re.sub(r"\W+", "-", f"{(loaded.name or '')[:60]}-{algorithm}-{seed}")
+    folder = Path("out", stem) if out is None else Path(out)
+    with shared.working(folder) as progress:
+        trained = training.train(loaded, algorithm, steps, seed, progress)
+        click.echo(f"saved the agent as {trained.save(folder / 'agent.zip')}", err=True)
+        report = training.training_report(loaded, trained, progress)
+    shared.deliver(report, folder, as_json)
+
+
+@rmab.command()
+@click.argument("sources", metavar="INSTANCE...", nargs=-1, required=True)
+@shared.policy_option
+@click.option("--seeds", type=click.IntRange(min=1), default=3, help="Run seeds 0 to this - 1.")
+@click.option("--episodes", type=int, default=1_000, help="Episodes per cell.")
+@shared.rewards_option
+@click.option("--workers", type=int, help="Local processes.  [default: one per core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
+@shared.instance_options
+@shared.out_option("out/sweep", "the finished cells and the summary")
+@shared.json_option
+def sweep(
+    sources: tuple[str, ...], policies: list[str], seeds: int, episodes: int, rewards: str,
+    workers: int | None, scheduler: str | None, out: str, as_json: bool, **overrides: Any,
+) -> int:  # fmt: skip
+    """Run instances by policies by seeds, resumably.
+
+    The name "suite" stands for every family. The exit status is 1 if any cell failed.
+    """
+    from rmab_env import load_instance
+    from rmab_env.families import FAMILIES
+    from rmab_experiments.compare_report import default_policies
+    from rmab_experiments.sweep import grid
+
+    names = [name for source in sources for name in (FAMILIES if source == "suite" else [source])]
+    loaded = {name: load_instance(name, **overrides) for name in names}
+    with shared.working(out) as progress:
+        report = grid.sweep(
+            loaded, policies or default_policies(*loaded.values()), range(seeds), Path(out),
+            progress, episodes=episodes, rewards=rewards, workers=workers, scheduler=scheduler,
+        )  # fmt: skip
+    shared.deliver(report, out, as_json)
+    return int(bool(report.data()["failures"]))

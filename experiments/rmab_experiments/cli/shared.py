@@ -1,0 +1,87 @@
+"""The options and the output that the commands have in common."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from rmab_experiments.comparison import Progress
+    from rmab_experiments.report import Report
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _together(*options: Decorator) -> Decorator:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _split_commas(_: click.Context, __: click.Parameter, values: Iterable[str]) -> list[str]:
+    groups = ([value] if os.path.isfile(value) else value.split(",") for value in values)  # noqa: PTH113
+    return [name.strip() for group in groups for name in group]
+
+
+instance_options = _together(
+    click.option("--budget", type=int, help="Arms active per slot, in place of the instance's."),
+    click.option("--discount", type=float, help="Discount, in place of the instance's."),
+    click.option("--horizon", type=int, help="Number of slots, in place of the instance's."),
+    click.option("--arms", type=int, help="Number of arms, for a family of the suite."),
+    click.option("--encoding", help="Code page of a file that is not Unicode, such as cp1250."),
+)
+policy_option = click.option(
+    "-p", "--policy", "--policies", "policies", multiple=True, callback=_split_commas,
+    metavar="NAME",
+    help="random, round-robin, myopic, one-step, t-step:N, whittle, finite-horizon, rollout, "
+    "lagrangian, optimal, module:attribute or AGENT.zip. Repeat it, or separate names by commas.",
+)  # fmt: skip
+rewards_option = click.option(
+    "--rewards", type=click.Choice(["sampled", "expected"]), default="sampled",
+    help="Expected rewards give the same mean with a smaller error.",
+)  # fmt: skip
+seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, help="Random seed.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not tables.")
+
+
+def out_option(default: str | None = None, what: str = "JSON, CSV and plots") -> Decorator:
+    return click.option("--out", metavar="FOLDER", default=default, help=f"Write {what} here.")
+
+
+@contextlib.contextmanager
+def working(out: str | Path | None) -> Iterator["Progress"]:
+    """Check the output folder first, then show progress. What a policy prints goes to stderr."""
+    from rmab_env.files.atomic import writable_folder
+    from rmab_experiments.terminal import progress_display
+
+    if out is not None:
+        writable_folder(out)
+    with contextlib.redirect_stdout(sys.stderr), progress_display() as progress:
+        yield progress
+
+
+def deliver(report: "Report", out: str | Path | None, as_json: bool) -> None:
+    """Print the report and save it. A failure of one does not lose the other."""
+    from rmab_experiments.report import to_json
+    from rmab_experiments.terminal import print_report
+
+    try:
+        if as_json:
+            click.echo(to_json(report.data()), nl=False)
+        else:
+            print_report(report)
+    finally:
+        save(report, out)
+
+
+def save(report: "Report", out: str | Path | None) -> None:
+    if out is not None:
+        written = report.save(Path(out))
+        click.echo(f"wrote {len(written)} files to {out}", err=True)

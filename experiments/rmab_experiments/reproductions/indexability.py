@@ -1,0 +1,74 @@
+"""The paper's Algorithm 2 against the exact test, on dense arms and on sparse ones."""
+
+import numpy as np
+
+from rmab_env import Arm
+from rmab_env.files import json_format
+from rmab_env.generators import random_arm
+from rmab_env.threads import thread_map
+from rmab_experiments.comparison import Progress
+from rmab_experiments.report import Report, Row, Table
+from rmab_policies import check_indexability, grid_indexability, indifference_subsidies
+from rmab_policies.indexability import Verdict
+
+SAMPLES = 2_715
+DISCOUNT = 0.99
+FAMILIES = {"dense (Dirichlet 1)": 1.0, "sparse (Dirichlet 0.1)": 0.1}
+MAX_AGE = 200
+
+
+def _examine(arm: Arm) -> tuple[bool, bool, Verdict]:
+    by_grid = grid_indexability(arm, arm.initial_belief, DISCOUNT).indexable
+    exactly = len(indifference_subsidies(arm, arm.initial_belief, DISCOUNT)) == 1
+    return by_grid, exactly, check_indexability(arm, DISCOUNT, max_age=MAX_AGE)
+
+
+def run(seed: int, progress: Progress) -> Report:
+    rows: list[Row] = []
+    witnesses: list[Row] = []
+    definitions = []
+    streams = np.random.default_rng(seed).spawn(len(FAMILIES))
+    for (family, concentration), rng in zip(FAMILIES.items(), streams, strict=True):
+        arms = [random_arm(rng, concentration=concentration) for _ in range(SAMPLES)]
+        passes = np.empty((SAMPLES, 3), dtype=bool)
+        for number, (by_grid, exactly, verdict) in enumerate(thread_map(_examine, arms)):
+            progress(f"indexability, {family}", (len(rows) + number / SAMPLES) / len(FAMILIES))
+            passes[number] = by_grid, exactly, verdict.indexable
+            if (witness := verdict.witness) is not None:
+                caught = not grid_indexability(arms[number], witness.belief, DISCOUNT)
+                witnesses.append(
+                    {
+                        "family": family,
+                        "arm": number,
+                        "belief": witness.belief.tolist(),
+                        "subsidies": witness.subsidies.tolist(),
+                        "algorithm_2_finds_it": caught,
+                    }
+                )
+                definitions.append(json_format.arm_to_dict(arms[number]))
+        rows.append(
+            {
+                "family": family,
+                "arms": SAMPLES,
+                "algorithm_2": int(passes[:, 0].sum()),
+                "exact": int(passes[:, 1].sum()),
+                "disagree": int((passes[:, 0] != passes[:, 1]).sum()),
+                "exact_at_all_reachable": int(passes[:, 2].sum()),
+            }
+        )
+    return Report(
+        "indexability",
+        {"seed": seed, "discount": DISCOUNT, "max_age": MAX_AGE},
+        [
+            Table("results", rows, "Random three-state arms that pass each test"),
+            Table(
+                "witnesses", witnesses, "Counter-examples", {"belief": ".3f", "subsidies": ".4f"}
+            ),
+        ],
+        [
+            "Algorithm 2 (depths to 30, grid 0.001, tolerance 0.005) and the exact test run at one "
+            "uniformly drawn belief per arm. The last column tests every belief that the arm "
+            f"reaches within {MAX_AGE} slots of an observation or of the start."
+        ],
+        archive=lambda: {"definitions": definitions},
+    )

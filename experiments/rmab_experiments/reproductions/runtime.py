@@ -1,0 +1,70 @@
+"""The time per t-step index for t = 1 to 15, on this machine."""
+
+import functools
+import platform
+import timeit
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rmab_env.generators import random_arm
+from rmab_env.threads import on_this_thread
+from rmab_experiments import plots
+from rmab_experiments.comparison import Progress
+from rmab_experiments.report import Report, Row, Table
+from rmab_policies import t_step_index
+
+SAMPLES = 80
+BATCH = 200
+DISCOUNT = 0.99
+DEPTHS = range(1, 16)
+# Jia and Liu's median seconds per sample, on a MacBook M4 Pro.
+PUBLISHED = {1: 0.0509, 2: 0.0834, 3: 0.0911, 5: 0.1090, 8: 0.1372, 15: 0.2009}
+
+
+def _figure(rows: list[Row]) -> Figure:
+    figure, (ax,) = plots.new_figure()
+    names = {"median_us": "one belief per call", "batched_us": f"{BATCH} beliefs per call"}
+    plots.plot_curves(ax, DEPTHS, {name: [row[key] for row in rows] for key, name in names.items()})
+    ax.set(xlabel="depth $t$", ylabel="median microseconds per index", ylim=(0, None))
+    return figure
+
+
+def run(seed: int, progress: Progress) -> Report:
+    rng = np.random.default_rng(seed)
+    arms = [random_arm(rng) for _ in range(SAMPLES)]
+    batch = rng.dirichlet(np.ones(3), size=BATCH)
+    rows = []
+    for depth in DEPTHS:
+        progress("runtime", (depth - 1) / len(DEPTHS))
+        microseconds = np.empty((SAMPLES, 2))
+        for row, arm in zip(microseconds, arms, strict=True):
+            for column, beliefs in enumerate((arm.initial_belief, batch)):
+                call = functools.partial(t_step_index, arm, beliefs, DISCOUNT, depth)
+                with on_this_thread():
+                    row[column] = 1e6 * min(timeit.repeat(call, number=1, repeat=2))
+        rows.append(
+            {
+                "t": depth,
+                "median_us": float(np.median(microseconds[:, 0])),
+                "p90_us": float(np.percentile(microseconds[:, 0], 90)),
+                "batched_us": float(np.median(microseconds[:, 1])) / BATCH,
+                "published_median_us": 1e6 * PUBLISHED[depth] if depth in PUBLISHED else None,
+            }
+        )
+    formats: dict[str, str | None] = dict.fromkeys(("median_us", "p90_us", "batched_us"), ".1f")
+    return Report(
+        "runtime",
+        {"seed": seed, "samples": SAMPLES, "machine": platform.machine()},
+        [
+            Table(
+                "results", rows, "Microseconds per index", formats | {"published_median_us": ",.0f"}
+            )
+        ],
+        [
+            f"{SAMPLES} random three-state arms, on one thread, the better of two calls. "
+            f"The median and P90 are for one belief per call, set-up included; batched is for "
+            f"{BATCH}. The published times come from another machine and another program."
+        ],
+        {"runtime": lambda: _figure(rows)},
+    )

@@ -1,0 +1,151 @@
+"""Plan a sweep, run what is missing, and summarise it."""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rmab_env import Instance, TooLargeError, checks
+from rmab_env.dynamics import REWARD_KINDS
+from rmab_env.limits import MAX_EPISODES
+from rmab_env.threads import thread_count
+from rmab_experiments.compare_report import NO_REFERENCE, Reference
+from rmab_experiments.comparison import Progress
+from rmab_experiments.estimates import student_factor
+from rmab_experiments.report import Report, Row, Table, instance_settings
+from rmab_experiments.sweep.cells import Cell, CellStore, Outcome, source_digest
+from rmab_experiments.sweep.runners import run_locally, run_on_cluster
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_CELLS = 100_000
+MAX_WORKERS = 1_024
+
+_PANELS = 24
+
+
+def sweep(
+    instances: Mapping[str, Instance],
+    policies: Sequence[str],
+    seeds: range,
+    folder: Path,
+    progress: Progress,
+    *,
+    episodes: int = 1_000,
+    rewards: str = "sampled",
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Report:
+    """Run every cell that `folder` lacks. Failed cells are reported, and tried again next time."""
+    episodes = checks.whole_number("episodes", episodes, low=2, limit=MAX_EPISODES)
+    checks.one_of("kind of rewards", rewards, REWARD_KINDS)
+    workers = thread_count() if workers is None else workers
+    workers = checks.whole_number("workers", workers, limit=MAX_WORKERS)
+    if (count := len(instances) * len(policies) * (seeds.stop - seeds.start)) > MAX_CELLS:
+        raise TooLargeError(
+            f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}. "
+            "Use fewer seeds with more episodes each"
+        )
+    sources = {policy: source_digest(policy) for policy in policies}
+    store = CellStore(folder / "cells")
+    references = {name: Cell.of(instance) for name, instance in instances.items()}
+    grid = {
+        (name, policy): [
+            Cell.of(
+                instance,
+                policy=policy,
+                source=source,
+                seed=seed,
+                episodes=episodes,
+                rewards=rewards,
+            )
+            for seed in seeds
+        ]
+        for name, instance in instances.items()
+        for policy, source in sources.items()
+    }
+    cells = {cell.key: cell for group in [references.values(), *grid.values()] for cell in group}
+    outcomes = {key: found for key, cell in cells.items() if (found := store.get(cell))}
+    reused = len(outcomes)
+
+    if missing := [cell for key, cell in cells.items() if key not in outcomes]:
+        progress(f"{reused} of {len(cells)} cells done", reused / len(cells))
+        runner = run_on_cluster(missing, scheduler) if scheduler else run_locally(missing, workers)
+        with contextlib.closing(runner):
+            for cell, outcome in runner:
+                if "error" not in outcome:
+                    store.put(cell, outcome)
+                outcomes[cell.key] = outcome
+                progress(f"{len(outcomes)} of {len(cells)} cells done", len(outcomes) / len(cells))
+
+    summary, by_seed, failures = [], [], []
+    for name, cell in references.items():
+        if "error" in outcomes[cell.key]:
+            failures.append({"instance": name, "policy": None, "seeds": [], **outcomes[cell.key]})
+    for (name, policy), group in grid.items():
+        names = {"instance": name, "policy": policy}
+        results = dict(zip(seeds, (outcomes[cell.key] for cell in group), strict=True))
+        finished = {seed: result for seed, result in results.items() if "error" not in result}
+        by_seed += [names | {"seed": seed} | result for seed, result in finished.items()]
+        if failed := [seed for seed in seeds if seed not in finished]:
+            failures.append(names | {"seeds": failed} | results[failed[0]])
+        if finished:
+            summary.append(
+                names | _pooled(list(finished.values()), episodes, outcomes[references[name].key])
+            )
+
+    title = f"Discounted reward over {len(seeds)} seed(s) of {episodes:,} episodes"
+    return Report(
+        "sweep",
+        {"seed": list(seeds), "episodes": episodes, "rewards": rewards},
+        [
+            Table(
+                "results", summary, title, {"stderr": None, "reference_value": None, "mean": "#.6g"}
+            ),
+            Table("failures", failures, "Failed cells, which the next run tries again"),
+            Table("cells", by_seed),
+            Table(
+                "instances", [instance_settings(x) | {"instance": n} for n, x in instances.items()]
+            ),
+        ],
+        [
+            "Margins (±) give 95% intervals over all episodes.",
+            f"{len(missing)} cells were run, and {reused} were reused from an earlier run.",
+        ],
+        {"sweep": lambda: gap_figure(summary)} if summary else {},
+    )
+
+
+def _pooled(results: list[Outcome], episodes: int, stored_reference: Outcome) -> Row:
+    reference = NO_REFERENCE if "error" in stored_reference else Reference(**stored_reference)
+    mean = math.fsum(result["mean"] for result in results) / len(results)
+    stderr = math.hypot(*(result["stderr"] for result in results)) / len(results)
+    margin = stderr * student_factor(len(results) * (episodes - 1) + 1)
+    estimate = {"seeds": len(results), "mean": mean, "stderr": stderr, "margin": margin}
+    return estimate | reference.gap(mean, margin) | {"reference_value": reference.value}
+
+
+def gap_figure(summary: list[Row]) -> "Figure":
+    """A panel per instance, with each policy's gap, or its mean where there is no gap."""
+    from rmab_experiments import plots
+
+    names = list(dict.fromkeys(row["instance"] for row in summary))[:_PANELS]
+    columns = min(len(names), 4 if len(names) > 6 else 3)
+    height = 1.0 + 0.2 * len({row["policy"] for row in summary})
+    figure, axes = plots.new_figure(math.ceil(len(names) / columns), columns, (3.3, height))
+    for ax, name in zip(axes, names, strict=False):
+        rows = [row for row in summary if row["instance"] == name]
+        value, margin, label = (
+            "gap_percent",
+            "gap_margin_percent",
+            f"gap to the {rows[0]['gap_to']} (%)",
+        )
+        if math.isnan(rows[0][value]):
+            value, margin, label = "mean", "margin", "discounted reward"
+        plots.plot_intervals(ax, {row["policy"]: (row[value], row[margin]) for row in rows})
+        ax.set(title=plots.plain(name), xlabel=label)
+    for ax in axes[len(names) :]:
+        ax.set_visible(False)
+    return figure

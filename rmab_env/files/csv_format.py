@@ -1,0 +1,134 @@
+"""Arms as a spreadsheet: one row per arm, and one column per entry, such as transition_0_1."""
+
+import csv
+import io
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rmab_env.arm import ARRAY_FIELDS, Arm
+from rmab_env.errors import InputError, TooLargeError, located, shown
+from rmab_env.files.csv_header import INDICES, Column, Header, find_header
+from rmab_env.files.json_format import arm_to_dict
+from rmab_env.files.typed_numbers import decimal_marks, parse_number
+from rmab_env.instance import Instance
+from rmab_env.limits import MAX_ARMS, MAX_CSV_LINES
+from rmab_env.text import from_spreadsheet_text, spreadsheet_text
+
+
+def _columns(field: str, states: int) -> Iterator[Column]:
+    for index in itertools.product(range(states), repeat=INDICES[field]):
+        yield Column(field, index)
+
+
+def dumps(instance: Instance) -> str:
+    """CSV text. Cells are blank past an arm's own states, and for fields at their default."""
+    arms = [arm_to_dict(arm) for arm in instance.arms]
+    widest = max(arm.states for arm in instance.arms)
+    fields = [field for field in ARRAY_FIELDS if any(field in arm for arm in arms)]
+    columns = [column for field in fields for column in _columns(field, widest)]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["name", *(column.heading() for column in columns)])
+    for arm in arms:
+        cells = {
+            Column(field, index): float(value)
+            for field in fields
+            if field in arm
+            for index, value in np.ndenumerate(arm[field])
+        }
+        writer.writerow([spreadsheet_text(arm.get("name", "")), *map(cells.get, columns)])
+    return text.getvalue()
+
+
+def parse(text: str) -> dict[str, Any]:
+    """The arguments of `Instance` that the text gives: only its arms."""
+    if (count := text.count("\n")) > MAX_CSV_LINES:
+        raise TooLargeError(f"the file has {count:,} lines; the limit is {MAX_CSV_LINES:,}")
+    lines = text.split("\n")
+    header = find_header(lines)
+    numeric = [place for place, column in enumerate(header.columns) if column.states]
+    # Two passes, as the whole file decides what 1,234 means and is too large to keep as cells.
+    marks = decimal_marks(cells[place] for _, cells in _rows(lines, header) for place in numeric)
+    arms: list[Arm] = []
+    for line, cells in _rows(lines, header):
+        with located(f"line {line} (arms[{len(arms)}])"):
+            arms.append(_arm(header, cells, marks, len(arms)))
+    if not arms:
+        raise InputError("there are no arms below the header")
+    return {"arms": arms}
+
+
+def _rows(lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
+    """Each arm's line number and cells, past blank rows, comments and repeats of the header."""
+    body = (f"{line}\n" for line in itertools.islice(lines, header.line + 1, None))
+    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
+    width, count = len(header.cells), 0
+    try:
+        for row in reader:
+            cells, line = [cell.strip() for cell in row], header.line + 1 + reader.line_num
+            filled = [cell for cell in cells if cell]
+            if not filled or cells == header.cells or _is_comment(header, cells):
+                continue
+            if any(cells[width:]):
+                raise InputError(
+                    f"line {line} has {len(cells)} cells, but the header has {width}; "
+                    f"put quotes around any cell with a {header.delimiter!r} in it"
+                )
+            if (count := count + 1) > MAX_ARMS:
+                raise TooLargeError(f"the file has more arms than the limit, {MAX_ARMS:,}")
+            yield line, cells[:width] + [""] * (width - len(cells))
+    except csv.Error as error:
+        raise InputError(f"line {header.line + 1 + reader.line_num}: {error}") from None
+
+
+def _is_comment(header: Header, cells: list[str]) -> bool:
+    """A row that starts with # is a comment, unless it has numbers and so may be an arm "#1"."""
+    in_columns = zip(cells[1:], header.columns[1:], strict=False)
+    return cells[0].startswith("#") and not any(
+        cell[:1].isdigit() and column.states for cell, column in in_columns
+    )
+
+
+def _arm(header: Header, cells: list[str], marks: set[str], position: int) -> Arm:
+    name = next(
+        (c for c, column in zip(cells, header.columns, strict=True) if column.field == "name"), ""
+    )
+    name = from_spreadsheet_text(name)
+    with located(f"arm {shown(name)}" if name else None):
+        entries = _entries(header, cells, marks, position)
+        states = 1 + max((max(c.states) for given in entries.values() for c in given), default=0)
+        arrays: dict[str, Any] = {}
+        for field in dict.fromkeys(["transition", "reward", *entries]):
+            given = entries[field]
+            for column in _columns(field, states):
+                if column not in given:
+                    problem = "is blank" if column in header.columns else "is missing"
+                    raise InputError(
+                        f"column {column.heading(header.first_state)} {problem}, and this arm has "
+                        f"{states} state(s); write 0 for a zero"
+                    )
+            values = [given[column] for column in _columns(field, states)]
+            arrays[field] = np.reshape(values, (states,) * INDICES[field])
+    return Arm(**arrays, name=name or None)
+
+
+def _entries(
+    header: Header, cells: list[str], marks: set[str], position: int
+) -> dict[str, dict[Column, float]]:
+    entries: dict[str, dict[Column, float]] = defaultdict(dict)
+    for place, (cell, column) in enumerate(zip(cells, header.columns, strict=True)):
+        if cell and column.states:
+            try:
+                entries[column.field][column] = parse_number(cell, marks)
+            except InputError as error:
+                raise InputError(f"column {header.cells[place]}: {error}") from None
+        # A data frame's export starts with an unheaded column of row numbers.
+        elif (
+            cell and not column.field and (place or cell not in (f"{position}", f"{position + 1}"))
+        ):
+            raise InputError(f"column {place + 1} holds {shown(cell)} but has no heading")
+    return entries
