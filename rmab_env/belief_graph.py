@@ -12,7 +12,7 @@ from rmab_env.arrays import Floats, Ints
 from rmab_env.compiled import inlined, kernel
 from rmab_env.errors import TooLargeError
 from rmab_env.instance import Instance
-from rmab_env.linear import copy, distance, propagate
+from rmab_env.linear import copy, distance, propagate, propagate_in_place
 from rmab_env.packed import ACTIVE, PASSIVE
 from rmab_env.threads import spans, stop_if_cancelled
 from rmab_env.view import View
@@ -158,8 +158,7 @@ def _fill_beliefs(
         else:
             copy(moves[n, ACTIVE, chains[row] % moves.shape[2]], out[row], states[n])
         for _ in range(steps):
-            propagate(out[row], moves[n, PASSIVE], scratch, states[n])
-            copy(scratch, out[row], states[n])
+            propagate_in_place(out[row], moves[n, PASSIVE], scratch, states[n])
 
 
 @kernel

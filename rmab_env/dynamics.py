@@ -7,14 +7,12 @@ whatever the action, so policies that share a seed share their random numbers.
 
 import numpy as np
 
-from rmab_env import checks
-from rmab_env.arrays import Floats, Ints, Observations, read_only
-from rmab_env.compiled import inlined, kernel
+from rmab_env import checks, dynamics_kernels
+from rmab_env.arrays import Ints, read_only
 from rmab_env.errors import TooLargeError
 from rmab_env.instance import Instance
 from rmab_env.limits import MAX_BATCH_ENTRIES
-from rmab_env.linear import copy, dot, propagate
-from rmab_env.packed import ACTIVE, NEVER, PASSIVE, cutoffs_of
+from rmab_env.packed import cutoffs_of
 from rmab_env.view import View
 
 REWARD_KINDS = ("sampled", "expected")
@@ -52,8 +50,9 @@ class Simulator:
         self.time = 0
         self.rewards = np.zeros(episodes)
         self.arm_rewards = np.zeros((arms, episodes))
-        columns = int(instance.packed.states.sum()) + 1 if observed else 0
-        self.observations = np.zeros((episodes, columns), dtype=np.float32)
+        self._columns = np.append(0, instance.packed.states.cumsum())
+        size = self._columns[-1] + 1 if observed else 0
+        self.observations = np.zeros((episodes, size), dtype=np.float32)
         self._expected = checks.one_of("kind of rewards", rewards, REWARD_KINDS) == "expected"
         self._clock_rate = clock_rate
         self._hidden = np.zeros((arms, episodes), dtype=np.int32)
@@ -81,9 +80,9 @@ class Simulator:
     def reset(self) -> None:
         """Start new episodes from the initial beliefs."""
         self.time = 0
-        moves, cutoffs, _, states = self.instance.packed
-        _start(
-            moves, cutoffs, states, self._hidden, self._history, self._beliefs,
+        moves, cutoffs, _, _ = self.instance.packed
+        dynamics_kernels.start(
+            moves, cutoffs, self._columns, self._hidden, self._history, self._beliefs,
             self._uniforms, self._draw(), self.observations,
         )  # fmt: skip
 
@@ -100,9 +99,9 @@ class Simulator:
     def step(self, chosen: Ints) -> None:
         """Play one slot. `chosen` is an (episodes, budget) array of distinct arms."""
         self.time += 1
-        moves, cutoffs, payouts, states = self.instance.packed
-        _advance(
-            moves, cutoffs, payouts, states, self._hidden, self._history, self._beliefs,
+        moves, cutoffs, payouts, _ = self.instance.packed
+        dynamics_kernels.advance(
+            moves, cutoffs, payouts, self._columns, self._hidden, self._history, self._beliefs,
             self._scratch, chosen, self._uniforms, self._draw(), self._expected, self.rewards,
             self.arm_rewards, self.observations, 1.0 - self.time * self._clock_rate,
         )  # fmt: skip
@@ -115,143 +114,3 @@ class Simulator:
         last_state, age = read_only(history).swapaxes(1, 2)
         beliefs = read_only(beliefs).swapaxes(0, 1)
         return View(self.instance, beliefs, last_state, age, self.time, stream)
-
-
-@inlined
-def _draw_state(cutoffs: Floats, uniform: float, states: int) -> int:
-    state = 0
-    for k in range(states - 1):
-        state += uniform >= cutoffs[k]
-    return state
-
-
-# The kernels take one arm at a time through all episodes, so its matrices stay in registers, and
-# pass the common numbers of states as constants, so the loops over states are unrolled.
-
-
-@inlined
-def _start_arm(
-    initial: Floats,
-    cutoffs: Floats,
-    hidden: Ints,
-    beliefs: Floats,
-    uniforms: Floats,
-    states: int,
-) -> None:
-    for e in range(len(hidden)):
-        hidden[e] = _draw_state(cutoffs, uniforms[e], states)
-        copy(initial, beliefs[e], states)
-
-
-@kernel
-def _start(
-    moves: Floats,
-    cutoffs: Floats,
-    states: Ints,
-    hidden: Ints,
-    history: Ints,
-    beliefs: Floats,
-    uniforms: Floats,
-    draw: int,
-    observations: Observations,
-) -> None:
-    episodes = len(observations)
-    for n in range(len(states)):
-        arm = (
-            moves[n, ACTIVE, NEVER], cutoffs[n, ACTIVE, NEVER], hidden[n], beliefs[n],
-            uniforms[draw + n * episodes :],
-        )  # fmt: skip
-        if states[n] == 3:
-            _start_arm(*arm, 3)
-        else:
-            _start_arm(*arm, states[n])
-        for e in range(episodes):
-            history[0, n, e] = NEVER
-            history[1, n, e] = 1
-    _observe(states, beliefs, 1.0, observations)
-
-
-@inlined
-def _advance_arm(
-    moves: Floats,
-    cutoffs: Floats,
-    payouts: Floats,
-    hidden: Ints,
-    age: Ints,
-    beliefs: Floats,
-    scratch: Floats,
-    uniforms: Floats,
-    expected: bool,
-    rewards: Floats,
-    states: int,
-) -> None:
-    for e in range(len(hidden)):
-        state = np.uint32(hidden[e])  # unsigned indices skip the check for wrap-around
-        action = np.uint32(age[e] == 0)
-        age[e] += 1
-        rewards[e] = (
-            dot(beliefs[e], payouts[action], states) if expected else payouts[action, state]
-        )
-        hidden[e] = _draw_state(cutoffs[action, state], uniforms[e], states)
-        propagate(beliefs[e], moves[PASSIVE], scratch, states)
-        copy(scratch, beliefs[e], states)
-
-
-@kernel
-def _advance(
-    moves: Floats,
-    cutoffs: Floats,
-    payouts: Floats,
-    states: Ints,
-    hidden: Ints,
-    history: Ints,
-    beliefs: Floats,
-    scratch: Floats,
-    chosen: Ints,
-    uniforms: Floats,
-    draw: int,
-    expected: bool,
-    rewards: Floats,
-    arm_rewards: Floats,
-    observations: Observations,
-    clock: float,
-) -> None:
-    episodes = len(chosen)
-    last_state, age = history[0], history[1]
-    for e in range(episodes):
-        rewards[e] = 0.0
-        for n in chosen[e]:
-            last_state[n, e] = hidden[n, e]
-            age[n, e] = 0
-    for n in range(len(states)):
-        arm = (
-            moves[n], cutoffs[n], payouts[n], hidden[n], age[n], beliefs[n], scratch,
-            uniforms[draw + n * episodes :], expected, arm_rewards[n],
-        )  # fmt: skip
-        if states[n] == 3:
-            _advance_arm(*arm, 3)
-        elif states[n] == 2:
-            _advance_arm(*arm, 2)
-        else:
-            _advance_arm(*arm, states[n])
-        for e in range(episodes):
-            rewards[e] += arm_rewards[n, e]
-    # Every belief has drifted; the active arms' are now replaced, which spares a branch per arm.
-    for e in range(episodes):
-        for n in chosen[e]:
-            copy(moves[n, ACTIVE, last_state[n, e]], beliefs[n, e], states[n])
-    _observe(states, beliefs, max(clock, 0.0), observations)
-
-
-@inlined
-def _observe(states: Ints, beliefs: Floats, clock: float, observations: Observations) -> None:
-    if observations.shape[1] == 0:
-        return
-    column = np.uint32(0)
-    for n in range(len(states)):
-        for k in range(states[n]):
-            for e in range(len(observations)):
-                observations[e, column] = beliefs[n, e, k]
-            column = np.uint32(column + 1)
-    for e in range(len(observations)):
-        observations[e, column] = clock

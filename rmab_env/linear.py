@@ -43,6 +43,18 @@ def propagate(belief: Floats, matrix: Floats, out: Floats, states: int) -> None:
 
 
 @inlined
+def propagate_in_place(belief: Floats, matrix: Floats, scratch: Floats, states: int) -> None:
+    """belief = belief @ matrix, to the last bit as in `propagate`."""
+    if states == 3:  # in registers, as a trip through `scratch` would double the time
+        first, second, third = belief[0], belief[1], belief[2]
+        for j in range(3):
+            belief[j] = first * matrix[0, j] + second * matrix[1, j] + third * matrix[2, j]
+    else:
+        propagate(belief, matrix, scratch, states)
+        copy(scratch, belief, states)
+
+
+@inlined
 def expect(matrix: Floats, values: Floats, factor: float, out: Floats, states: int) -> None:
     """out = factor * matrix @ values. `out` must be another array than `values`."""
     for i in range(states):

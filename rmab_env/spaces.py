@@ -66,7 +66,7 @@ class DiscreteActions:
                 f"the action must be {wanted} from 0 to {self._count - 1}, not {shown(actions)}"
             )
         numbers = numbers.ravel()
-        if numbers.min() < 0 or numbers.max() >= self._count:
+        if numbers.astype(np.uint64).max() >= self._count:  # negative numbers wrap to huge ones
             wrong = numbers[(numbers < 0) | (numbers >= self._count)][0]
             raise InputError(f"action {wrong} is out of range: actions are 0 to {self._count - 1}")
         return self._sets.take(numbers, axis=0)

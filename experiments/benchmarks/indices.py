@@ -55,12 +55,12 @@ def one_thread(rng: np.random.Generator) -> None:
     beside_peer("200 random three-state arms", [random_arm(rng) for _ in range(200)], rounds=7)
     for states in (2, 5, 10, 20, 50):
         beside_peer(f"K = {states}", [random_arm(rng, states) for _ in range(200 // states)])
-    for stickiness in (0.5, 0.9):
+    for stickiness in (0.5, 0.8):
         arms = [random_arm(rng, stickiness=stickiness) for _ in range(10)]
         beside_peer(f"stickiness {stickiness}", arms)
 
     beliefs = [rng.dirichlet(np.ones(3), size=100)] * 20
-    for stickiness in (0.99, 0.999, 0.9999):  # too many beliefs for the peer
+    for stickiness in (0.9, 0.99, 0.999, 0.9999):  # too many beliefs for the peer
         arms = [random_arm(rng, stickiness=stickiness) for _ in beliefs]
         calls = [functools.partial(ours, f, arms, beliefs) for f in (whittle_index, t_step_index)]
         exact, approximate = (1e6 * s / 2_000 for s in best_seconds(*calls, rounds=2))

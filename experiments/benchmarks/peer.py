@@ -40,6 +40,7 @@ def belief_chain(arm: Arm) -> tuple[Floats, tuple[Floats, Floats, Floats, Floats
 
 def peer_indices(chain: tuple[Floats, Floats, Floats, Floats], discount: float) -> Floats:
     """At its quickest settings: no indexability check, and no refactoring of its matrix."""
-    return compute_whittle_indices(
-        *chain, beta=discount, check_indexability=False, number_of_updates=0
-    )[1]
+    with np.errstate(all="ignore"):  # it computes on entries that it never reads
+        return compute_whittle_indices(
+            *chain, beta=discount, check_indexability=False, number_of_updates=0
+        )[1]

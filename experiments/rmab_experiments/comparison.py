@@ -22,9 +22,6 @@ from rmab_policies import Policy
 
 MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 
-_BLOCK_ENTRIES = 2**18
-_BLOCK_EPISODES = 2048
-
 Progress = Callable[[str, float], None]  # what is under way, and the share of all that is done
 
 
@@ -96,10 +93,9 @@ def compare(
             built[label] = build(instance)
             _check_work(instance, episodes, built[label].effort)
 
+    blocks = list(enumerate(spans(episodes, _block_size(instance))))
     results = {}
     for position, (label, policy) in enumerate(built.items()):
-        entries = instance.packed.rewards[:, 0].size
-        blocks = list(enumerate(spans(episodes, min(_BLOCK_ENTRIES / entries, _BLOCK_EPISODES))))
         play = functools.partial(_play_block, instance, policy, seed, rewards)
         returns = np.empty(episodes)
         curve = Curve(0, np.zeros(instance.horizon), np.zeros(instance.horizon))
@@ -135,6 +131,12 @@ def _check_work(instance: Instance, episodes: int, effort: float) -> None:
             f"{episodes:,} episodes take {steps:.1e} arm steps; the limit is {MAX_ARM_STEPS:.0e}. "
             "Use fewer episodes or a shorter horizon, or spread seeds over rmab sweep"
         )
+
+
+def _block_size(instance: Instance) -> int:
+    """Episodes per block: few enough to fit the cache, but enough to share each arm's fetch."""
+    entries = instance.packed.rewards[:, 0].size
+    return max(1, min(max(2**18 // entries, 16), 2**23 // entries, 2048))
 
 
 def _play_block(

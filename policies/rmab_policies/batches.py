@@ -45,18 +45,20 @@ def map_beliefs(
 ) -> Floats:
     """Apply a function of (count, K) beliefs to (..., K) of them. One belief gives a scalar."""
     rows = beliefs.reshape(-1, beliefs.shape[-1])
-    distinct = RowSet(rows.view(np.int32)) if len(rows) >= _BELIEFS_WORTH_MERGING else None
-    if distinct is not None:
-        rows = rows[distinct.first]
     work = len(rows) * work_per_belief
     check_work(work)
+
+    def once_per_belief(part: slice) -> Floats:
+        if part.stop - part.start < _BELIEFS_WORTH_MERGING:
+            return indices_of(rows[part])
+        distinct = RowSet(rows[part].view(np.int32))
+        return indices_of(rows[part][distinct.first])[distinct.numbers]
+
     if work < _WORK_WORTH_A_THREAD:
-        indices = indices_of(rows)
+        indices = once_per_belief(slice(0, len(rows)))
     else:
         parts = spans(len(rows), len(rows) / thread_count() + 1)
-        indices = np.concatenate(list(thread_map(lambda part: indices_of(rows[part]), parts)))
-    if distinct is not None:
-        indices = indices[distinct.numbers]
+        indices = np.concatenate(list(thread_map(once_per_belief, parts)))
     return indices.reshape(beliefs.shape[:-1])[()]
 
 

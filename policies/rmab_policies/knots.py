@@ -12,7 +12,7 @@ import numpy as np
 
 from rmab_env.arrays import Floats, Ints
 from rmab_env.compiled import inlined, spliced, subroutine
-from rmab_env.linear import dot, expect, extremes
+from rmab_env.linear import distance, dot, expect, extremes
 from rmab_policies.reduction import (
     FOREVER,
     USAGE,
@@ -26,6 +26,7 @@ from rmab_policies.waiting import BLOCK, WALK_ROWS, best_late_wait
 PROBE, LOWEST, HIGHEST = 0, 1, 2  # PROBE is scratch, for a point between two knots
 UNSPLIT, LINEAR, NO_ROOM = -1, -2, -3
 
+_PEAK, _CENTRE, _RADIUS = 0, 1, 2  # the largest entry, the stationary mean, half the range
 _ROUNDING = 4e-16
 _MAX_POLICY_ROUNDS = 200
 _PADDING = 0.01  # keeps every root strictly between the outermost knots
@@ -36,7 +37,7 @@ class Knots(NamedTuple):
     subsidy: Floats
     usage: Floats  # (knots, K): minus the slope of a
     waits: Ints  # (knots, K): the optimal policy
-    delayed: Floats  # (knots, BLOCK, K + 1): (bP)^k a, then its largest entry
+    delayed: Floats  # (knots, BLOCK, K + 3): (bP)^k a, then its _PEAK, _CENTRE and _RADIUS
     tabulated: Ints  # how many rows of `delayed` are filled
     slack: Floats  # the rounding error of values at this knot
     children: Ints  # (knots, 2): what splits the intervals that this knot made, left and right
@@ -51,7 +52,7 @@ def new_knots(states: int, capacity: int) -> Knots:
         np.empty(capacity),
         np.empty((capacity, states)),
         np.empty((capacity, states), dtype=np.int64),
-        np.empty((capacity, BLOCK, states + 1)),
+        np.empty((capacity, BLOCK, states + 3)),
         np.empty(capacity, dtype=np.int64),
         np.empty(capacity),
         np.empty((capacity, 2), dtype=np.int64),
@@ -71,12 +72,19 @@ def doubled(knots: Knots) -> Knots:
 
 
 @inlined
-def _restart_table(knots: Knots, knot: int) -> None:
-    states = knots.usage.shape[1]
-    low, high = extremes(knots.delayed[knot, 0], states)
-    knots.delayed[knot, 0, states] = high
+def _summarise(row: Floats, stationary: Floats, states: int) -> None:
+    low, high = extremes(row, states)
+    row[states + _PEAK] = high
+    row[states + _CENTRE] = dot(stationary, row, states)
+    row[states + _RADIUS] = (high - low) / 2
+
+
+@inlined
+def _restart_table(arm: ReducedArm, knots: Knots, knot: int) -> None:
+    states, row = len(arm.gain), knots.delayed[knot, 0]
+    _summarise(row, arm.stationary, states)
     knots.tabulated[knot] = 1
-    knots.slack[knot] = _ROUNDING * max(high, -low)
+    knots.slack[knot] = _ROUNDING * (abs(row[states + _PEAK]) + 2 * row[states + _RADIUS])
 
 
 @inlined
@@ -85,15 +93,20 @@ def _scan(
 ) -> tuple[float, int, bool]:
     delayed, slack = knots.delayed[knot], knots.slack[knot]
     tabulated = knots.tabulated[knot]
+    away = distance(belief, arm.stationary, states)
     best, wait = 0.0, FOREVER
     for k in range(first, BLOCK):
+        row = delayed[np.uint32(k)]
         if k == tabulated:
-            expect(arm.powers[0], delayed[k - 1], arm.discount, delayed[k], states)
-            delayed[k, states] = extremes(delayed[k], states)[1]
+            expect(arm.powers[0], delayed[k - 1], arm.discount, row, states)
+            _summarise(row, arm.stationary, states)
             tabulated = knots.tabulated[knot] = k + 1
-        if delayed[k, states] <= best + slack:  # no later term exceeds this row's largest entry
+        # Two bounds on this term and every later one that is positive. The second is the
+        # quicker near the stationary belief, where most reachable beliefs are.
+        near = row[states + _CENTRE] + away * row[states + _RADIUS]
+        if min(row[states + _PEAK], near) <= best + slack:
             return best, wait, True
-        term = dot(belief, delayed[k], states)
+        term = dot(belief, row, states)
         wait = k if term > best else wait
         best = max(best, term)
     return best, wait, False
@@ -128,7 +141,7 @@ def _solve(arm: ReducedArm, knots: Knots, knot: int, subsidy: float) -> None:
             usage = knots.usage[knot, i] = knots.lines[USAGE, i]
             values[i] = knots.lines[WORTH, i] - subsidy * usage
             noise = max(noise, _ROUNDING * (abs(knots.lines[WORTH, i]) + abs(subsidy) * usage))
-        _restart_table(knots, knot)
+        _restart_table(arm, knots, knot)
         improved = False
         for i in range(states):
             best, wait = best_wait(arm, knots, knot, arm.resets[i], 0)
@@ -204,9 +217,9 @@ def _split(arm: ReducedArm, knots: Knots, left: int, right: int) -> int:
 
 
 @inlined
-def place_probe(knots: Knots, left: int, right: int, share: float) -> None:
+def place_probe(arm: ReducedArm, knots: Knots, left: int, right: int, share: float) -> None:
     """Set PROBE's advantage to that `share` of the way from the right knot to the left one."""
     for i in range(knots.usage.shape[1]):
         start = knots.delayed[right, 0, i]
         knots.delayed[PROBE, 0, i] = start + share * (knots.delayed[left, 0, i] - start)
-    _restart_table(knots, PROBE)
+    _restart_table(arm, knots, PROBE)

@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env import Arm, InputError, TooLargeError, checks
+from rmab_env.arm import stationary_belief
 from rmab_env.arrays import Floats, Ints
 from rmab_env.compiled import kernel, subroutine
-from rmab_env.linear import copy, dot, extremes, propagate, square_chain
+from rmab_env.linear import copy, dot, extremes, propagate_in_place, square_chain
 from rmab_env.packed import ACTIVE, PASSIVE
 
 MAX_DISCOUNT = 0.99999
@@ -34,6 +35,7 @@ class ReducedArm(NamedTuple):
 
     powers: Floats  # P, P^2, P^4, ...
     resets: Floats  # A
+    stationary: Floats  # any stationary law of P
     gain: Floats  # g
     discount: float
     longest_wait: int
@@ -98,8 +100,18 @@ def reduce_arm(arm: Arm, rewards: Floats, discount: float) -> ReducedArm:
     resets, gain = arm.active_transition.copy(), np.empty(states)
     system, lines = np.empty((states + 1, states)), np.empty((2, states))
     lowest, highest = _reduce(powers, resets, rewards, discount, system, lines, gain)
+    stationary = stationary_belief(arm.transition)
     return ReducedArm(
-        powers, resets, gain, discount, longest_wait, lowest, highest, system, np.empty(states)
+        powers,
+        resets,
+        stationary,
+        gain,
+        discount,
+        longest_wait,
+        lowest,
+        highest,
+        system,
+        np.empty(states),
     )
 
 
@@ -181,8 +193,7 @@ def drift(powers: Floats, belief: Floats, slots: int, spare: Floats, out: Floats
         if slots >> level == 0:
             break
         if (slots >> level) & 1:
-            propagate(out, powers[level], spare, states)
-            copy(spare, out, states)
+            propagate_in_place(out, powers[level], spare, states)
 
 
 @subroutine

@@ -10,6 +10,8 @@ sign holds throughout, so it misses no root. Where a(m) is linear the gap is con
 linear, and Newton's method lands on the root.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -106,7 +108,7 @@ def gap_roots(arm: Arm, beliefs: Floats, discount: float, most: int) -> Floats:
     return offset + scale * roots
 
 
-@subroutine
+@inlined
 def _gap(arm: ReducedArm, knots: Knots, knot: int, belief: Floats) -> tuple[float, int]:
     """The gap at a knot, and the wait that is best if the belief stays passive now."""
     passive, wait = best_wait(arm, knots, knot, belief, 1)
@@ -138,7 +140,7 @@ def _root_where_linear(
         if at_left == at_right:
             break
         share = min(max(at_right / (at_right - at_left), 0.0), 1.0)
-        place_probe(knots, left, right, share)
+        place_probe(arm, knots, left, right, share)
         gap, better = _gap(arm, knots, PROBE, belief)
         if better == wait or gap >= -knots.slack[PROBE]:
             break
@@ -166,7 +168,7 @@ def _peaks_where_linear(
         share = min(max((rising[1] - falling[1]) / (rise + fall), 0.0), 1.0)
         if falling[1] + share * fall <= _REENTRY:
             break
-        place_probe(knots, left, right, share)
+        place_probe(arm, knots, left, right, share)
         gap, wait = _gap(arm, knots, PROBE, belief)
         if gap > _REENTRY:
             return True
@@ -179,18 +181,21 @@ def _peaks_where_linear(
 
 
 @inlined
-def _least_gap(
-    knots: Knots, left: int, right: int, belief: Floats, left_gap: float, right_gap: float
-) -> float:
-    """A lower bound between two knots: the active value is above its tangents."""
-    states = len(belief)
+def _stays_positive(
+    knots: Knots, left: int, right: int, belief: Floats, gaps: tuple[float, float], states: int
+) -> bool:
+    """Whether the gap is surely positive between two knots, by the active value's tangents."""
+    if gaps[1] <= 0:
+        return False
+    ends = np.uint32(left), np.uint32(right)  # unsigned indices skip the check for wrap-around
     share, depth = sandwich(
-        knots.subsidy[right] - knots.subsidy[left],
-        dot(belief, knots.delayed[left, 0], states) - dot(belief, knots.delayed[right, 0], states),
-        dot(belief, knots.usage[left], states),
-        dot(belief, knots.usage[right], states),
+        knots.subsidy[ends[1]] - knots.subsidy[ends[0]],
+        dot(belief, knots.delayed[ends[0], 0], states)
+        - dot(belief, knots.delayed[ends[1], 0], states),
+        dot(belief, knots.usage[ends[0]], states),
+        dot(belief, knots.usage[ends[1]], states),
     )
-    return min(right_gap, left_gap + share * (right_gap - left_gap) - depth)
+    return gaps[0] + share * (gaps[1] - gaps[0]) > depth
 
 
 @subroutine
@@ -235,29 +240,32 @@ def _fill_roots(
     room = min(len(knots.subsidy), knots.used[0] + new_knots_allowed)
     for row in range(len(beliefs)):
         belief, found = beliefs[row], 0
-        left, top = LOWEST, 0
-        left_gap, left_wait = _gap(arm, knots, left, belief)
-        pending[top, 0] = HIGHEST
-        pending_gaps[top], pending[top, 1] = _gap(arm, knots, pending[top, 0], belief)
+        left, left_gap, left_wait = PROBE, 0.0, 0
+        pending[0, 0], pending[1, 0] = HIGHEST, LOWEST
+        pending_gaps[0] = pending_gaps[1] = math.nan
+        top = 1
         while top >= 0 and found < roots.shape[1]:
-            right, right_wait, right_gap = pending[top, 0], pending[top, 1], pending_gaps[top]
-            active = found % 2 == 0
-            if active:
-                holds = (
-                    right_gap > 0
-                    and _least_gap(knots, left, right, belief, left_gap, right_gap) > 0
-                )
+            right = pending[top, 0]
+            if math.isnan(pending_gaps[top]):
+                pending_gaps[top], pending[top, 1] = _gap(arm, knots, right, belief)
+            right_wait, right_gap = pending[top, 1], pending_gaps[top]
+            active, gaps = found % 2 == 0, (left_gap, right_gap)
+            if right == LOWEST:
+                holds = True
+            elif not active:
+                waits = (left_wait, right_wait)
+                holds = _greatest_gap(arm, knots, (left, right), belief, gaps, waits) <= _REENTRY
+            elif len(belief) == 3:  # a constant unrolls the loops
+                holds = _stays_positive(knots, left, right, belief, gaps, 3)
             else:
-                ends, gaps, waits = (left, right), (left_gap, right_gap), (left_wait, right_wait)
-                holds = _greatest_gap(arm, knots, ends, belief, gaps, waits) <= _REENTRY
+                holds = _stays_positive(knots, left, right, belief, gaps, len(belief))
             if not holds:
                 middle = splitter(arm, knots, left, right, room)
                 if middle == NO_ROOM:
                     return row
                 if middle != LINEAR:
                     top += 1
-                    pending[top, 0] = middle
-                    pending_gaps[top], pending[top, 1] = _gap(arm, knots, middle, belief)
+                    pending[top, 0], pending_gaps[top] = middle, math.nan
                     continue
                 if not active and (
                     right_gap > _REENTRY
