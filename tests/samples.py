@@ -1,6 +1,7 @@
 """Seeded arms and instances of every awkward kind."""
 
 import numpy as np
+from reference import load_case
 
 from rmab_env import Arm, Instance
 
@@ -48,3 +49,11 @@ def small_instance(seed):
     ]
     budget = rng.integers(1, len(arms) + (seed % 4 == 0))
     return Instance(arms, budget, rng.choice([0.7, 0.95]), horizon=rng.integers(2, 5))
+
+
+def high_discount_arms():
+    case = load_case("high-discount")
+    return [
+        Arm(np.array(matrix) / 144, case["reward"], belief)
+        for matrix, belief in zip(case["transition_times_144"], case["beliefs"], strict=True)
+    ]

@@ -1,0 +1,111 @@
+import re
+
+import numpy as np
+import pytest
+import reference
+
+from rmab_env import Arm, load_instance
+from rmab_experiments.reproductions import (
+    convergence,
+    indexability,
+    leaderboard,
+    runtime,
+    search,
+    unselected,
+)
+
+
+def shipped_draws():
+    return {
+        name: int(re.search(r"draw (\d+)", load_instance(name).description)[1])
+        for name in search.PATTERNS
+    }
+
+
+def test_shipped_instances_are_the_draws_that_they_name():
+    for name, number in shipped_draws().items():
+        drawn = search.selected_instance(name, 0, number).packed
+        assert load_instance(name).packed.moves == pytest.approx(drawn.moves, abs=1e-14)
+        assert load_instance(name).packed.rewards == pytest.approx(drawn.rewards, abs=1e-14)
+
+
+def test_the_search_prefers_the_shipped_draws():
+    samples = np.full((search.DRAWS, 4), 50.0)  # the draws left out here are far from the optimum
+    for number in [*range(150), *shipped_draws().values()]:
+        samples[number] = unselected.shortfalls(
+            unselected.draw(0, number, search.CONCENTRATION), search.POLICIES
+        )
+    assert search.select(samples, 0) == shipped_draws()
+
+
+def test_six_arm_shows_the_papers_patterns(rmab, folder):
+    result = rmab("reproduce six-arm --json")
+    report = result.json()
+    assert "%" in result.err
+    assert max(abs(row["z"]) for row in report["results"]) < 4
+    main, wider, myopic_gap, second = (
+        {
+            row["policy"]: row["shortfall_percent"]
+            for row in report["results"]
+            if row["instance"] == name
+        }
+        for name in search.PATTERNS
+    )
+    for gaps in (main, wider, myopic_gap, second):
+        assert gaps["t-step:2"] == pytest.approx(gaps["t-step:5"], abs=0.1)
+        assert -1e-9 < gaps["t-step:5"] < 1
+    assert main["t-step:2"] + 1 < main["t-step:1"] < main["myopic"] - 1
+    assert wider["t-step:1"] > second["t-step:1"] > 2 * main["t-step:1"]
+    assert 8 < myopic_gap["myopic"] < 12
+    assert (len(report["curves"]), len(report["unselected"])) == (4 * 5 * 6, 2 * 4)
+    at_three = next(row for row in report["curves"] if row["horizon"] == 3)
+    assert at_three["average_reward"] == pytest.approx(
+        reference.optimum(load_instance("six-arm", horizon=3)) / 3
+    )
+    assert all((folder / "out" / f"{name}.pdf").exists() for name in search.PATTERNS)
+
+
+def test_all_with_fewer_samples(rmab, monkeypatch):
+    for module, samples in ((convergence, 300), (indexability, 200), (runtime, 2)):
+        monkeypatch.setattr(module, "SAMPLES", samples)
+    monkeypatch.setattr(unselected, "INSTANCES", 3)
+    reports = rmab("reproduce all --json").json()
+
+    rows = reports["convergence"]["results"]
+    hard = [
+        row["p90"] for row in rows if (row["samples"], row["against"]) == ("t = 1 inexact", "exact")
+    ]
+    assert hard[-1] < hard[0] / 5
+
+    for row in reports["high-discount"]["results"]:
+        if row["off_by"] is not None:
+            differs = row["source"] == "threshold" and row["index"] != "t = 1"
+            assert (row["off_by"] > 1e-9) == differs
+
+    assert [row["t"] for row in reports["runtime"]["results"]] == list(range(1, 16))
+
+    found = reports["indexability"]
+    assert len(found["witnesses"]) == sum(
+        200 - row["exact_at_all_reachable"] for row in found["results"]
+    )
+
+
+def test_the_indexability_experiments_witnesses_are_real(monkeypatch):
+    monkeypatch.setattr(indexability, "SAMPLES", 400)
+    report = indexability.run(0, lambda *_: None)
+    witnesses = report.data()["witnesses"]
+    assert witnesses
+    for witness, arm in zip(witnesses, report.archive()["definitions"], strict=True):
+        gap = reference.ExactGap(Arm(**arm), witness["belief"], indexability.DISCOUNT)
+        first, second, third = witness["subsidies"][:3]
+        assert gap((first + second) / 2) < 0 < gap((second + third) / 2)
+
+
+def test_the_manuals_experiments_in_small(rmab, monkeypatch):
+    monkeypatch.setattr(unselected, "INSTANCES", 3)
+    assert "rollout" in rmab("reproduce shortfall").out
+    sizes = {"small": leaderboard.Size(20, 2, 5, 200, ("random", "lagrangian"))}
+    monkeypatch.setattr(leaderboard, "SIZES", sizes)
+    rows = rmab("reproduce leaderboard --json").json()["small"]
+    assert len(rows) == 7
+    assert all(-row["margin_percent"] * 2 < row["lagrangian"] < row["random"] for row in rows)
