@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PACKAGES := rmab_env policies baselines experiments/rmab_experiments
+KERNEL_SOURCES := $(shell grep -rl --include='*.py' 'rmab_env.compiled' $(PACKAGES)) rmab_env/compiled.py
+
+.PHONY: reproduce test install lint benchmarks results clean
+
+reproduce: install
+	$(BIN)/rmab reproduce six-arm
+
+test: install $(VENV)/.extra-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+install: $(VENV)/.installed $(VENV)/.kernels
+
+lint: $(VENV)/.extra-dev $(VENV)/.extra-rl
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: install $(VENV)/.extra-test
+	for name in environments exact_dp indices scaling; do \
+		$(BIN)/python experiments/benchmarks/$$name.py || exit; \
+	done
+
+# Remakes every file in experiments/results, and prints the tables that the docs quote.
+results: install $(VENV)/.extra-rl
+	for name in all shortfall leaderboard agents; do $(BIN)/rmab reproduce $$name || exit; done
+	$(BIN)/rmab index six-arm --out out
+	for file in experiments/results/*; do cp "out/$$(basename $$file)" $$file || exit; done
+
+clean:
+	rm -rf $(VENV) dist
+	find $(PACKAGES) -name '*.nb[ic]' -delete
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"rmab-env needs Python 3.11 or later; try: make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.extra-%: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@
+
+# Numba's cache does not notice when a kernel's helper changes in another file.
+$(VENV)/.kernels: $(KERNEL_SOURCES) | $(VENV)/.installed
+	@find $(PACKAGES) -name '*.nb[ic]' -delete
+	@touch $@
