@@ -19,6 +19,11 @@ def label(text: str, width: int = 40) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def typed_name(text: str) -> str | None:
+    """A name from a file, without the invisible differences that editors add. None if blank."""
+    return text.replace("\u00a0", " ").strip() or None
+
+
 def spreadsheet_text(text: str) -> str:
     """The text behind an apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if _needs_apostrophe(text) else text

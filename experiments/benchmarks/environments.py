@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium
+from timing import best_seconds, show
 
 from rmab_env import random_instance
-from timing import best_seconds, show
 
 ID = "rmab_env:RestlessBandit-v0"
 

@@ -4,12 +4,12 @@ import time
 
 import numba
 import numpy as np
+from timing import best_seconds, peak_gigabytes, show
 
 from rmab_baselines import optimal_value
 from rmab_env import Instance, load_instance
 from rmab_env.arrays import Floats
 from rmab_env.threads import on_this_thread
-from timing import best_seconds, peak_gigabytes, show
 
 
 @numba.njit

@@ -11,14 +11,14 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-
 from peer import belief_chain, peer_indices
+from timing import best_seconds, show
+
 from rmab_env import Arm
 from rmab_env.arrays import Floats
 from rmab_env.generators import random_arm
 from rmab_env.threads import on_this_thread, thread_count
 from rmab_policies import t_step_index, whittle_index
-from timing import best_seconds, show
 
 DISCOUNT = 0.99
 

@@ -4,11 +4,12 @@ import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+from timing import peak_gigabytes, show
+
 from rmab_baselines import upper_bound
 from rmab_env import load_instance, random_instance
 from rmab_env.families import FAMILIES
 from rmab_experiments import compare
-from timing import peak_gigabytes, show
 
 
 def measure(arms: int, horizon: int, episodes: int) -> tuple[float, float]:

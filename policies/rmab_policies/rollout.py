@@ -20,8 +20,9 @@ from rmab_env.threads import spans, stop_if_cancelled
 from rmab_policies.finite_horizon import FiniteHorizon
 from rmab_policies.policy import Policy
 
-MAX_EXACT_ENTRIES = 250_000  # actions x outcomes x arms x states, for one decision
+MAX_EXACT_ENTRIES = 250_000  # branches x arms x states, for one decision
 
+_MAX_EXACT_SLOTS = 20
 _BATCH_ENTRIES = 2_000_000
 _EVIDENCE = 3.0  # standard errors by which a sampled action must beat the base policy's
 
@@ -51,10 +52,18 @@ class Rollout(Policy):
             self.effort = float(candidates * samples * min(lookahead, self.instance.horizon))
 
     def _tree_entries(self, slots: int) -> float:
-        budget = self.instance.budget
-        actions = math.comb(self._arms, min(budget, self._arms - budget, 32))
-        outcomes = max(self._width, 2) ** min(budget * (slots - 1), 64)
-        return float(actions * outcomes * self._arms * self._width)
+        """A bound on the branches of one exact decision, times the entries of a joint belief."""
+        budget, resting = self.instance.budget, self._arms - self.instance.budget
+        if slots > _MAX_EXACT_SLOTS or budget > 32:
+            return math.inf
+        actions, outcomes = math.comb(self._arms, budget), self._width**budget
+        nodes, branches = actions, 0
+        for slot in range(slots - 1):
+            branches += nodes * outcomes
+            # Equal futures merge: each resting arm is unseen, or has an age and a last state.
+            merged = actions * outcomes * (1 + self._width * slot) ** min(resting, 32)
+            nodes = min(nodes * outcomes, merged, MAX_EXACT_ENTRIES)
+        return float(max(branches, 1) * self._arms * self._width)
 
     def scores(self, view: View) -> Floats:
         if view.slots_left == 1 or self.instance.budget == self._arms:

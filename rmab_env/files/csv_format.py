@@ -16,7 +16,7 @@ from rmab_env.files.json_format import arm_to_dict
 from rmab_env.files.typed_numbers import decimal_marks, parse_number
 from rmab_env.instance import Instance
 from rmab_env.limits import MAX_ARMS, MAX_CSV_LINES
-from rmab_env.text import from_spreadsheet_text, spreadsheet_text
+from rmab_env.text import from_spreadsheet_text, spreadsheet_text, typed_name
 
 
 def _columns(field: str, states: int) -> Iterator[Column]:
@@ -97,7 +97,7 @@ def _arm(header: Header, cells: list[str], marks: set[str], position: int) -> Ar
     name = next(
         (c for c, column in zip(cells, header.columns, strict=True) if column.field == "name"), ""
     )
-    name = from_spreadsheet_text(name)
+    name = typed_name(from_spreadsheet_text(name))
     with located(f"arm {shown(name)}" if name else None):
         entries = _entries(header, cells, marks, position)
         states = 1 + max((max(c.states) for given in entries.values() for c in given), default=0)
@@ -113,7 +113,7 @@ def _arm(header: Header, cells: list[str], marks: set[str], position: int) -> Ar
                     )
             values = [given[column] for column in _columns(field, states)]
             arrays[field] = np.reshape(values, (states,) * INDICES[field])
-    return Arm(**arrays, name=name or None)
+    return Arm(**arrays, name=name)
 
 
 def _entries(

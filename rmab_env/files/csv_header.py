@@ -7,7 +7,7 @@ import unicodedata
 from typing import NamedTuple
 
 from rmab_env.errors import InputError, TooLargeError, shown
-from rmab_env.files.json_format import SETTINGS
+from rmab_env.files.json_format import NOTES, SETTINGS
 from rmab_env.limits import MAX_STATES
 
 # How many state numbers follow each field's name.
@@ -25,11 +25,10 @@ MAX_COLUMNS = 2 * MAX_STATES**2 + 3 * MAX_STATES + 100
 _SYNONYMS = {
     "arm": "name",
     "arm_name": "name",
-    "notes": "note",
-    "comment": "note",
+    "description": "note",
     "p": "transition",
     "belief": "initial_belief",
-}
+} | dict.fromkeys(NOTES, "note")
 _FIELDS = {word.replace("_", ""): _SYNONYMS.get(word, word) for word in (*INDICES, *_SYNONYMS)}
 _DELIMITERS = ",;\t|"
 _LINES_SEARCHED = 100

@@ -13,9 +13,11 @@ from rmab_env.errors import InputError, TooLargeError, located, shown, unknown
 from rmab_env.files.typed_numbers import decimal_marks, parse_number
 from rmab_env.instance import Instance
 from rmab_env.limits import MAX_ARMS, MAX_JSON_CONTAINERS, MAX_NESTING
+from rmab_env.text import typed_name
 
 FORMAT = 1
 SETTINGS = ("budget", "discount", "horizon")
+NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")  # free text, ignored
 
 _LABELS = ("name", "description")
 # The closing quote is optional, so that an open string costs one pass and not one per quote.
@@ -79,7 +81,7 @@ def _arm(fields: Any, marks: set[str]) -> Arm:
     _check_keys(fields, ("name", *ARRAY_FIELDS), required=("transition", "reward"))
     name = fields.pop("name", None)
     arrays = {key: _numbers(key, value, marks) for key, value in fields.items()}
-    return Arm(**arrays, name=str(name) if type(name) is int else name)
+    return Arm(**arrays, name=typed_name(str(name)) if type(name) in (int, str) else name)
 
 
 def _check_keys(data: dict[str, Any], known: Collection[str], required: Collection[str]) -> None:
@@ -122,7 +124,8 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         key = "_".join(written.lower().replace("-", " ").split())
         if key in data:
             raise InputError(f"the key {shown(written)} appears twice in one object")
-        data[key] = value
+        if key.lstrip("_") not in NOTES:
+            data[key] = value
     return data
 
 

@@ -3,6 +3,7 @@
 import functools
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from rmab_env import InputError, load_instance
 from rmab_env.families import FAMILIES
@@ -11,7 +12,20 @@ from rmab_experiments.report import Report, Row, Table
 from rmab_experiments.sweep.grid import gap_figure, sweep
 
 POLICIES = ("random", "myopic", "one-step", "t-step:5", "whittle", "finite-horizon", "lagrangian")
-SEEDS = 2
+
+
+class Size(NamedTuple):
+    arms: int
+    budget: int
+    horizon: int
+    episodes: int
+    policies: tuple[str, ...]
+
+
+SIZES = {
+    "small": Size(20, 2, 30, 4_000, (*POLICIES, "rollout")),
+    "large": Size(1_000, 100, 50, 1_000, POLICIES),
+}
 
 
 def _by_family(results: list[Row]) -> list[Row]:
@@ -26,27 +40,25 @@ def _by_family(results: list[Row]) -> list[Row]:
 
 
 def run(seed: int, progress: Progress) -> Report:
-    sizes = {
-        "small": ({"arms": 20, "budget": 2, "horizon": 30}, (*POLICIES, "rollout"), 2_000),
-        "large": ({"arms": 1_000, "budget": 100, "horizon": 50}, POLICIES, 500),
-    }
     tables, figures = [], {}
-    for position, (size, (shape, policies, episodes)) in enumerate(sizes.items()):
-        instances = {name: load_instance(name, **shape) for name in FAMILIES}  # type: ignore[arg-type]
+    for position, (label, size) in enumerate(SIZES.items()):
+        instances = {
+            name: load_instance(name, arms=size.arms, budget=size.budget, horizon=size.horizon)
+            for name in FAMILIES
+        }
         with tempfile.TemporaryDirectory() as folder:
-            report = sweep(
-                instances, policies, range(SEEDS * seed, SEEDS * (seed + 1)), Path(folder),
-                part_of(progress, position, len(sizes)), episodes=episodes, rewards="expected",
-            )  # fmt: skip
-        results, failures = (table.rows for table in report.tables[:2])
-        if failures:
-            raise InputError(f"{failures[0]['instance']}: {failures[0]['error']}")
+            swept = sweep(
+                instances, size.policies, range(seed, seed + 1), Path(folder),
+                part_of(progress, position, len(SIZES)), episodes=size.episodes, rewards="expected",
+            ).data()  # fmt: skip
+        for failure in swept["failures"]:
+            raise InputError(f"{failure['instance']}: {failure['error']}")
         title = (
-            f"Gap to the upper bound in percent: {shape['arms']:,} arms, budget {shape['budget']}, "
-            f"horizon {shape['horizon']}, {SEEDS * episodes:,} episodes"
+            f"Gap to the upper bound in percent: {size.arms:,} arms, budget {size.budget}, "
+            f"horizon {size.horizon}, {size.episodes:,} episodes"
         )
-        formats: dict[str, str | None] = dict.fromkeys((*policies, "margin_percent"), ".2f")
-        tables.append(Table(size, _by_family(results), title, formats))
-        figures[f"leaderboard-{size}"] = functools.partial(gap_figure, results)
+        formats: dict[str, str | None] = dict.fromkeys((*size.policies, "margin_percent"), ".2f")
+        tables.append(Table(label, _by_family(swept["results"]), title, formats))
+        figures[f"leaderboard-{label}"] = functools.partial(gap_figure, swept["results"])
     note = "The parameters are synthetic. The margin (±) is the widest 95% interval in its row."
     return Report("leaderboard", {"seed": seed}, tables, [note], figures)

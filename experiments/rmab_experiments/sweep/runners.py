@@ -7,9 +7,10 @@ import signal
 import threading
 import time
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
+from typing import Any
 
 from rmab_env import InputError
 from rmab_experiments.sweep.cells import Cell, Outcome, run_cell
@@ -18,6 +19,8 @@ Finished = Generator[tuple[Cell, Outcome], None, None]
 
 CONNECT_SECONDS = 10
 WORKERLESS_SECONDS = 120
+
+_POLL_SECONDS = 0.2
 
 
 def _serve_until_closed(lifeline: Connection) -> None:
@@ -78,24 +81,33 @@ def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        pending = {client.submit(run_cell, cell, pure=False): cell for cell in cells}
-        staffed = time.monotonic()
-        while pending:
-            with contextlib.suppress(TimeoutError, distributed.client.FutureCancelledError):
-                distributed.wait(list(pending), timeout=1, return_when=FIRST_COMPLETED)
-            for future in [future for future in pending if future.status in ("finished", "error")]:
-                try:
-                    outcome = future.result(timeout=WORKERLESS_SECONDS)
-                except Exception as error:  # such as a cell that kills every worker it is given
-                    outcome = {"error": repr(error)}
-                yield pending.pop(future), outcome
-            if client.status != "running" or any(future.cancelled() for future in pending):
-                raise InputError(f"lost the scheduler at {address}; run again to resume")
+    try:
+        with client:
+            yield from _gather(client, cells)
+    except OSError as error:
+        raise InputError(f"the scheduler at {address} {error}; run again to resume") from None
+
+
+def _gather(client: Any, cells: Sequence[Cell]) -> Finished:
+    """Polls, as Dask's own waits would hang on a cluster that has lost all its workers."""
+    pending = {client.submit(run_cell, cell, pure=False): cell for cell in cells}
+    staffed = time.monotonic()
+    while pending:
+        time.sleep(_POLL_SECONDS)
+        for future in [future for future in pending if future.status in ("finished", "error")]:
+            try:
+                outcome = future.result(timeout=CONNECT_SECONDS)
+            except (TimeoutError, CancelledError):  # its worker has just been lost
+                continue
+            except Exception as error:  # such as a cell that kills every worker it is given
+                outcome = {"error": repr(error)}
+            yield pending.pop(future), outcome
+        if client.status != "running" or any(future.cancelled() for future in pending):
+            raise ConnectionError("was lost")
+        try:
             if client.nthreads():
                 staffed = time.monotonic()
-            elif time.monotonic() - staffed > WORKERLESS_SECONDS:
-                raise InputError(
-                    f"the scheduler at {address} has had no workers for {WORKERLESS_SECONDS} s; "
-                    "start some, and run again to resume"
-                )
+        except Exception as error:  # a closing client fails in many ways
+            raise ConnectionError("was lost") from error
+        if time.monotonic() - staffed > WORKERLESS_SECONDS:
+            raise ConnectionError(f"has had no workers for {WORKERLESS_SECONDS} s")
