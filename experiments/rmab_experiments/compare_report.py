@@ -61,6 +61,11 @@ def default_policies(*instances: Instance) -> list[str]:
     return ["myopic", "random", *indices, "finite-horizon"]
 
 
+def default_episodes(instance: Instance) -> int:
+    """10,000, or fewer on a large instance, whose episodes cost more and vary less."""
+    return max(20, min(10_000, 10**8 // (len(instance.arms) * instance.horizon)))
+
+
 def simulation_report(comparison: Comparison, reference: Reference) -> Report:
     baseline = next(iter(comparison))
     rows = []

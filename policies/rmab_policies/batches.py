@@ -13,6 +13,7 @@ from rmab_env.row_set import RowSet
 from rmab_env.threads import spans, stop_if_cancelled, thread_count, thread_map
 
 MAX_WORK = 5e12  # multiplications: tens of minutes on one core
+MAX_WORK_PER_INDEX = 5e9  # one index is one kernel call, which Ctrl-C cannot stop
 
 _WORK_WORTH_A_THREAD = 1e7
 _BELIEFS_WORTH_MERGING = 1_000
@@ -68,6 +69,11 @@ def run_paced(count: int, work_per_item: float, advance: Callable[[int, int], in
     Ctrl-C is heard only between kernels, and a sticky arm costs a thousand times more than a
     mixing one, so the allowance starts low and follows the time that the calls take.
     """
+    if work_per_item > MAX_WORK_PER_INDEX:
+        raise TooLargeError(
+            f"one index takes about {work_per_item:.0e} operations; the limit is "
+            f"{MAX_WORK_PER_INDEX:.0e}. Use a smaller depth, or the exact whittle_index"
+        )
     allowance = max(1, int(1e6 / work_per_item))
     start = 0
     while start < count:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_env import Arm, TooLargeError, checks
+from rmab_env import Arm, checks
 from rmab_env.arrays import Floats, Ints
 from rmab_env.compiled import kernel, subroutine
 from rmab_env.limits import MAX_DEPTH
@@ -33,7 +33,6 @@ from rmab_policies.reduction import (
 from rmab_policies.waiting import WALK_ROWS, first_crossing
 
 RULES = ("threshold", "self-consistent")
-MAX_WORK_PER_INDEX = 5e9  # one index is one kernel call, which Ctrl-C cannot stop
 
 _TIE = 1e-11  # of the rewards' range: a gap must beat r(w) by this much to count as crossing
 _OPENING_BISECTIONS = 8
@@ -60,11 +59,6 @@ def t_step_index(
     discount = index_discount(discount)
     depth, rule = checked_settings(depth, rule)
     states, work = arm.states, t_step_work(arm.states, depth, rule)
-    if work > MAX_WORK_PER_INDEX:
-        raise TooLargeError(
-            f"depth {depth} with {states} states takes {work:.0e} operations per index; the limit "
-            f"is {MAX_WORK_PER_INDEX:.0e}. Use a smaller depth, or the exact whittle_index"
-        )
     rewards, offset, scale = scaled_rewards(arm)
 
     def indices_of(rows: Floats) -> Floats:

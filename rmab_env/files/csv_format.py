@@ -15,7 +15,7 @@ from rmab_env.files.csv_header import INDICES, Column, Header, find_header
 from rmab_env.files.json_format import arm_to_dict
 from rmab_env.files.typed_numbers import decimal_marks, parse_number
 from rmab_env.instance import Instance
-from rmab_env.limits import MAX_ARMS, MAX_CSV_LINES
+from rmab_env.limits import MAX_ARMS, MAX_CSV_LINE_LENGTH, MAX_CSV_LINES
 from rmab_env.text import from_spreadsheet_text, spreadsheet_text, typed_name
 
 
@@ -49,6 +49,10 @@ def parse(text: str) -> dict[str, Any]:
     if (count := text.count("\n")) > MAX_CSV_LINES:
         raise TooLargeError(f"the file has {count:,} lines; the limit is {MAX_CSV_LINES:,}")
     lines = text.split("\n")
+    if (length := max(map(len, lines))) > MAX_CSV_LINE_LENGTH:
+        raise TooLargeError(
+            f"a line has {length:,} characters; the limit is {MAX_CSV_LINE_LENGTH:,}"
+        )
     header = find_header(lines)
     numeric = [place for place, column in enumerate(header.columns) if column.states]
     # Two passes, as the whole file decides what 1,234 means and is too large to keep as cells.
@@ -94,10 +98,8 @@ def _is_comment(header: Header, cells: list[str]) -> bool:
 
 
 def _arm(header: Header, cells: list[str], marks: set[str], position: int) -> Arm:
-    name = next(
-        (c for c, column in zip(cells, header.columns, strict=True) if column.field == "name"), ""
-    )
-    name = typed_name(from_spreadsheet_text(name))
+    written = dict(zip(header.columns, cells, strict=True)).get(Column("name", ()), "")
+    name = typed_name(from_spreadsheet_text(written))
     with located(f"arm {shown(name)}" if name else None):
         entries = _entries(header, cells, marks, position)
         states = 1 + max((max(c.states) for given in entries.values() for c in given), default=0)

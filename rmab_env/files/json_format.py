@@ -2,23 +2,22 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
-
-import numpy as np
 
 from rmab_env import checks
 from rmab_env.arm import ARRAY_FIELDS, Arm
 from rmab_env.errors import InputError, TooLargeError, located, shown, unknown
-from rmab_env.files.typed_numbers import decimal_marks, parse_number
+from rmab_env.files.typed_numbers import parse_number
 from rmab_env.instance import Instance
-from rmab_env.limits import MAX_ARMS, MAX_JSON_CONTAINERS, MAX_NESTING
+from rmab_env.limits import MAX_ARMS, MAX_JSON_LISTS, MAX_JSON_VALUES, MAX_NESTING, MAX_STATES
 from rmab_env.text import typed_name
 
 FORMAT = 1
 SETTINGS = ("budget", "discount", "horizon")
 NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")  # free text, ignored
 
+_HAND_EDITED = 2**21  # characters
 _LABELS = ("name", "description")
 # The closing quote is optional, so that an open string costs one pass and not one per quote.
 _STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
@@ -55,9 +54,8 @@ def parse(text: str) -> dict[str, Any]:
     data = _loads(text)
     if not isinstance(data, dict):
         raise InputError(f'expected an object with "arms" and its settings, not {shown(data)}')
-    marks = decimal_marks(_typed_numbers(data))
     # The format is checked first: a newer file may well have keys that are unknown here.
-    version = checks.whole_number("format", _numbers("format", data.get("format", FORMAT), marks))
+    version = checks.whole_number("format", _numbers("format", data.get("format", FORMAT)))
     if version > FORMAT:
         raise InputError(
             f"the file has format {version}, and this version reads up to {FORMAT}; "
@@ -70,17 +68,17 @@ def parse(text: str) -> dict[str, Any]:
     arms = []
     for position, fields in enumerate(data["arms"]):
         with located(f"arms[{position}]"):
-            arms.append(_arm(fields, marks))
-    settings = {key: _numbers(key, data[key], marks) for key in SETTINGS if key in data}
+            arms.append(_arm(fields))
+    settings = {key: _numbers(key, data[key]) for key in SETTINGS if key in data}
     return {"arms": arms, **settings, **{key: data[key] for key in _LABELS if key in data}}
 
 
-def _arm(fields: Any, marks: set[str]) -> Arm:
+def _arm(fields: Any) -> Arm:
     if not isinstance(fields, dict):
         raise InputError(f'expected an object with "transition" and "reward", not {shown(fields)}')
     _check_keys(fields, ("name", *ARRAY_FIELDS), required=("transition", "reward"))
     name = fields.pop("name", None)
-    arrays = {key: _numbers(key, value, marks) for key, value in fields.items()}
+    arrays = {key: _numbers(key, value) for key, value in fields.items()}
     return Arm(**arrays, name=typed_name(str(name)) if type(name) in (int, str) else name)
 
 
@@ -93,29 +91,27 @@ def _check_keys(data: dict[str, Any], known: Collection[str], required: Collecti
             raise InputError(f"the key {key!r} is missing")
 
 
-def _typed_numbers(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        items = value if isinstance(value, list) else [value[k] for k in value if k not in _LABELS]
-        for item in items:
-            if type(item) is not float:
-                yield from _typed_numbers(item)
-
-
-def _numbers(field: str, value: Any, marks: set[str]) -> Any:
+def _numbers(field: str, value: Any, depth: int = 0) -> Any:
     """The value with strings such as "1/3" read as numbers."""
     if isinstance(value, list):
+        if depth >= MAX_NESTING:
+            raise _too_deep()
+        if len(value) > MAX_STATES:
+            raise TooLargeError(f"{field} has {len(value):,} entries; the limit is {MAX_STATES}")
         return [
-            item if type(item) in (float, int) else _numbers(f"{field}[{i}]", item, marks)
+            item if type(item) in (float, int) else _numbers(f"{field}[{i}]", item, depth + 1)
             for i, item in enumerate(value)
         ]
     if isinstance(value, bool):
         raise InputError(f"{field} is {json.dumps(value)}, not a number")
     if isinstance(value, str):
         with located(field):
-            return parse_number(value, marks)
+            return parse_number(value, marks=set())
     return value
+
+
+def _too_deep() -> TooLargeError:
+    return TooLargeError(f"the JSON is nested deeper than the limit of {MAX_NESTING}")
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -130,11 +126,14 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _loads(text: str) -> Any:
-    """JSON, with the comments and trailing commas of a file edited by hand."""
-    for leniency in (_COMMENT, _TRAILING_COMMA):
-        # Blanked out in place, so that errors give the right line and column.
-        text = leniency.sub(lambda match: match[1] or re.sub(r".", " ", match[0]), text)
-    _check_shape(text)
+    """JSON, with the comments and trailing commas of a file small enough to be edited by hand."""
+    for marks, what, limit in (("[{", "lists", MAX_JSON_LISTS), (",", "values", MAX_JSON_VALUES)):
+        if (count := sum(map(text.count, marks))) > limit:
+            raise TooLargeError(f"the file has about {count:,} {what}; the limit is {limit:,}")
+    if len(text) <= _HAND_EDITED:
+        for leniency in (_COMMENT, _TRAILING_COMMA):
+            # Blanked out in place, so that errors give the right line and column.
+            text = leniency.sub(lambda match: match[1] or re.sub(r".", " ", match[0]), text)
     try:
         return json.loads(text, object_pairs_hook=_object)
     except json.JSONDecodeError as error:
@@ -143,21 +142,9 @@ def _loads(text: str) -> Any:
             f"line {error.lineno}, column {error.colno} is not valid JSON: {error.msg} "
             f"(near {shown(near)})"
         ) from None
+    except RecursionError:
+        raise _too_deep() from None
     except InputError:
         raise
     except ValueError:  # Python's own limit on the digits of an integer
         raise InputError("a number has thousands of digits") from None
-
-
-def _check_shape(text: str) -> None:
-    """Refuse what would exhaust the parser's stack or the memory."""
-    bare = re.sub(_STRING, "", text).encode(errors="replace")
-    if (containers := bare.count(b"[") + bare.count(b"{")) > MAX_JSON_CONTAINERS:
-        raise TooLargeError(
-            f"the file has {containers:,} lists and objects; the limit is {MAX_JSON_CONTAINERS:,}"
-        )
-    others = bytes(set(range(256)) - set(b"[]{}"))
-    steps = bare.translate(bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff"), others)
-    depth = np.frombuffer(steps[: 2 * containers], np.int8).cumsum(dtype=np.int32).max(initial=0)
-    if depth > MAX_NESTING:
-        raise TooLargeError(f"the JSON is nested {depth:,} deep; the limit is {MAX_NESTING}")

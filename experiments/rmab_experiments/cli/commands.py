@@ -23,7 +23,7 @@ def rmab() -> None:
 @rmab.command()
 @click.argument("instance")
 @shared.policy_option
-@click.option("--episodes", type=int, default=10_000, help="Episodes per policy.")
+@click.option("--episodes", type=int, help="Episodes per policy.  [default: 10000, fewer if large]")
 @shared.seed_option
 @shared.rewards_option
 @click.option("--exact", is_flag=True, help="Evaluate without sampling, on a small instance.")
@@ -32,8 +32,8 @@ def rmab() -> None:
 @shared.out_option()
 @shared.json_option
 def compare(
-    instance: str, policies: list[str], episodes: int, seed: int, rewards: str, exact: bool,
-    gap: bool, out: str | None, as_json: bool, **overrides: Any,
+    instance: str, policies: list[str], episodes: int | None, seed: int, rewards: str,
+    exact: bool, gap: bool, out: str | None, as_json: bool, **overrides: Any,
 ) -> None:  # fmt: skip
     """Compare policies on common random numbers."""
     from rmab_env import load_instance
@@ -42,6 +42,7 @@ def compare(
 
     loaded = load_instance(instance, **overrides)
     policies = policies or reports.default_policies(loaded)
+    episodes = reports.default_episodes(loaded) if episodes is None else episodes
     with shared.working(out) as progress:
         if exact:
             values = reports.exact_values(loaded, policies, progress)
