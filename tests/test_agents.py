@@ -70,7 +70,7 @@ def test_the_adapter_steps_exactly_as_sb3s_own(continuing):
 
 @needs_rl
 def test_ppo_beats_myopic_and_nears_the_optimum(rmab, folder):
-    report = rmab("train six-arm-myopic-gap --steps 600000 --out run --json").json()
+    report = rmab("train six-arm-myopic-gap --steps 300000 --out run --json").json()
     assert report["learning_curve"][-1]["mean"] > report["learning_curve"][0]["mean"]
     assert (folder / "run/train.png").stat().st_size > 0
     value = exact_value("six-arm-myopic-gap", folder / "run/agent.zip")

@@ -18,7 +18,7 @@ from rmab_experiments.report import Report, Row, Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DEFAULT_STEPS = {"ppo": 2_000_000, "dqn": 500_000}
+DEFAULT_STEPS = {"ppo": 1_000_000, "dqn": 200_000}
 MAX_STEPS = 10**10
 
 _CHECKPOINTS = 20
@@ -104,7 +104,8 @@ def train(
         )
 
     def on_step(*_: Any) -> bool:
-        if agent.num_timesteps >= len(curve) * total / _CHECKPOINTS and agent.num_timesteps < total:
+        # Checkpoints are closest at the start, where the curve moves the most.
+        if total * (len(curve) / _CHECKPOINTS) ** 2 <= agent.num_timesteps < total:
             score()
         label = f"training {algorithm.upper()}, return {curve[-1]['mean']:.4g}"
         progress(label, min(agent.num_timesteps / total, 1.0))

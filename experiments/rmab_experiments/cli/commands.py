@@ -170,8 +170,14 @@ def export(instance: str, file: str, force: bool, **overrides: Any) -> None:
 
 @rmab.command()
 @click.argument("instance")
-@click.option("--algorithm", type=click.Choice(["ppo", "dqn"], case_sensitive=False), default="ppo")
-@click.option("--steps", type=int, help="Environment steps.  [default: PPO 2000000, DQN 500000]")
+@click.option(
+    "--algorithm",
+    "--algo",
+    "algorithm",
+    type=click.Choice(["ppo", "dqn"], case_sensitive=False),
+    default="ppo",
+)
+@click.option("--steps", type=int, help="Environment steps.  [default: PPO 1000000, DQN 200000]")
 @shared.seed_option
 @shared.instance_options
 @shared.out_option(what="agent.zip and the learning curve (default: out/INSTANCE-ALGORITHM-SEED)")

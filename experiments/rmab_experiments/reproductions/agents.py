@@ -27,6 +27,7 @@ def _figure(runs: list[Trained], values: dict[str, float]) -> Figure:
         ax.axhline(values["optimal"], color=plots.COLOURS[3], ls="--", label="optimum")
         ax.axhline(values["myopic"], color=plots.COLOURS[4], ls=":", label="myopic")
         ax.set(title=algorithm.upper(), xlabel="thousands of steps", ylabel="discounted reward")
+        ax.set_ylim(0.8 * values["myopic"], 1.02 * values["optimal"])
         ax.legend(loc="lower right")
     return figure
 

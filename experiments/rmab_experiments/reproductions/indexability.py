@@ -3,6 +3,7 @@
 import numpy as np
 
 from rmab_env import Arm
+from rmab_env.arrays import Floats
 from rmab_env.files import json_format
 from rmab_env.generators import random_arm
 from rmab_env.threads import thread_map
@@ -23,6 +24,13 @@ def _examine(arm: Arm) -> tuple[bool, bool, Verdict]:
     return by_grid, exactly, check_indexability(arm, DISCOUNT, max_age=MAX_AGE)
 
 
+def _seen_by_grid(arm: Arm, belief: Floats) -> Row:
+    return {
+        f"seen_at_depth_{depth}": not grid_indexability(arm, belief, DISCOUNT, max_depth=depth)
+        for depth in (30, 300)
+    }
+
+
 def run(seed: int, progress: Progress) -> Report:
     rows: list[Row] = []
     witnesses: list[Row] = []
@@ -35,15 +43,14 @@ def run(seed: int, progress: Progress) -> Report:
             progress(f"indexability, {family}", (len(rows) + number / SAMPLES) / len(FAMILIES))
             passes[number] = by_grid, exactly, verdict.indexable
             if (witness := verdict.witness) is not None:
-                caught = not grid_indexability(arms[number], witness.belief, DISCOUNT)
                 witnesses.append(
                     {
                         "family": family,
                         "arm": number,
                         "belief": witness.belief.tolist(),
                         "subsidies": witness.subsidies.tolist(),
-                        "algorithm_2_finds_it": caught,
                     }
+                    | _seen_by_grid(arms[number], witness.belief)
                 )
                 definitions.append(json_format.arm_to_dict(arms[number]))
         rows.append(
@@ -62,7 +69,10 @@ def run(seed: int, progress: Progress) -> Report:
         [
             Table("results", rows, "Random three-state arms that pass each test"),
             Table(
-                "witnesses", witnesses, "Counter-examples", {"belief": ".3f", "subsidies": ".4f"}
+                "witnesses",
+                witnesses,
+                "Counter-examples, and whether Algorithm 2 sees them",
+                {"belief": ".3f", "subsidies": ".4f"},
             ),
         ],
         [

@@ -34,24 +34,25 @@ def run(seed: int, progress: Progress) -> Report:
     rng = np.random.default_rng(seed)
     arms = [random_arm(rng) for _ in range(SAMPLES)]
     batch = rng.dirichlet(np.ones(3), size=BATCH)
-    rows = []
-    for depth in DEPTHS:
-        progress("runtime", (depth - 1) / len(DEPTHS))
-        microseconds = np.empty((SAMPLES, 2))
-        for row, arm in zip(microseconds, arms, strict=True):
-            for column, beliefs in enumerate((arm.initial_belief, batch)):
-                call = functools.partial(t_step_index, arm, beliefs, DISCOUNT, depth)
-                with on_this_thread():
-                    row[column] = 1e6 * min(timeit.repeat(call, number=1, repeat=2))
-        rows.append(
-            {
-                "t": depth,
-                "median_us": float(np.median(microseconds[:, 0])),
-                "p90_us": float(np.percentile(microseconds[:, 0], 90)),
-                "batched_us": float(np.median(microseconds[:, 1])) / BATCH,
-                "published_median_us": 1e6 * PUBLISHED[depth] if depth in PUBLISHED else None,
-            }
-        )
+    # Depths take turns within each arm, so that a busy spell slows them all alike.
+    microseconds = np.empty((SAMPLES, len(DEPTHS), 2))
+    with on_this_thread():
+        for sample, arm in enumerate(arms):
+            progress("runtime", sample / SAMPLES)
+            for depth, times in zip(DEPTHS, microseconds[sample], strict=True):
+                for column, beliefs in enumerate((arm.initial_belief, batch)):
+                    call = functools.partial(t_step_index, arm, beliefs, DISCOUNT, depth)
+                    times[column] = 1e6 * min(timeit.repeat(call, number=1, repeat=2))
+    rows: list[Row] = [
+        {
+            "t": depth,
+            "median_us": float(np.median(single)),
+            "p90_us": float(np.percentile(single, 90)),
+            "batched_us": float(np.median(batched)) / BATCH,
+            "published_median_us": 1e6 * PUBLISHED[depth] if depth in PUBLISHED else None,
+        }
+        for depth, (single, batched) in zip(DEPTHS, microseconds.transpose(1, 2, 0), strict=True)
+    ]
     formats: dict[str, str | None] = dict.fromkeys(("median_us", "p90_us", "batched_us"), ".1f")
     return Report(
         "runtime",

@@ -146,6 +146,11 @@ def gap_figure(summary: list[Row]) -> "Figure":
             value, margin, label = "mean", "margin", "discounted reward"
         plots.plot_intervals(ax, {row["policy"]: (row[value], row[margin]) for row in rows})
         ax.set(title=plots.plain(name), xlabel=label)
+        if value == "gap_percent" and max(row[value] for row in rows) > 10:
+            # One poor policy would otherwise squeeze the good ones into a point.
+            ax.set_xscale("symlog", linthresh=1)
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.set_xlim(min(-0.1, *(row[value] - row[margin] for row in rows)), None)
     for ax in axes[len(names) :]:
         ax.set_visible(False)
     return figure

@@ -1,0 +1,72 @@
+"""The manual's snippets run, and its links and the layout that it describes hold."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from rmab_experiments.cli.commands import rmab as command
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+NEEDS_RL = re.compile(r"stable_baselines3|rmab train|agent\.zip")
+COVERED_ELSEWHERE = re.compile(r"reproduce all|--scheduler")
+
+
+def snippets(page):
+    """(file name, language, code), with a shell block split into its rmab commands."""
+    for file, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "sh":
+            yield from (("", "sh", line) for line in code.splitlines() if line.startswith("rmab "))
+        else:
+            yield file, language, code
+
+
+def cases():
+    for page in PAGES:
+        for rl in sorted({bool(NEEDS_RL.search(code)) for _, _, code in snippets(page)}):
+            marks = [pytest.mark.needs("stable_baselines3")] if rl else []
+            yield pytest.param(page, rl, marks=marks, id=page.stem + "-rl" * rl)
+
+
+@pytest.mark.parametrize(("page", "rl"), list(cases()))
+def test_snippets_run(page, rl, rmab, folder):
+    names = {}
+    for file, language, code in snippets(page):
+        if bool(NEEDS_RL.search(code)) != rl:
+            continue
+        if file:
+            (folder / file).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            assert language == "sh"
+            _, name, *arguments = shlex.split(code, comments=True)
+            if COVERED_ELSEWHERE.search(code):
+                command.commands[name].make_context(name, arguments)
+            else:
+                rmab(name, *arguments, *(["--steps", 500] if name == "train" else []))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_imports_run_one_way():
+    layers = ["rmab_env", "policies/rmab_policies", "baselines/rmab_baselines"]
+    packages = [*(Path(layer).name for layer in layers), "rmab_experiments"]
+    for level, layer in enumerate(layers):
+        for file in (ROOT / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    module = getattr(node, "module", None) or node.names[0].name
+                    assert module.partition(".")[0] not in packages[level + 1 :], file
