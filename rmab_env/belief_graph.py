@@ -5,6 +5,8 @@ belief. Each origin starts a chain. A chain ends at the horizon, or where it ret
 belief: the last one if it has settled, an older one if it is periodic. Equal arms share chains.
 """
 
+import functools
+
 import numpy as np
 
 from rmab_env.arm import Arm
@@ -83,12 +85,20 @@ class BeliefGraph:
         _fill_beliefs(moves, states, arms, chains, positions, np.empty(self.width), out)
         return arms, out
 
+    def look_up(self, table: Floats, view: View) -> Floats:
+        """(episodes, arms) the entry of a table by node, for every belief in the view."""
+        last_state, age = np.array([view.last_state.T, view.age.T], dtype=np.int32, order="C")
+        out = np.empty(view.age.shape)
+        _look_up(self.chains, self.kind_of, last_state, age, table, out)
+        return out
+
     def nodes(self, view: View) -> Ints:
         """(episodes, arms) the node of every belief in the view."""
-        last_state, age = np.array([view.last_state.T, view.age.T], dtype=np.int32, order="C")
-        out = np.empty_like(age)
-        _fill_nodes(self.chains, self.kind_of, last_state, age, out)
-        return out.T
+        return self.look_up(self._numbers, view).astype(np.int64)
+
+    @functools.cached_property
+    def _numbers(self) -> Floats:
+        return np.arange(self.size, dtype=float)
 
 
 @inlined
@@ -162,7 +172,9 @@ def _fill_beliefs(
 
 
 @kernel
-def _fill_nodes(chains: Ints, kind_of: Ints, last_state: Ints, age: Ints, out: Ints) -> None:
+def _look_up(
+    chains: Ints, kind_of: Ints, last_state: Ints, age: Ints, table: Floats, out: Floats
+) -> None:
     for n in range(len(kind_of)):
         for e in range(age.shape[1]):
             chain = chains[kind_of[n], last_state[n, e]]
@@ -171,4 +183,4 @@ def _fill_nodes(chains: Ints, kind_of: Ints, last_state: Ints, age: Ints, out: I
                 period = chain[LENGTH] - chain[LOOP]
                 laps = 0 if period == 1 else (position - chain[LOOP]) % period
                 position = chain[LOOP] + laps
-            out[n, e] = chain[FIRST] + position
+            out[e, n] = table[chain[FIRST] + position]

@@ -19,7 +19,8 @@ def checked_scores(scores: object, shape: tuple[int, ...]) -> Floats:
         raise InputError(f"expected numeric scores of shape {shape}, got {shown(scores)}")
     if array.shape != shape:
         raise InputError(f"expected one score per arm, shape {shape}, got shape {array.shape}")
-    array = np.array(array, dtype=np.float64, order="C")
+    # Numba would compile a read-only array separately, so only that is always copied.
+    array = array.astype(np.float64, order="C", copy=not array.flags.writeable)
     if np.isnan(array.min()):
         raise InputError(f"the score of arm {np.argwhere(np.isnan(array))[0, -1]} is NaN")
     return array

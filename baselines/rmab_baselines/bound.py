@@ -91,4 +91,4 @@ class Lagrangian(Policy):
         relaxation.evaluate(self.prices, _UNSMOOTHED, self._advantages)
 
     def scores(self, view: View) -> Floats:
-        return self._advantages[view.time].take(self._graph.nodes(view).T).T.astype(float)
+        return self._graph.look_up(self._advantages[view.time].astype(float), view)

@@ -63,13 +63,14 @@ class FiniteHorizon(Policy):
             table = np.full(graph.size, np.nan)
             if len(self._tables) * graph.size < _MAX_REMEMBERED:
                 table = self._tables.setdefault(depth, table)
-        nodes = graph.nodes(view).T
-        missing = np.isnan(table.take(nodes))
-        if missing.any():
-            # Threads may race to fill an entry, but they write the same number.
-            new = np.unique(nodes[missing]).astype(np.int64)
-            table[new] = self._indices(new, depth)
-        return table.take(nodes).T
+        scores = graph.look_up(table, view)
+        missing = np.isnan(scores)
+        if not missing.any():
+            return scores
+        # Threads may race to fill an entry, but they write the same number.
+        new = np.unique(graph.nodes(view)[missing])
+        table[new] = self._indices(new, depth)
+        return graph.look_up(table, view)
 
     def _indices(self, nodes: Ints, depth: int) -> Floats:
         moves, _, rewards, _ = self.instance.packed

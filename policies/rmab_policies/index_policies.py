@@ -43,7 +43,7 @@ class IndexPolicy(Policy):
         return 0.0
 
     def scores(self, view: View) -> Floats:
-        return self.table.take(self._graph.nodes(view).T).T
+        return self._graph.look_up(self.table, view)
 
 
 class TStep(IndexPolicy):
