@@ -132,6 +132,7 @@ def test_json_as_people_type_it(read, text):
         ("csv", "reward_1", "reward_0", "appears twice"),
         ("csv", "0.125", "", "line 2 .*'Café': column transition_1_0 is blank"),
         ("csv", "0.125", "NaN", "line 2 .*'Café': column transition_1_0: 'NaN' is not a number"),
+        ("csv", "1.5", '"1.5', "line 2 opens a quote that is never closed"),
         ("csv", "0.125", "01-Aug", "is a date"),
         ("csv", "0.125", "0,125", "line 2 has 8 cells"),
         (

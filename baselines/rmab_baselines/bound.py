@@ -77,7 +77,12 @@ def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> t
 
 
 class Lagrangian(Policy):
-    """Ranks arms by active minus passive value, with activations charged at the bound's prices."""
+    """Ranks arms by active minus passive value, with activations charged at the bound's prices.
+
+    Attributes:
+        bound: The instance's `upper_bound`.
+        prices: The multiplier of each slot's budget.
+    """
 
     name = "lagrangian"
     thread_safe = True

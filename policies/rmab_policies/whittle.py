@@ -124,9 +124,8 @@ def _gap_line(
     after_waiting(arm, belief, wait, weights)
     for i in range(states):
         weights[i] = belief[i] - weights[i]
-    return dot(weights, knots.delayed[left, 0], states), dot(
-        weights, knots.delayed[right, 0], states
-    )
+    at_left = dot(weights, knots.delayed[left, 0], states)
+    return at_left, dot(weights, knots.delayed[right, 0], states)
 
 
 @spliced
@@ -234,6 +233,7 @@ def _fill_roots(
     """Returns how many beliefs were finished before the allowance of knots ran out.
 
     `pending` is a stack of the (knot, best wait) to the right that the search has still to reach.
+    Their gaps are NaN until needed. After an even number of roots, activating is optimal.
     """
     if knots.used[0] == 0:
         add_outermost(arm, knots)

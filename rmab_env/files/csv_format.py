@@ -18,6 +18,8 @@ from rmab_env.instance import Instance
 from rmab_env.limits import MAX_ARMS, MAX_CSV_LINE_LENGTH, MAX_CSV_LINES
 from rmab_env.text import from_spreadsheet_text, spreadsheet_text, typed_name
 
+_END = "\ufeff"  # never in decoded text
+
 
 def _columns(field: str, states: int) -> Iterator[Column]:
     for index in itertools.product(range(states), repeat=INDICES[field]):
@@ -69,13 +71,19 @@ def parse(text: str) -> dict[str, Any]:
 def _rows(lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
     """Each arm's line number and cells, past blank rows, comments and repeats of the header."""
     body = (f"{line}\n" for line in itertools.islice(lines, header.line + 1, None))
-    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
-    width, count = len(header.cells), 0
+    # A quote that is never closed would swallow the rows below it, and with them this last line.
+    reader = csv.reader(
+        itertools.chain(body, [_END]), delimiter=header.delimiter, skipinitialspace=True
+    )
+    width, count, line = len(header.cells), 0, header.line + 1
     try:
         for row in reader:
+            if row == [_END]:
+                return
+            if row and row[-1].endswith(_END):
+                raise InputError(f"line {line + 1} opens a quote that is never closed")
             cells, line = [cell.strip() for cell in row], header.line + 1 + reader.line_num
-            filled = [cell for cell in cells if cell]
-            if not filled or cells == header.cells or _is_comment(header, cells):
+            if not any(cells) or cells == header.cells or _is_comment(header, cells):
                 continue
             if any(cells[width:]):
                 raise InputError(
