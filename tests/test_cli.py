@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import signal
 import subprocess
@@ -117,6 +118,19 @@ def test_policy_names_stay_text_in_plots():
     plots.plot_slot_rewards(ax, compare("six-arm", dict.fromkeys(NAMES, "myopic"), 5))
     assert plots.rendered(lambda: figure, {"version": "0"})["png"].startswith(b"\x89PNG")
     assert len(ax.get_legend().get_texts()) == len(NAMES)
+
+
+def test_a_legend_keeps_clear_of_the_footer():
+    from matplotlib.image import imread
+
+    from rmab_experiments import plots
+
+    figure, (ax,) = plots.new_figure()
+    figure.legend(ax.plot([0, 1], color="red"), ["curve"], loc="outside lower center")
+    image = imread(io.BytesIO(plots.rendered(lambda: figure, {"version": "0"})["png"]))
+    red_rows = (image[..., 0] - image[..., 1] > 0.5).any(axis=1).nonzero()[0]
+    footer_rows = (image[:, -100:, 0] < 0.9).any(axis=1).nonzero()[0][-10:]
+    assert red_rows[-1] < footer_rows[0] - 10
 
 
 @pytest.mark.parametrize(

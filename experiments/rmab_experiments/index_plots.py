@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 
 from rmab_env import Arm, Instance
 from rmab_env.arrays import Floats
@@ -49,15 +50,15 @@ def plot_boundaries(
     surfaces = {"exact": whittle_index(arm, points, discount)}
     for t in sorted({1, 2, depth}):
         surfaces[f"t = {t}"] = finite_horizon_index(arm, points, discount, t)
-    x, y = (points[1:] @ _CORNERS).T
+    mesh = Triangulation(*(points[1:] @ _CORNERS).T)
     handles = []
     styles = zip(plots.COLOURS, ("solid", "dotted", "dashdot", "dashed"), strict=False)
     for (name, surface), (colour, dash) in zip(surfaces.items(), styles, strict=False):
         lead, width = surface[1:] - surface[0], 2.6 if name == "exact" else 1.3
         if lead.min() < 0 < lead.max():
             if name == "exact":
-                ax.tricontourf(x, y, lead, [0, 2 * lead.max()], colors="#ECECEC")
-            ax.tricontour(x, y, lead, [0], colors=colour, linestyles=dash, linewidths=width)
+                ax.tricontourf(mesh, lead, [0, 2 * lead.max()], colors="#ECECEC")
+            ax.tricontour(mesh, lead, [0], colors=colour, linestyles=dash, linewidths=width)
         handles.append(Line2D([], [], color=colour, ls=dash, lw=width, label=name))
     ax.fill(*_CORNERS.T, fill=False, linewidth=0.8)
     handles += ax.plot(*belief @ _CORNERS, "o", color=plots.COLOURS[4], ms=5, label="the belief")

@@ -10,8 +10,10 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
 from numpy.typing import ArrayLike
 
 from rmab_env.text import label
@@ -20,6 +22,7 @@ from rmab_experiments.comparison import Comparison
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#000000", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
 
+_DPI = 170
 _MARKERS = "osD^vPX*"
 _DASHES = ("-", (0, (6, 2)), (0, (3, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)))
 _MARKERS_PER_CURVE = 12
@@ -50,6 +53,18 @@ def new_figure(
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
+def _fix_layout(figure: Figure) -> Bbox:
+    """Place everything once, not anew for each format, and return the box that holds it all."""
+    figure.set_dpi(_DPI)
+    FigureCanvasAgg(figure)
+    if (layout := figure.get_layout_engine()) is not None:
+        layout.execute(figure)
+    figure.set_layout_engine(None)
+    for legend in figure.legends:  # it would follow the cropped edge down, onto the footer
+        legend.set_bbox_to_anchor((0, 0, 1, 1), figure.transFigure)
+    return figure.get_tightbbox().padded(0.1)
+
+
 def rendered(draw: Callable[[], Figure], provenance: dict[str, Any]) -> dict[str, bytes]:
     """The figure as PNG and PDF. A footer and the metadata say where it came from."""
     record = json.dumps(provenance)
@@ -64,9 +79,10 @@ def rendered(draw: Callable[[], Figure], provenance: dict[str, Any]) -> dict[str
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
         figure = draw()
         figure.text(1, 0, plain(footer, 120), ha="right", va="top", size=5.5, color="grey")
+        box = _fix_layout(figure)
         for suffix, fields in metadata.items():
             image = io.BytesIO()
-            figure.savefig(image, format=suffix, dpi=170, bbox_inches="tight", metadata=fields)
+            figure.savefig(image, format=suffix, dpi=_DPI, bbox_inches=box, metadata=fields)
             images[suffix] = image.getvalue()
     return images
 
