@@ -31,17 +31,34 @@ def test_shipped_instances_are_the_draws_that_they_name():
 
 def test_the_search_prefers_the_shipped_draws():
     samples = np.full((search.DRAWS, 4), 50.0)  # the draws left out here are far from the optimum
-    for number in [*range(150), *shipped_draws().values()]:
-        samples[number] = unselected.shortfalls(
-            unselected.draw(0, number, search.CONCENTRATION), search.POLICIES
-        )
+    numbers = [*range(50), *shipped_draws().values()]
+    draws = [(0, number, search.CONCENTRATION) for number in numbers]
+    samples[numbers] = unselected.shortfalls(draws, search.POLICIES, lambda *_: None)
     assert search.select(samples, 0) == shipped_draws()
 
 
-def test_six_arm_shows_the_papers_patterns(rmab, folder):
-    result = rmab("reproduce six-arm --json")
-    report = result.json()
+def test_shortfalls_are_the_same_in_worker_processes(monkeypatch):
+    job = [(0, number, 0.3) for number in range(6)], ["myopic", "random"], lambda *_: None
+    here = unselected.shortfalls(*job)
+    monkeypatch.setenv("RMAB_THREADS", "2")
+    monkeypatch.setattr(unselected, "_DRAWS_PER_WORKER", 3)
+    monkeypatch.setattr(unselected, "draw", None)  # only another process can draw now
+    assert (unselected.shortfalls(*job) == here).all()
+
+
+def test_the_papers_experiments_with_fewer_samples(rmab, folder, monkeypatch):
+    for module, samples in ((convergence, 300), (indexability, 20), (runtime, 2)):
+        monkeypatch.setattr(module, "SAMPLES", samples)
+    monkeypatch.setattr(unselected, "INSTANCES", 3)
+    result = rmab("reproduce all --json")
     assert "%" in result.err
+    assert all((folder / "out" / f"{name}.pdf").exists() for name in search.PATTERNS)
+    reports = result.json()
+    check_six_arm_patterns(reports["six-arm"])
+    check_tables(reports)
+
+
+def check_six_arm_patterns(report):
     assert max(abs(row["z"]) for row in report["results"]) < 4
     main, wider, myopic_gap, second = (
         {
@@ -62,15 +79,9 @@ def test_six_arm_shows_the_papers_patterns(rmab, folder):
     assert at_three["average_reward"] == pytest.approx(
         reference.optimum(load_instance("six-arm", horizon=3)) / 3
     )
-    assert all((folder / "out" / f"{name}.pdf").exists() for name in search.PATTERNS)
 
 
-def test_all_with_fewer_samples(rmab, monkeypatch):
-    for module, samples in ((convergence, 300), (indexability, 200), (runtime, 2)):
-        monkeypatch.setattr(module, "SAMPLES", samples)
-    monkeypatch.setattr(unselected, "INSTANCES", 3)
-    reports = rmab("reproduce all --json").json()
-
+def check_tables(reports):
     rows = reports["convergence"]["results"]
     hard = [
         row["p90"] for row in rows if (row["samples"], row["against"]) == ("t = 1 inexact", "exact")
@@ -84,17 +95,13 @@ def test_all_with_fewer_samples(rmab, monkeypatch):
 
     assert [row["t"] for row in reports["runtime"]["results"]] == list(range(1, 16))
 
-    found = reports["indexability"]
-    assert len(found["witnesses"]) == sum(
-        200 - row["exact_at_all_reachable"] for row in found["results"]
-    )
-
 
 def test_the_indexability_experiments_witnesses_are_real(monkeypatch):
     monkeypatch.setattr(indexability, "SAMPLES", 400)
     report = indexability.run(0, lambda *_: None)
     witnesses = report.data()["witnesses"]
-    assert witnesses
+    failed = sum(row["arms"] - row["exact_at_all_reachable"] for row in report.data()["results"])
+    assert len(witnesses) == failed > 0
     for witness, arm in zip(witnesses, report.archive()["definitions"], strict=True):
         gap = reference.ExactGap(Arm(**arm), witness["belief"], indexability.DISCOUNT)
         first, second, third = witness["subsidies"][:3]

@@ -68,10 +68,8 @@ def selected_instance(name: str, seed: int, number: int) -> Instance:
 
 
 def run(seed: int, progress: Progress) -> Report:
-    samples = np.empty((DRAWS, len(POLICIES)))
-    for number in range(DRAWS):
-        progress("searching", number / DRAWS)
-        samples[number] = shortfalls(draw(seed, number, CONCENTRATION), POLICIES)
+    draws = [(seed, number, CONCENTRATION) for number in range(DRAWS)]
+    samples = shortfalls(draws, POLICIES, progress)
     chosen = select(samples, seed)
     rows = [
         {"instance": name, "draw": number}

@@ -1,5 +1,7 @@
 """Exact shortfalls from the optimum on random six-arm instances, taken as they come."""
 
+import contextlib
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,15 +9,20 @@ import numpy as np
 from rmab_baselines import optimal_value
 from rmab_env import Instance, random_instance
 from rmab_env.arrays import Floats
+from rmab_env.threads import on_this_thread, thread_count
 from rmab_experiments.comparison import Progress
 from rmab_experiments.estimates import Estimate, shortfall_percent
 from rmab_experiments.exact import exact_value
+from rmab_experiments.processes import in_processes
 from rmab_experiments.report import Table
 
 CONCENTRATIONS = (1.0, 0.3)
 INSTANCES = 300
 
 _DRAWS_PER_SEED = 1_000_000
+_DRAWS_PER_WORKER = 100  # fewer would not repay starting a process
+
+Draw = tuple[int, int, float]  # the arguments of `draw`
 
 
 def draw(seed: int, number: int, concentration: float) -> Instance:
@@ -23,20 +30,42 @@ def draw(seed: int, number: int, concentration: float) -> Instance:
     return random_instance(concentration=concentration, seed=seed * _DRAWS_PER_SEED + number)
 
 
-def shortfalls(instance: Instance, policies: Sequence[str]) -> Floats:
-    """Each policy's exact shortfall from the optimum, in percent."""
+@on_this_thread()
+def _shortfalls_of(policies: Sequence[str], drawn: Draw) -> list[float]:
+    instance = draw(*drawn)
     best = optimal_value(instance)
-    return np.array([shortfall_percent(exact_value(instance, name), best) for name in policies])
+    return [shortfall_percent(exact_value(instance, name), best) for name in policies]
+
+
+def shortfalls(draws: Sequence[Draw], policies: Sequence[str], progress: Progress) -> Floats:
+    """(draws, policies) exact shortfalls from the optimum, in percent.
+
+    Most of the time on instances this small is Python's, so processes share them, not threads.
+    """
+    solve = functools.partial(_shortfalls_of, policies)
+    workers = min(thread_count(), len(draws) // _DRAWS_PER_WORKER)
+    rows: dict[Draw, list[float]] = {}
+
+    def keep(drawn: Draw, row: list[float]) -> None:
+        rows[drawn] = row
+        progress("random instances", len(rows) / len(draws))
+
+    if workers < 2:
+        for drawn in draws:
+            keep(drawn, solve(drawn))
+    else:
+        with contextlib.closing(in_processes(solve, draws, workers)) as finished:
+            for drawn, future in finished:
+                keep(drawn, future.result())
+    return np.array([rows[drawn] for drawn in draws])
 
 
 def shortfall_table(policies: Sequence[str], seed: int, progress: Progress) -> Table:
     """The shortfalls' mean, median and worst, and each policy's record against myopic."""
     rows = []
-    for kind, concentration in enumerate(CONCENTRATIONS):
-        samples = np.empty((INSTANCES, len(policies)))
-        for number in range(INSTANCES):
-            progress("unselected instances", (kind + number / INSTANCES) / len(CONCENTRATIONS))
-            samples[number] = shortfalls(draw(seed, number, concentration), policies)
+    draws = [(seed, number, kind) for kind in CONCENTRATIONS for number in range(INSTANCES)]
+    by_kind = np.split(shortfalls(draws, policies, progress), len(CONCENTRATIONS))
+    for concentration, samples in zip(CONCENTRATIONS, by_kind, strict=True):
         myopic = samples[:, policies.index("myopic")]
         for name, column in zip(policies, samples.T, strict=True):
             estimate = Estimate.of(column)

@@ -1,18 +1,14 @@
 """Run cells in local processes or on a Dask cluster, yielding each as it finishes."""
 
 import contextlib
-import multiprocessing
-import os
-import signal
-import threading
 import time
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
+from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
-from multiprocessing.connection import Connection
 from typing import Any
 
 from rmab_env import InputError
+from rmab_experiments.processes import in_processes
 from rmab_experiments.sweep.cells import Cell, Outcome, run_cell
 
 Finished = Generator[tuple[Cell, Outcome], None, None]
@@ -23,49 +19,15 @@ WORKERLESS_SECONDS = 120
 _POLL_SECONDS = 0.2
 
 
-def _serve_until_closed(lifeline: Connection) -> None:
-    """End this worker when the parent closes the pipe or dies, even in the middle of a cell."""
-
-    def watch() -> None:
-        with contextlib.suppress(EOFError, OSError):
-            lifeline.recv()
-        os._exit(0)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.dup2(2, 1)  # whatever a policy prints must not mix with the report
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def run_locally(cells: Sequence[Cell], workers: int) -> Finished:
-    """Each worker is a pool of one, so a policy that kills its process fails that cell alone."""
-    context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
-    waiting = list(reversed(cells))
-    running: dict[Future[Outcome], tuple[Cell, ProcessPoolExecutor]] = {}
-    idle: list[ProcessPoolExecutor] = []
-    try:
-        while waiting or running:
-            while waiting and len(running) < workers:
-                if not idle:
-                    idle.append(ProcessPoolExecutor(1, context, _serve_until_closed, (lifeline,)))
-                cell, pool = waiting.pop(), idle.pop()
-                running[pool.submit(run_cell, cell)] = cell, pool
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                cell, pool = running.pop(future)
-                try:
-                    outcome = future.result()
-                    idle.append(pool)
-                except BrokenProcessPool:
-                    outcome = {"error": "its worker process died"}
-                    pool.shutdown()
-                yield cell, outcome
-        for pool in idle:
-            pool.shutdown()
-    finally:
-        held.close()
-        for pool in [*idle, *(pool for _, pool in running.values())]:
-            pool.shutdown(cancel_futures=True)
-        lifeline.close()
+    """A policy that kills its process fails that cell alone."""
+    with contextlib.closing(in_processes(run_cell, cells, workers)) as finished:
+        for cell, future in finished:
+            try:
+                outcome = future.result()
+            except BrokenProcessPool:
+                outcome = {"error": "its worker process died"}
+            yield cell, outcome
 
 
 def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
