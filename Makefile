@@ -9,8 +9,9 @@ KERNEL_SOURCES := $(shell grep -rl --include='*.py' 'rmab_env.compiled' $(PACKAG
 reproduce: install
 	$(BIN)/rmab reproduce six-arm
 
+# Test processes fill the cores already; PyTorch's and BLAS's own threads would fight them.
 test: install $(VENV)/.extra-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 install: $(VENV)/.installed $(VENV)/.kernels
 
