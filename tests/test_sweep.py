@@ -64,7 +64,8 @@ def test_a_killed_sweep_resumes_without_loss_or_repeat(rmab, folder):
 
 def test_cells_of_other_settings_are_never_mixed_in(rmab, folder):
     def reused(extra=""):
-        note = rmab(f"sweep six-arm -p own:policy --seeds 1 --json {extra}").json()["notes"][-1]
+        line = f"sweep six-arm -p own:policy --seeds 1 --workers 1 --json {extra}"
+        note = rmab(line).json()["notes"][-1]
         return int(note.split(" were reused")[0].split()[-1])
 
     (folder / "own.py").write_text("def policy(view):\n    return view.age\n")
