@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -90,6 +91,19 @@ def test_index_at_given_beliefs(rmab, folder):
     assert {"index-by-age.png", "index-boundaries.png"} <= {
         f.name for f in (folder / "res").iterdir()
     }
+
+
+@pytest.mark.parametrize("width", [50, 80])
+@pytest.mark.parametrize("line", ["index six-arm", "compare six-arm --episodes 50"])
+def test_a_narrow_terminal_breaks_no_number(rmab, monkeypatch, line, width):
+    numbers = re.compile(r"\d+\.\d+")
+    piped = rmab(line).out
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", str(width))
+    shown = rmab(line).out
+    assert max(row.count("─") for row in shown.splitlines()) <= width
+    assert sorted(numbers.findall(shown)) == sorted(numbers.findall(piped))
 
 
 def test_index_gives_a_witness(rmab):
