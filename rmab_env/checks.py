@@ -116,11 +116,12 @@ def probability_rows(field: str, rows: Floats, *, is_matrix: bool = False) -> Fl
         )
     sums = rows.sum(axis=-1, keepdims=True)
     # Rows that are exact to the last bits stay untouched, so saving and loading changes nothing.
-    inexact = np.abs(sums - 1) > rows.shape[-1] * _EPSILON
+    error = np.abs(sums - 1)
+    inexact = error > rows.shape[-1] * _EPSILON
     if not inexact.any():
         return rows
-    acceptable = _sum_is_one_within_rounding(rows)
-    if acceptable.all():
+    # Computed beliefs drift by a few bits, and can skip the slow test for rounded decimals.
+    if error.max() < 1e-12 or (acceptable := _sum_is_one_within_rounding(rows)).all():
         return np.divide(rows, sums, out=rows, where=inexact)
 
     index = tuple(np.argwhere(~acceptable)[0])
