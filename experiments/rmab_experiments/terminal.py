@@ -1,27 +1,22 @@
-"""Reports on standard output, and progress on standard error."""
+"""Reports on standard output, with tables fitted to its width."""
 
 import itertools
 import math
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import rich.box
-import rich.progress
 import rich.table
 from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
 from rmab_env.text import printable
-from rmab_experiments.comparison import Progress
 from rmab_experiments.report import Report, Table
 
 _ROWS_SHOWN = 200
 _WRAP_WIDTH = 24  # only longer cells are wrapped
 _GAP = 2  # a column's padding and border
-_SECONDS_BETWEEN_LINES = 2.0
 
 
 def print_report(report: Report) -> None:
@@ -114,28 +109,3 @@ def _cell(value: Any, style: str) -> str:
     if isinstance(value, float):
         return format(value, f"z{style}")
     return printable(str(value))
-
-
-@contextmanager
-def progress_display() -> Iterator[Progress]:
-    """A bar on a terminal, and an occasional plain line anywhere else."""
-    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        last_line = -math.inf
-
-        def print_line(label: str, share: float) -> None:
-            nonlocal last_line
-            if time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
-                last_line = time.monotonic()
-                console.print(f"{share:4.0%} {printable(label)}", soft_wrap=True)
-
-        yield print_line
-        return
-    columns = (
-        rich.progress.BarColumn(),
-        rich.progress.TimeElapsedColumn(),
-        rich.progress.TextColumn("{task.description}", markup=False),
-    )
-    with rich.progress.Progress(*columns, console=console, transient=True) as bar:
-        task = bar.add_task("starting", total=1.0)
-        yield lambda label, share: bar.update(task, description=printable(label), completed=share)

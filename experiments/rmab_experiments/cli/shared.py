@@ -59,7 +59,7 @@ def out_option(default: str | None = None, what: str = "JSON, CSV and plots") ->
 def working(out: str | Path | None) -> Iterator["Progress"]:
     """Check the output folder first, then show progress. What a policy prints goes to stderr."""
     from rmab_env.files.atomic import writable_folder
-    from rmab_experiments.terminal import progress_display
+    from rmab_experiments.progress import progress_display
 
     if out is not None:
         writable_folder(out)
