@@ -31,7 +31,7 @@ def test_shipped_instances_are_the_draws_that_they_name():
 
 def test_the_search_prefers_the_shipped_draws():
     samples = np.full((search.DRAWS, 4), 50.0)  # the draws left out here are far from the optimum
-    numbers = [*range(50), *shipped_draws().values()]
+    numbers = [*range(150), *shipped_draws().values()]
     draws = [(0, number, search.CONCENTRATION) for number in numbers]
     samples[numbers] = unselected.shortfalls(draws, search.POLICIES, lambda *_: None)
     assert search.select(samples, 0) == shipped_draws()
