@@ -4,7 +4,7 @@ import torch
 from stable_baselines3.common.torch_layers import create_mlp
 from torch import Tensor, nn
 
-HIDDEN = 64
+UNITS = 64
 
 _UNUSUAL = 8.0  # spreads. A sample spans at most 8, so none of its own rows is unusual
 
@@ -49,16 +49,16 @@ class ArmNetwork(nn.Module):  # type: ignore[misc]  # mypy skips torch
     def __init__(self, slot_width: int, feature_width: int, identities: int, actions: int) -> None:
         super().__init__()
         self.slot_scale, self.feature_scale = Standardise(slot_width), Standardise(feature_width)
-        self.slot_layer = nn.Linear(slot_width, HIDDEN)
+        self.slot_layer = nn.Linear(slot_width, UNITS)
         # From zero, so that a feature has only the effect that experience gives it.
-        self.feature_weights = nn.Parameter(torch.zeros(feature_width, HIDDEN))
-        self.identities = nn.Parameter(torch.zeros(identities, HIDDEN))
-        self.layers = nn.Sequential(nn.SiLU(), *create_mlp(HIDDEN, actions, [HIDDEN], nn.SiLU))
+        self.feature_weights = nn.Parameter(torch.zeros(feature_width, UNITS))
+        self.identities = nn.Parameter(torch.zeros(identities, UNITS))
+        self.layers = nn.Sequential(nn.SiLU(), *create_mlp(UNITS, actions, [UNITS], nn.SiLU))
         # A straight path to the outputs, as what is linear in the inputs carries over to new arms.
         self.direct = nn.Parameter(torch.zeros(slot_width, actions))
 
     def embed(self, features: Tensor) -> Tensor:
-        """(arms, HIDDEN) the fixed part of the first layer."""
+        """(arms, UNITS) the fixed part of the first layer."""
         embedded: Tensor = self.feature_scale(features) @ self.feature_weights
         return embedded + self.identities if len(self.identities) else embedded
 
