@@ -1,28 +1,18 @@
 """Families with costs, several actions or several resources, and two published instances."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from rmab_env.model.arm import check_size
-from rmab_env.model.costs import Cost
-from rmab_env.model.instance import Instance
-from rmab_env.suite.families import matrices, two_states, uniform_by_arm
+from rmab_env.suite.families import Family, matrices, two_states, uniform_by_arm
 from rmab_env.suite.generators import Fields
 from rmab_env.support import checks
-from rmab_env.support.errors import InputError, shown
 from rmab_env.support.limits import MAX_RESOURCES
 
-_TUTORIAL = "From the INFORMS tutorial code of Cire, Nadarajah, Pakiman and Soheili"
-
-
-class ActionFamily(NamedTuple):
-    description: str
-    draw: Callable[..., Fields]  # for that many arms, the arguments of `from_action_arrays`
-    arms: int = 20
-    discount: float = 0.95
-    horizon: int = 30
+_PUBLISHED = (
+    "Published observed arms. From the INFORMS tutorial code of Cire, Nadarajah, Pakiman and "
+    "Soheili"
+)
 
 
 def _outreach(rng: np.random.Generator, arms: int) -> Fields:
@@ -86,7 +76,7 @@ def _random_actions(rng: np.random.Generator, arms: int, resources: int = 1) -> 
 
 def _knapsack(rng: np.random.Generator, arms: int) -> Fields:
     still, half, sure = np.eye(2), [[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]
-    return _repeated(
+    return {"horizon": 2} | _repeated(
         arms,
         transitions=[[still, half], [still, half], [still, sure]],
         rewards=[[[0, 0], paid] for paid in ([1, 42], [22, 32], [0.5, 11])],
@@ -96,7 +86,7 @@ def _knapsack(rng: np.random.Generator, arms: int) -> Fields:
 
 
 def _assortment(rng: np.random.Generator, arms: int) -> Fields:
-    return _repeated(
+    return {"horizon": 5} | _repeated(
         arms,
         transitions=[[[[0.8, 0.2], [0, 1]], [[1, 0], [0.7, 0.3]]]] * 5,
         rewards=[[[0, -1], [paid, 0]] for paid in (1, 1, 2, 4, 8)],
@@ -118,48 +108,17 @@ def _repeated(
         "initial_belief": [1, 0],
         "observed": True,
         "budget": {name: growth * limit for name, limit in zip(names, limits, strict=True)},
+        "discount": 1.0,
+        "description": _PUBLISHED,
     }
 
 
 ACTION_FAMILIES = {
-    "outreach": ActionFamily(
-        "Texts, calls and visits, limited by hours and cars; synthetic parameters", _outreach
+    "outreach": Family("Texts, calls and visits, limited by hours and cars", _outreach, actions=4),
+    "inspection": Family("Machines to inspect, repair or replace", _inspection, actions=4),
+    "random-actions": Family(
+        "Random observed arms with four actions and whole costs", _random_actions, actions=4
     ),
-    "inspection": ActionFamily(
-        "Machines to inspect, repair or replace; synthetic parameters", _inspection
-    ),
-    "random-actions": ActionFamily(
-        "Random observed arms with four actions and whole costs; synthetic parameters",
-        _random_actions,
-    ),
-    "knapsack": ActionFamily(f"Published observed arms. {_TUTORIAL}", _knapsack, 3, 1.0, 2),
-    "assortment": ActionFamily(f"Published observed arms. {_TUTORIAL}", _assortment, 5, 1.0, 5),
+    "knapsack": Family(_PUBLISHED, _knapsack, actions=4, arms=3),
+    "assortment": Family(_PUBLISHED, _assortment, actions=4, arms=5),
 }
-
-
-def action_instance(
-    name: str,
-    arms: int | None = None,
-    budget: Cost | None = None,
-    discount: float | None = None,
-    horizon: int | None = None,
-    seed: int = 0,
-    **own_settings: int,
-) -> Instance:
-    """As `family_instance`. A budget by resource may leave some at the family's own limits."""
-    family = ACTION_FAMILIES[name]
-    arms = checks.whole_number("arms", family.arms if arms is None else arms)
-    check_size(arms, states=4, actions=4)
-    fields = family.draw(np.random.default_rng(checks.seed(seed)), arms, **own_settings)
-    if budget is not None and isinstance(own := fields["budget"], Mapping):
-        if not isinstance(budget, Mapping):
-            raise InputError(f"budget must be by resource, such as {own}, not {shown(budget)}")
-        budget = {**own, **{checks.one_of("resource", x, own): budget[x] for x in budget}}
-    fields["budget"] = fields["budget"] if budget is None else budget
-    return Instance.from_action_arrays(
-        **fields,
-        discount=family.discount if discount is None else discount,
-        horizon=family.horizon if horizon is None else horizon,
-        name=name,
-        description=family.description,
-    )

@@ -3,24 +3,43 @@
 The models come from the literature. Their parameters are synthetic and fitted to no data.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rmab_env.model.arm import Arm, check_size
+from rmab_env.model.arms import Arms
+from rmab_env.model.costs import Cost
 from rmab_env.model.instance import Instance
-from rmab_env.suite.generators import Fields, draw_in_turn, first_arm, random_fields
+from rmab_env.suite.generators import Fields, draw_in_turn, random_fields
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
+from rmab_env.support.errors import InputError, shown
+
+_OLDEST = 30
+_MOST_SLOTS, _MOST_WORK = 6, 5
 
 
 class Family(NamedTuple):
+    """A way to draw any number of arms.
+
+    Attributes:
+        draw: For that many arms, the arguments of `Instance.from_arrays`, or with several actions
+            of `from_action_arrays`. Settings among them are the family's defaults.
+        states, actions: The most that an arm has.
+        arms: The default number.
+    """
+
     description: str
-    draw: Callable[[np.random.Generator, int], Fields]  # for that many arms
+    draw: Callable[..., Fields]
+    states: int = 4
+    actions: int = 2
+    arms: int = 20
 
     def draw_arm(self, rng: np.random.Generator) -> Arm:
-        return first_arm(self.draw(rng, 1))
+        return Arms.from_fields(self.draw(rng, 1))[0]
 
 
 def uniform_by_arm(
@@ -59,12 +78,13 @@ def _multi_level_channel(rng: np.random.Generator, arms: int) -> Fields:
 
 
 def _adherence(rng: np.random.Generator, arms: int) -> Fields:
+    return _adhering(*uniform_by_arm(rng, arms, [0.02, 0.6, 0.05, 0.1], [0.2, 0.95, 0.35, 0.8]))
+
+
+def _adhering(resume: Floats, persist: Floats, help_resume: Floats, help_persist: Floats) -> Fields:
     # Adherence is sticky, and a call helps in either state: the constraints of Mate et al. (2020).
-    resume, persist, help_resume, help_persist = uniform_by_arm(
-        rng, arms, [0.02, 0.6, 0.05, 0.1], [0.2, 0.95, 0.35, 0.8]
-    )
     called = resume + help_resume, persist + help_persist * (1 - persist)
-    adhering = np.tile([0.0, 1.0], (arms, 1))
+    adhering = np.tile([0.0, 1.0], (len(resume), 1))
     return {
         "transition": two_states(resume, persist),
         "active_transition": two_states(*called),
@@ -101,6 +121,57 @@ def _non_indexable(rng: np.random.Generator, arms: int) -> Fields:
     }
 
 
+def _noisy_channel(rng: np.random.Generator, arms: int) -> Fields:
+    # A good slot that is missed carries nothing and looks bad.
+    low, high = [0.05, 0.6, 0.6, 0.05], [0.4, 0.95, 1.0, 0.3]
+    recover, stay_good, rate, miss = uniform_by_arm(rng, arms, low, high)
+    return {
+        "transition": two_states(recover, stay_good),
+        "reward": np.outer(rate * (1 - miss), [0, 1]),
+        "observation": matrices([1, 0], [miss, 1 - miss]),
+    }
+
+
+def _noisy_adherence(rng: np.random.Generator, arms: int) -> Fields:
+    low, high = [0.02, 0.6, 0.05, 0.1, 0.1, 0.02], [0.2, 0.95, 0.35, 0.8, 0.4, 0.1]
+    *chances, flattered, missed = uniform_by_arm(rng, arms, low, high)
+    signals = matrices([1 - flattered, flattered], [missed, 1 - missed])
+    return _adhering(*chances) | {"observation": signals}
+
+
+def _age_of_information(rng: np.random.Generator, arms: int) -> Fields:
+    """State s is age s + 1. An update arrives with the arm's own chance, and resets the age."""
+    arrives, identity = rng.uniform(0.4, 1.0, (arms, 1, 1)), np.eye(_OLDEST)
+    ages = np.arange(1, _OLDEST + 1)
+    older = identity[np.minimum(ages, _OLDEST - 1)]
+    updated = arrives * identity[0] + (1 - arrives) * older
+    return _observed((older, updated), (-ages, -ages), identity[0]) | {"discount": 1.0}
+
+
+def _deadline(rng: np.random.Generator, arms: int) -> Fields:
+    """A state is (slots left, work left). State 0 is a place with no work, which a job may take."""
+    busy, profit, penalty = uniform_by_arm(rng, arms, [0.5, 0.3, 0.1], [0.9, 0.7, 0.3])
+    jobs = [(t, w) for t in range(1, _MOST_SLOTS + 1) for w in range(1, _MOST_WORK + 1)]
+    states = [(0, 0), *jobs]
+    arrival = np.column_stack([1 - busy] + [busy / len(jobs)] * len(jobs))
+    moves, rewards = np.zeros((2, *arrival.shape, len(states))), np.zeros((2, *arrival.shape))
+    for state, (slots, work) in enumerate(states):
+        for action in (0, 1):
+            left = max(work - action, 0)
+            rewards[action, :, state] = profit * (work - left) - penalty * left**2 * (slots == 1)
+            if slots > 1 and left:
+                moves[action, :, state, states.index((slots - 1, left))] = 1
+            else:
+                moves[action, :, state] = arrival
+    return _observed(moves, rewards, arrival) | {"at_most": True}
+
+
+def _observed(moves: Any, rewards: Any, initial: Floats) -> Fields:
+    """From pairs of a passive and an active matrix, and of their rewards."""
+    passive = {"transition": moves[0], "passive_reward": rewards[0], "initial_belief": initial}
+    return passive | {"active_transition": moves[1], "reward": rewards[1], "observed": True}
+
+
 FAMILIES = {
     "gilbert-elliott": Family("Good/bad channels, seen only when used", _gilbert_elliott),
     "multi-level-channels": Family("Four-level fading channels", _multi_level_channel),
@@ -113,30 +184,49 @@ FAMILIES = {
     ),
     "non-indexable": Family("Arms that are not indexable at the default discount", _non_indexable),
 }
+GENERAL_FAMILIES = {
+    "noisy-channels": Family("Channels whose good slots may be missed", _noisy_channel, 2),
+    "noisy-adherence": Family("Adherence that a call may misreport", _noisy_adherence, 2),
+    "age-of-information": Family(
+        "Observed ages of updates over lossy links", _age_of_information, _OLDEST
+    ),
+    "deadline-scheduling": Family(
+        "Observed jobs with deadlines (after Yu, Xu and Tong, arXiv:1610.00399)",
+        _deadline,
+        1 + _MOST_SLOTS * _MOST_WORK,
+    ),
+}
 
 
-def family_instance(
+def member(
+    families: Mapping[str, Family],
     name: str,
-    arms: int = 20,
-    budget: int | None = None,
-    discount: float = 0.95,
-    horizon: int = 30,
+    arms: int | None = None,
+    budget: Cost | None = None,
+    discount: float | None = None,
+    horizon: int | None = None,
     seed: int = 0,
+    **own_settings: int,
 ) -> Instance:
-    """A member of a family. The default budget is a tenth of the arms.
+    """An instance of one of these families. A budget by resource may name only some resources.
 
     With one seed, a larger instance starts with the arms of a smaller one.
     """
-    description, draw = FAMILIES[checks.one_of("family", name, FAMILIES)]
-    arms = checks.whole_number("arms", arms)
-    check_size(arms, states=4)
-    seed = checks.seed(seed)
-    rng = np.random.default_rng(seed)
-    return Instance.from_arrays(
-        **draw(rng, arms),
-        budget=max(1, arms // 10) if budget is None else budget,
-        discount=discount,
-        horizon=horizon,
-        name=name,
-        description=f"{description}; synthetic parameters",
-    )
+    family = families[checks.one_of("family", name, families)]
+    arms = checks.whole_number("arms", family.arms if arms is None else arms)
+    check_size(arms, family.states, family.actions)
+    fields: Fields = {"budget": max(1, arms // 10), "discount": 0.95, "horizon": 30}
+    fields["description"] = f"{family.description}; synthetic parameters"
+    fields |= family.draw(np.random.default_rng(checks.seed(seed)), arms, **own_settings)
+    if budget is not None and isinstance(own := fields["budget"], Mapping):
+        if not isinstance(budget, Mapping):
+            raise InputError(f"budget must be by resource, such as {own}, not {shown(budget)}")
+        budget = {**own, **{checks.one_of("resource", x, own): budget[x] for x in budget}}
+    given = {"name": name, "budget": budget, "discount": discount, "horizon": horizon}
+    fields |= {key: value for key, value in given.items() if value is not None}
+    make = Instance.from_action_arrays if "transitions" in fields else Instance.from_arrays
+    return make(**fields)
+
+
+family_instance = functools.partial(member, FAMILIES)
+general_instance = functools.partial(member, GENERAL_FAMILIES)

@@ -53,10 +53,6 @@ def random_fields(
     }
 
 
-def first_arm(fields: Fields) -> Arm:
-    return Arm(**{field: by_arm[0] for field, by_arm in fields.items()})
-
-
 def random_arm(
     rng: np.random.Generator, states: int = 3, concentration: float = 1.0, stickiness: float = 0.0
 ) -> Arm:
@@ -64,7 +60,8 @@ def random_arm(
 
     The matrix is `stickiness * I + (1 - stickiness) * rows`.
     """
-    return first_arm(random_fields(rng, 1, states, concentration, stickiness))
+    fields = random_fields(rng, 1, states, concentration, stickiness)
+    return Arm(**{field: by_arm[0] for field, by_arm in fields.items()})
 
 
 def random_instance(

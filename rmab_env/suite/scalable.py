@@ -12,9 +12,8 @@ import numpy as np
 from rmab_env.model.arm import Arm
 from rmab_env.model.arm_fields import check_count
 from rmab_env.model.instance import Instance
-from rmab_env.suite.action_families import ACTION_FAMILIES, action_instance
-from rmab_env.suite.families import FAMILIES, family_instance
-from rmab_env.suite.general_families import GENERAL_FAMILIES, general_instance
+from rmab_env.suite.action_families import ACTION_FAMILIES
+from rmab_env.suite.families import FAMILIES, GENERAL_FAMILIES, member
 from rmab_env.support import checks
 from rmab_env.support.limits import MAX_OBSERVED_STATES
 
@@ -68,10 +67,10 @@ def _bernoulli(horizon: int) -> dict[str, Any]:
     return {"source": "Zhang and Frazier, arXiv:2107.11911", "active_share": 1 / 3, "arm": arm}
 
 
+_SEEDED = FAMILIES | GENERAL_FAMILIES
 SCALABLE: dict[str, Callable[..., Instance]] = {
-    **{name: functools.partial(family_instance, name) for name in FAMILIES},
-    **{name: functools.partial(general_instance, name) for name in GENERAL_FAMILIES},
+    **{name: functools.partial(member, _SEEDED, name) for name in _SEEDED},
     **{name: functools.partial(classic_instance, name) for name in _CLASSICS},
     "bernoulli": functools.partial(classic_instance, "bernoulli", horizon=15),
-    **{name: functools.partial(action_instance, name) for name in ACTION_FAMILIES},
+    **{name: functools.partial(member, ACTION_FAMILIES, name) for name in ACTION_FAMILIES},
 }

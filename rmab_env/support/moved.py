@@ -15,6 +15,7 @@ _MOVES = {
         ("", "beliefs", "belief_graph>chains"),
         ("", "simulation", "branching dynamics dynamics_kernels selection"),
         ("", "suite", "catalog families generators"),
+        ("suite", "suite", "general_families>families"),
         ("", "envs", "env episodes multi_agent rendering spaces vector"),
         ("support", "support.compiling", "compiled>decorators compile_progress>progress"),
         ("support", "support.compiling", "file_lock kernel_cache>cache pipeline"),

@@ -3,7 +3,7 @@ import pytest
 from reference import load_case
 
 from rmab_env import Arm, TooLargeError, load_instance
-from rmab_env.suite.general_families import GENERAL_FAMILIES
+from rmab_env.suite.families import GENERAL_FAMILIES
 from rmab_policies import whittle_index
 
 
