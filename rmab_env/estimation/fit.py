@@ -20,7 +20,7 @@ from rmab_env.files.logs.reading import read_log
 from rmab_env.files.tables import cell_text
 from rmab_env.model.action import TWO_ACTIONS, Action, fields_of
 from rmab_env.model.arm import Arm, check_size
-from rmab_env.model.arms import Arms
+from rmab_env.model.from_arrays import arms_from_fields
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support import checks
@@ -136,7 +136,7 @@ def _fit(
         if named := None if log.actions == TWO_ACTIONS else log.actions:
             given.setdefault("passive_reward", np.zeros(len(states)))
         given |= fields_of(further, ACTIVE + 1)
-        return Arms.from_fields(given, names, states, named).for_users()
+        return arms_from_fields(given, names, states, named).for_users()
 
     return Fitted(
         built(arms.models, log.arms),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rmab_env.support.errors import InputError
 
+_ZIP = rb"PK\x03\x04"
 _PICKLE = (
     "a Python pickle, which is never opened because it can run code; if you trust it, load it in "
     "Python and pass on the object, or save that as CSV or with numpy.savez"
@@ -24,14 +25,10 @@ def _through_pandas(what: str, reader: str) -> str:
 # The first that matches decides: how the file starts, the suffixes that it must have if any, and
 # what it is.
 _FORMS: list[tuple[bytes, tuple[str, ...], str]] = [
-    (rb"PK\x03\x04", (".pt", ".pth"), "PyTorch data; save its tensors with numpy.savez"),
-    (rb"PK\x03\x04", (".ods",), "an OpenDocument spreadsheet; save the sheet as CSV or .xlsx"),
-    (rb"PK\x03\x04", (".numbers", ".xlsb"), "a binary workbook; save the sheet as CSV or .xlsx"),
-    (
-        rb"PK\x03\x04",
-        (),
-        "a zip archive or a damaged workbook; unpack it, or save the sheet as CSV",
-    ),
+    (_ZIP, (".pt", ".pth"), "PyTorch data; save its tensors with numpy.savez"),
+    (_ZIP, (".ods",), "an OpenDocument spreadsheet; save the sheet as CSV or .xlsx"),
+    (_ZIP, (".numbers", ".xlsb"), "a binary workbook; save the sheet as CSV or .xlsx"),
+    (_ZIP, (), "a zip archive or a damaged workbook; unpack it, or save the sheet as CSV"),
     (rb"\xd0\xcf\x11\xe0", (), "an old (.xls) or encrypted Excel workbook; save the sheet as CSV"),
     (rb"\x1f\x8b|BZh|\xfd7zXZ|[AB]\n", (".rds", ".rda", ".rdata"), _R_DATA),
     (rb"RD[ABX][23]\n|X\n\x00\x00\x00", (), _R_DATA),

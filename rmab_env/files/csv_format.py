@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.files.arm_records import editable_arms
+from rmab_env.files.arm_records import arm_records
 from rmab_env.files.arms.cost_columns import cost_heading, resource_in
 from rmab_env.files.arms.header import (
+    COST,
     INDICES,
     MAX_COLUMNS,
     ArmColumn,
     columns_of,
+    field_in,
     heading,
-    is_cost_heading,
 )
 from rmab_env.files.csv_text import csv_text
-from rmab_env.model.arm import ARRAY_FIELDS, SIGNAL_FIELDS
+from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
 from rmab_env.model.costs import UNNAMED, by_resource
 from rmab_env.model.instance import Instance
 from rmab_env.support.errors import InputError, TooLargeError, shown
@@ -31,7 +32,7 @@ def dumps(instance: Instance) -> str:
     widest = int(instance.kinds.states.max())
     if widest**2 > MAX_COLUMNS:
         raise TooLargeError(f"a row cannot hold an arm of {widest:,} states; save it as JSON")
-    arms = editable_arms(instance.arms)
+    arms = arm_records(instance.arms, editable=True)
     for name, arm in zip(instance.arm_names, arms, strict=True):
         if "actions" in arm:
             raise InputError(
@@ -76,6 +77,6 @@ def _resources(costs: list[Mapping[str, float]]) -> list[str]:
     used = list(dict.fromkeys(name for cost in costs for name in cost if cost[name]))
     for name in used:
         cell = cost_heading(name)
-        if not is_cost_heading(cell) or resource_in(cell_text(printable(cell))) != name:
+        if field_in(cell) != COST or resource_in(cell_text(printable(cell))) != name:
             raise InputError(f"no heading can name the resource {shown(name)}; save it as JSON")
     return used or [UNNAMED]

@@ -5,14 +5,12 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from rmab_env.files.arm_records import arm_to_dict as arm_to_dict
-from rmab_env.files.arm_records import editable_arm as editable_arm
-from rmab_env.files.arm_records import editable_arms, plain_amounts
-from rmab_env.files.copies import RepeatedArms
+from rmab_env.files.arm_records import arm_records, given_parts, plain_amounts
 from rmab_env.files.json_text import loads, too_deep
 from rmab_env.files.typed_numbers import parse_number
 from rmab_env.model.action import Action
-from rmab_env.model.arm import ARRAY_FIELDS, SIGNAL_FIELDS, Arm
+from rmab_env.model.arm import Arm
+from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
 from rmab_env.model.arms import Arms
 from rmab_env.model.instance import Instance
 from rmab_env.support import checks
@@ -28,16 +26,13 @@ SETTINGS = ("budget", "discount", "horizon")
 _NOT_NUMBERS = ("observed", "state_names")
 _REQUIRED = ("transition", "reward")
 _BESIDE_ACTIONS = ("initial_belief", *_NOT_NUMBERS)
+_OF_ARM = ("name", *ARRAY_FIELDS, *SIGNAL_FIELDS, *_NOT_NUMBERS, "cost", "actions")
 _LABELS = ("name", "description")
 
 
-def to_dict(instance: Instance) -> dict[str, Any]:
-    """The instance as JSON data."""
-    return _with_settings(instance, list(map(arm_to_dict, instance.arms)))
-
-
-def _with_settings(instance: Instance, arms: list[dict[str, Any]]) -> dict[str, Any]:
-    """In the lowest format that holds it, so that older releases open what they can."""
+def to_dict(instance: Instance, editable: bool = False) -> dict[str, Any]:
+    """JSON data in the lowest format that holds it, so that older releases open what they can."""
+    arms = arm_records(instance.arms, editable)
     fields = {key: getattr(instance, key) for key in (*_LABELS, *SETTINGS)}
     given = {key: value for key, value in fields.items() if value is not None}
     given["budget"] = plain_amounts(instance.budget)
@@ -51,9 +46,17 @@ def _with_settings(instance: Instance, arms: list[dict[str, Any]]) -> dict[str, 
     return {"format": version, **given, "arms": arms}
 
 
+def arm_to_dict(arm: Arm) -> dict[str, Any]:
+    return arm_records([arm])[0]
+
+
+def editable_arm(arm: Arm) -> dict[str, Any]:
+    return arm_records([arm], editable=True)[0]
+
+
 def dumps(instance: Instance, fit: dict[str, Any] | None = None) -> str:
     """JSON text with one arm per line. `fit` is what a fit keeps beside its arms."""
-    data = _with_settings(instance, editable_arms(instance.arms))
+    data = to_dict(instance, editable=True)
     if fit is not None:
         data["format"] = max(data["format"], GENERAL_FORMAT)
     encode = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
@@ -89,10 +92,11 @@ def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str,
     if not isinstance(data["arms"], list | tuple | Arms):
         raise InputError(f"arms must be a list, not {shown(data['arms'])}")
     checks.whole_number("the number of arms", len(data["arms"]), limit=MAX_ARMS)
-    arms, copies = [], RepeatedArms()
+    arms = []
+    made: dict[object, Arm] = {}
     for position, fields in enumerate(data["arms"]):
         with located(f"arms[{position}]"):
-            arms.append(_arm(fields, replaced, copies))
+            arms.append(_arm(fields, replaced, made))
     settings = {key: _numbers(key, data[key]) for key in SETTINGS if key in data}
     if "at_most" in data:
         settings["at_most"] = checks.flag("at_most", data["at_most"])
@@ -109,46 +113,31 @@ def parse_fit(text: str) -> tuple[list[Arm], dict[str, Any], Any] | None:
         population = fit.pop("population", None) if isinstance(fit, dict) else None
         if not isinstance(fit, dict) or {key: type(fit[key]) for key in fit} != kinds:
             raise InputError('expected an object with a list "groups" and an object "reading"')
-        return (
-            [_arm(fields, {}, RepeatedArms()) for fields in fit["groups"]],
-            fit["reading"],
-            population,
-        )
+        return [_arm(fields, {}, {}) for fields in fit["groups"]], fit["reading"], population
 
 
-def _arm(fields: Any, replaced: Mapping[str, Any], copies: RepeatedArms) -> Arm:
-    is_dict = type(fields) is dict
-    if isinstance(fields, Arm):
-        if not replaced:
-            return fields
-        fields = editable_arm(fields)
-    fields = _with_keys_of_arm(fields, replaced)
-    name = fields.pop("name", None)
-    name = typed_name(str(name)) if type(name) in (int, str) else name
-
-    def make() -> Arm:
-        with located(None if name is None else f"arm {shown(name)}"):
-            if "actions" not in fields:
-                arguments = _arguments(fields)
-            else:
-                arguments = _arguments({k: x for k, x in fields.items() if k in _BESIDE_ACTIONS})
-                arguments["actions"] = _actions(fields["actions"], replaced)
-        return (Arm.from_actions if "actions" in fields else Arm)(**arguments, name=name)
-
-    # Only a dict keeps its values alive, so that no other object can get the same id.
-    return (
-        copies.arm(tuple((k, id(x)) for k, x in fields.items()), name, make) if is_dict else make()
-    )
-
-
-def _with_keys_of_arm(fields: Any, replaced: Mapping[str, Any]) -> dict[str, Any]:
-    known = ("name", *ARRAY_FIELDS, *SIGNAL_FIELDS, *_NOT_NUMBERS, "cost", "actions")
-    has_actions = "actions" in _object(fields)
-    check_keys(given := {**fields, **replaced}, known, () if has_actions else _REQUIRED)
-    for key in fields if has_actions else ():
+def _arm(given: Any, replaced: Mapping[str, Any], made: dict[object, Arm]) -> Arm:
+    """`made` holds the arms so far, so that one which the data repeats is checked and held once."""
+    if isinstance(given, Arm) and not replaced:
+        return given
+    own = editable_arm(given) if isinstance(given, Arm) else _object(given)
+    has_actions = "actions" in own
+    check_keys(fields := {**own, **replaced}, _OF_ARM, () if has_actions else _REQUIRED)
+    for key in own if has_actions else ():
         if key not in ("name", "actions", *_BESIDE_ACTIONS):
             raise InputError(f'it has "actions", so give {key} as a part of each action')
-    return given
+    name = fields.pop("name", None)
+    name = typed_name(str(name)) if type(name) in (int, str) else name
+    # Only a dict keeps its values alive, so that no other object can get the same id.
+    identity = tuple((k, id(x)) for k, x in fields.items()) if type(given) is dict else object()
+    if identity not in made:
+        with located(None if name is None else f"arm {shown(name)}"):
+            kept = {k: x for k, x in fields.items() if k in _BESIDE_ACTIONS or not has_actions}
+            arguments = _arguments(kept)
+            if has_actions:
+                arguments["actions"] = _actions(fields["actions"], replaced)
+        made[identity] = (Arm.from_actions if has_actions else Arm)(**arguments, name=name)
+    return made[identity].renamed(name)
 
 
 def _actions(given: Any, replaced: Mapping[str, Any]) -> dict[str, Action]:
@@ -162,9 +151,7 @@ def _actions(given: Any, replaced: Mapping[str, Any]) -> dict[str, Action]:
     actions: dict[str, Action] = {}
     for name, action in given.items():
         with located(f"action {shown(name)}"):
-            if isinstance(action, Action):
-                action = {key: x for key, x in action._asdict().items() if x is not None}
-            fields = dict(_object(action))
+            fields = given_parts(action) if isinstance(action, Action) else dict(_object(action))
             if (reward := "reward" if actions else "passive_reward") in replaced:
                 fields["reward"] = replaced[reward]
             check_keys(fields, Action._fields, _REQUIRED)

@@ -1,12 +1,13 @@
 """JSON as people write it: with comments, notes, and keys in any case."""
 
 import functools
+import hashlib
 import json
+import marshal
 import re
 from collections.abc import Callable
 from typing import Any
 
-from rmab_env.files.copies import digest
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_JSON_LISTS, MAX_JSON_VALUES, MAX_NESTING
 
@@ -20,6 +21,11 @@ _HAND_EDITED = 2**21  # characters
 _STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
 _COMMENT = re.compile(rf"({_STRING})|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[\]}}])")
+
+
+def digest(values: Any) -> bytes:
+    """Equal for equal lists of text and numbers. It tells 0.0 from -0.0, and 1 from True."""
+    return hashlib.sha256(marshal.dumps(values, 2)).digest()  # later versions mark shared objects
 
 
 def too_deep() -> TooLargeError:

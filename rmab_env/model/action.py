@@ -5,10 +5,9 @@ one's, with its number: "reward 2".
 """
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Set
 from typing import Any, NamedTuple
 
-from rmab_env.model.costs import checked_cost
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support import checks
 from rmab_env.support.errors import InputError, shown
@@ -18,7 +17,6 @@ from rmab_env.support.limits import MAX_ACTIONS
 TWO_ACTIONS = ("passive", "active")
 _PASSIVE_FIELDS = ("transition", "passive_reward", "passive_observation")
 _ACTIVE_FIELDS = ("active_transition", "reward", "observation")
-_PARTS = ("transition", "reward", "observation")
 
 
 class Action(NamedTuple):
@@ -43,34 +41,12 @@ class Action(NamedTuple):
     observation: Any = None
 
 
-class NamedActions(NamedTuple):
-    """What `Arm.from_actions` is given beyond the fields of `Arm`."""
-
-    names: Labels
-    further: tuple[Action, ...]  # those after the passive and the first active one
-
-
 @functools.cache
 def fields_of_action(action: int) -> tuple[str, ...]:
     """The names of the fields that hold an action's transition, reward and observation."""
     if action <= ACTIVE:
         return _PASSIVE_FIELDS if action == PASSIVE else _ACTIVE_FIELDS
     return tuple(f"{field} {action}" for field in _ACTIVE_FIELDS)
-
-
-@functools.cache
-def role_of(field: str) -> str:
-    """The field of `Arm` that a field is checked like."""
-    return field.partition(" ")[0]
-
-
-def titles_of(action_names: Labels | None) -> dict[str, str]:
-    """What errors call the fields of actions that were given by name."""
-    return {
-        field: f"actions[{shown(name)}].{part}"
-        for action, name in enumerate(action_names or ())
-        for field, part in zip(fields_of_action(action), _PARTS, strict=True)
-    }
 
 
 def actions_of(fields: Mapping[str, Any], costs: Iterable[Any]) -> tuple[Action, ...]:
@@ -82,28 +58,14 @@ def actions_of(fields: Mapping[str, Any], costs: Iterable[Any]) -> tuple[Action,
     return tuple(actions)
 
 
-def fields_of(actions: Sequence[Action], first: int = PASSIVE) -> dict[str, Any]:
+def fields_of(actions: Iterable[Action], first: int = PASSIVE) -> dict[str, Any]:
     """The fields that some actions give, if they are numbered from `first`."""
-    return {
-        field: value
-        for number, action in enumerate(actions, first)
-        for field, part in zip(fields_of_action(number), _PARTS, strict=True)
-        if (value := getattr(action, part)) is not None
-    }
-
-
-def arguments_of(actions: Any) -> dict[str, Any]:
-    """The arguments of `Arm` for a dict of actions by name."""
-    if not isinstance(actions, Mapping):
-        raise InputError(f"actions must be a dict of Actions by name, not {shown(actions)}")
-    names = checked_action_names(actions)
-    for name, action in actions.items():
-        if not isinstance(action, Action):
-            raise InputError(f"actions[{shown(name)}] is {shown(action)}, not an Action")
-    passive, active, *further = actions.values()
-    checked_cost(passive.cost, PASSIVE, names)
-    rest = {"cost": active.cost, "_named": NamedActions(names, tuple(further))}
-    return {"transition": None, "reward": None} | fields_of([passive, active]) | rest
+    fields = {}
+    for number, action in enumerate(actions, first):
+        transition, reward, observation = fields_of_action(number)
+        fields[transition], fields[reward] = action.transition, action.reward
+        fields[observation] = action.observation
+    return {field: value for field, value in fields.items() if value is not None}
 
 
 def checked_action_names(given: Any) -> Labels:

@@ -35,7 +35,7 @@ def fields_of_action_arrays(
         if (count := len(parts)) != len(matrices):
             raise InputError(f"{field} has {count} actions, but transitions has {len(matrices)}")
     actions = [Action(x, y, None, z) for x, y, z in zip(matrices, paid, signals, strict=True)]
-    return {"transition": None} | fields_of(actions), names
+    return fields_of(actions), names
 
 
 def _in_order(value: Any, action_names: Labels) -> Any:

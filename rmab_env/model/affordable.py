@@ -10,8 +10,8 @@ import numpy as np
 from rmab_env.model.arms import Arms
 from rmab_env.model.costs import COST_TOLERANCE, UNNAMED, Cost, checked_amounts
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats
-from rmab_env.support.errors import InputError, shown
+from rmab_env.support.arrays import Floats, frozen
+from rmab_env.support.errors import InputError, shown, unknown
 from rmab_env.support.labels import Labels
 
 _INSIDE = ("rmab_env", "dataclasses")
@@ -43,9 +43,8 @@ def ample_budget(arms: Arms) -> Cost:
     """A budget that affords any one action, for work that does not depend on the budget."""
     if arms.has_unit_costs:
         return 1
-    largest = dict(
-        zip(arms.columns.resources, arms.columns.costs.max((0, 1)).tolist(), strict=True)
-    )
+    columns = arms.columns
+    largest = dict(zip(columns.resources, columns.costs.max((0, 1)).tolist(), strict=True))
     return {name: x for name, x in largest.items() if name != UNNAMED} or largest.get(UNNAMED, 1)
 
 
@@ -58,6 +57,23 @@ def _cause_of_costs(arms: Arms) -> str:
     is_cause = (actions > 1) | ((actions == 1) & np.logical_not(is_unit))
     place = arms.place_of(is_cause & (actions < columns.action_counts[:, None]))
     return f"there are costs or more than two actions ({place})"
+
+
+def costs_within(budget: Cost, arms: Arms) -> Floats:
+    """(kinds, actions, resources) the arms' costs, with the budget's resources on the last axis."""
+    costs, resources, known = arms.columns.costs, arms.columns.resources, resources_of(budget)
+    # Beside costs by resource, a number is more likely a cost that was left out.
+    takes_numbers = not isinstance(budget, Mapping) or len(known) == len(resources) == 1
+    arranged = np.zeros((*costs.shape[:2], len(known)))
+    for resource, amounts in zip(resources, costs.transpose(2, 0, 1), strict=True):
+        if resource not in known and not (resource == UNNAMED and takes_numbers):
+            raise InputError(f"{arms.place_of(amounts > 0)}: {_mismatch(resource, budget)}")
+        arranged[..., known.index(resource) if resource else 0] += amounts
+    return frozen(arranged)
+
+
+def resources_of(budget: Cost) -> Labels:
+    return tuple(budget) if isinstance(budget, Mapping) else ("budget",)
 
 
 def warn_if_unaffordable(arms: Arms, costs: Floats, limits: Floats, resources: Labels) -> None:
@@ -84,3 +100,17 @@ def _level_of_caller() -> int:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     return level
+
+
+def _mismatch(resource: str, budget: Cost) -> InputError:
+    if not isinstance(budget, Mapping):
+        return InputError(
+            f"unknown resource {shown(resource)}: the budget is a number, so it names none; "
+            f"give budget={shown({resource: budget})} (--budget {shown(f'{resource}={budget}')})"
+        )
+    if resource != UNNAMED:
+        return unknown("resource", resource, budget)
+    return InputError(
+        f"its cost by resource is missing; the budget is {shown(budget)}, so give a dict such as "
+        f"cost={shown({next(iter(budget)): 1})}"
+    )

@@ -5,6 +5,7 @@ passive arm pays `passive_reward[s]`, shows another and moves by `transition`. B
 signal is s itself and the second says nothing, which is the paper's model.
 """
 
+import dataclasses
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -16,18 +17,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from rmab_env.model import arm_fields as fields
-from rmab_env.model.action import (
-    TWO_ACTIONS,
-    Action,
-    NamedActions,
-    actions_of,
-    arguments_of,
-    fields_of,
-)
-from rmab_env.model.arm_fields import ARRAY_FIELDS as ARRAY_FIELDS
+from rmab_env.model.action import TWO_ACTIONS, Action, actions_of, checked_action_names, fields_of
+from rmab_env.model.arm_fields import ARRAY_FIELDS, Field
 from rmab_env.model.arm_fields import SIGNAL_FIELDS as SIGNAL_FIELDS
 from rmab_env.model.arm_fields import AsGiven as AsGiven
-from rmab_env.model.arm_fields import Field
 from rmab_env.model.arm_fields import check_size as check_size
 from rmab_env.model.columns import ArmBlock, ArmColumns
 from rmab_env.model.costs import Cost, by_resource, checked_cost
@@ -61,6 +54,16 @@ class Arm:
         state_names: What to call the states, in output, in files and wherever one is given.
         cost: What an activation costs: a number, or a dict by resource. The default is 1.
 
+    Attributes:
+        actions: The matrix, reward, cost and signals of each action, the passive one first.
+        action_names: "passive" and "active", unless it was given others.
+        has_costs: Whether it has more than two actions, or an activation costs anything but 1.
+        signal_matrices: Those of `observation` and `passive_observation` that are no default.
+        state_labels: `state_names`, or else what labelled arrays or headings call the states.
+            Neither plays a part in equality or fingerprints.
+        omits_passive_reward: Whether it has its own `active_transition`, but was given no
+            `passive_reward`.
+
     `Arm.from_actions` makes an arm with more actions. Its fields are those of the first two.
     pandas objects are matched by label: to `state_names`, or else to the rows of `transition`.
     A field may also be a dict by state, and a matrix a dict of rows.
@@ -74,12 +77,19 @@ class Arm:
     name: str | None
     observed: bool = False
     cost: Cost = 1
-    if not TYPE_CHECKING:  # properties, which `dataclasses.replace` keeps only if they are fields
+    state_names: Labels | None = None
+    if TYPE_CHECKING:  # no fields, which `dataclasses.replace` would hand on
+        actions: tuple[Action, ...] = dataclasses.field(init=False)
+        action_names: Labels = dataclasses.field(init=False)
+        has_costs: bool = dataclasses.field(init=False)
+        signal_matrices: Mapping[str, Floats] = dataclasses.field(init=False)
+        state_labels: Labels | None = dataclasses.field(init=False)
+        omits_passive_reward: bool = dataclasses.field(init=False)
+    else:  # properties, which `dataclasses.replace` keeps only if they are fields
         observation: Floats
         passive_observation: Floats
-        state_names: Labels | None
         _labels: Labels | None
-        _named: NamedActions | None
+        _named: Mapping[str, Action] | None
 
     def __init__(
         self,
@@ -96,33 +106,23 @@ class Arm:
         cost: Cost | None = None,
         *,
         _labels: Labels | None = None,
-        _named: NamedActions | None = None,
+        _named: Mapping[str, Action] | None = None,
     ) -> None:
-        given = {
-            "transition": transition,
-            "reward": reward,
-            "initial_belief": initial_belief,
-            "active_transition": active_transition,
-            "passive_reward": passive_reward,
-            "observation": observation,
-            "passive_observation": passive_observation,
-        }
-        action_names, further = _named or (None, ())
-        given |= fields_of(further, first=ACTIVE + 1)
+        names, actions = (tuple(_named), [*_named.values()]) if _named else (None, [])
+        actions[: ACTIVE + 1] = (
+            Action(transition, passive_reward, None, passive_observation),
+            Action(active_transition, reward, cost, observation),
+        )
+        given = fields_of(actions) | {"initial_belief": initial_belief}
         with _located(name):
             observed = observed is not None and checks.flag("observed", observed)
-            arrays, as_given = fields.read_fields(
-                given, observed, state_names, _labels, action_names=action_names
-            )
-            costs = [
-                checked_cost(given_cost, action, action_names or TWO_ACTIONS)
-                for action, given_cost in enumerate([None, cost, *(x.cost for x in further)])
-            ]
+            arrays, as_given = fields.read_fields(given, observed, state_names, names, _labels)
+            costs = [checked_cost(x.cost, n, names or TWO_ACTIONS) for n, x in enumerate(actions)]
             name = checks.optional_text("name", name)
         arrays = {
             field: frozen(array)
             for field, array in arrays.items()
-            if not fields.holds_signals(field) or fields.differ_from_default(field, array)
+            if "observation" not in field or fields.differ_from_default(field, array)
         }
         self._hold(with_defaults(arrays), name, observed, as_given, costs)
 
@@ -159,9 +159,17 @@ class Arm:
         [0, 0.5, 3]
         """
         with _located(name):
-            given = arguments_of(actions)
-        given |= {"initial_belief": initial_belief, "state_names": state_names}
-        return cls(**given, name=name, observed=observed)
+            if not isinstance(actions, Mapping):
+                raise InputError(f"actions must be a dict of Actions by name, not {shown(actions)}")
+            named = dict(zip(names := checked_action_names(actions), actions.values(), strict=True))
+            for key, action in named.items():
+                if not isinstance(action, Action):
+                    raise InputError(f"actions[{shown(key)}] is {shown(action)}, not an Action")
+            passive, active, *_ = named.values()
+            checked_cost(passive.cost, PASSIVE, names)
+        given = {"transition": None, "reward": None} | fields_of([passive, active])
+        given |= {"initial_belief": initial_belief, "state_names": state_names, "cost": active.cost}
+        return cls(**given, name=name, observed=observed, _named=named)
 
     @classmethod
     def of_checked(
@@ -185,48 +193,29 @@ class Arm:
         as_given: AsGiven,
         costs: Sequence[Cost],
     ) -> None:
-        vars(self).update({field: arrays[field] for field in ARRAY_FIELDS}, name=name)
-        if signals := {field: arrays[field] for field in SIGNAL_FIELDS if field in arrays}:
-            vars(self)["signal_matrices"] = MappingProxyType(signals)
-        if observed:
-            vars(self)["observed"] = True
-        if costs[ACTIVE] != 1:
-            vars(self)["cost"] = costs[ACTIVE]
-        if as_given.action_names not in (None, TWO_ACTIONS):
-            further = actions_of(arrays, costs)[ACTIVE + 1 :]
-            vars(self)["named_actions"] = NamedActions(as_given.action_names or (), further)
-        if as_given.state_labels is not None:
-            vars(self)["_state_labels"] = as_given.state_labels
-        if as_given.state_names is not None:
-            vars(self)["_state_names"] = as_given.state_names
-        if not as_given.has_passive_reward and (
-            self.active_transition is not self.transition
-            and self.active_transition.tobytes() != self.transition.tobytes()
-        ):
-            vars(self)["_omits_passive_reward"] = True
+        passive, active, *further = actions = actions_of(arrays, costs)
+        signals = {field: arrays[field] for field in SIGNAL_FIELDS if field in arrays}
+        vars(self).update(
+            {field: arrays[field] for field in ARRAY_FIELDS},
+            name=name,
+            observed=observed,
+            cost=1 if active.cost == 1 else active.cost,
+            state_names=as_given.state_names,
+            actions=actions,
+            action_names=as_given.action_names or TWO_ACTIONS,
+            has_costs=active.cost != 1 or bool(further),
+            signal_matrices=MappingProxyType(signals),
+            state_labels=as_given.state_names or as_given.state_labels,
+            omits_passive_reward=not as_given.has_passive_reward
+            and active.transition is not passive.transition
+            and active.transition.tobytes() != passive.transition.tobytes(),
+        )
 
     @property
-    def actions(self) -> tuple[Action, ...]:
-        """The matrix, reward, cost and signals of each action, the passive one first."""
-        return actions_of({**vars(self), **self.signal_matrices}, (0, self.cost)) + self._further
-
-    @property
-    def action_names(self) -> Labels:
-        """What its actions are called: "passive" and "active", unless it was given others."""
-        return self._named.names if self._named else TWO_ACTIONS
-
-    @property
-    def _named(self) -> NamedActions | None:
-        return vars(self).get("named_actions")
-
-    @property
-    def _further(self) -> tuple[Action, ...]:
-        return self._named.further if self._named else ()
-
-    @property
-    def has_costs(self) -> bool:
-        """Whether it has more than two actions, or an activation costs anything but 1."""
-        return self.cost != 1 or bool(self._further)
+    def _named(self) -> Mapping[str, Action] | None:
+        """Its actions by name, unless they are just those that the constructor makes."""
+        named = dict(zip(self.action_names, self.actions, strict=True))
+        return None if self.action_names == TWO_ACTIONS else named
 
     @cached_property
     def kinds(self) -> Kinds:
@@ -235,46 +224,24 @@ class Arm:
         return ArmColumns.of_blocks([block], np.zeros(1, dtype=np.int64)).kinds
 
     @property
-    def signal_matrices(self) -> Mapping[str, Floats]:
-        """Those of `SIGNAL_FIELDS` that are not at their default."""
-        return vars(self).get("signal_matrices", {})
-
-    @property
     def observation(self) -> Floats:
-        return self._signals("observation")
+        return self.signal_matrices.get("observation", fields.default_signals(False, self.states))
 
     @property
     def passive_observation(self) -> Floats:
-        return self._signals("passive_observation")
-
-    def _signals(self, field: str) -> Floats:
-        return self.signal_matrices.get(field, fields.default_signals(field, self.states))
+        default = fields.default_signals(True, self.states)
+        return self.signal_matrices.get("passive_observation", default)
 
     @property
     def sight(self) -> int:
         """HIDDEN, NOISY or OBSERVED."""
-        is_noisy = self.signal_matrices or any(x.observation is not None for x in self._further)
+        is_noisy = any(action.observation is not None for action in self.actions)
         return OBSERVED if self.observed else NOISY if is_noisy else HIDDEN
-
-    @property
-    def state_names(self) -> Labels | None:
-        """The names that its states were given. They play no part in equality or fingerprints."""
-        return vars(self).get("_state_names")
-
-    @property
-    def state_labels(self) -> Labels | None:
-        """Its `state_names`, or else what labelled arrays or headings from 1 call the states."""
-        return self.state_names or vars(self).get("_state_labels")
 
     @property
     def _labels(self) -> Labels | None:
         """The labels that its own plain arrays would not give a copy."""
         return None if self.state_names else self.state_labels
-
-    @property
-    def omits_passive_reward(self) -> bool:
-        """Whether it has its own `active_transition`, but was given no `passive_reward`."""
-        return "_omits_passive_reward" in vars(self)
 
     @property
     def states(self) -> int:
@@ -296,8 +263,10 @@ class Arm:
         >>> Arm([[1]], [0]).renamed("pump").name
         'pump'
         """
+        if checks.optional_text("name", name) == self.name:
+            return self
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), digest=self.digest, name=checks.optional_text("name", name))
+        vars(copy).update(vars(self), digest=self.digest, name=name)
         return copy
 
     def belief_after(self, state: int | str, slots: int, action: int | str = ACTIVE) -> Floats:
@@ -330,7 +299,7 @@ class Arm:
     def content(self) -> bytes:
         """The arm's numbers. Arms with equal content behave alike, whatever their names."""
         parts = [getattr(self, field).tobytes() for field in ARRAY_FIELDS]
-        for field, array in {**self.signal_matrices, **fields_of(self._further, 2)}.items():
+        for field, array in {**self.signal_matrices, **fields_of(self.actions[2:], 2)}.items():
             parts += [f"{field}{array.shape}".encode(), array.tobytes()]
         for action in self.actions if self.has_costs else ():
             amounts = by_resource(action.cost).items()
@@ -352,8 +321,7 @@ class Arm:
             names.append("state_names")
         arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         if self._named:
-            actions = dict(zip(self.action_names, self.actions, strict=True))
-            return f"{type(self).__qualname__}.from_actions({actions!r}, {arguments})"
+            return f"{type(self).__qualname__}.from_actions({self._named!r}, {arguments})"
         return f"{type(self).__qualname__}({arguments})"
 
     def __eq__(self, other: object) -> bool:
@@ -364,16 +332,20 @@ class Arm:
     def __hash__(self) -> int:
         return hash((self.name, self.digest))
 
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...], dict[str, Any] | None]:
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
         # Through the constructor, because NumPy unpickles arrays as writable.
         arguments = (*(getattr(self, field) for field in ARRAY_FIELDS), self.name)
         if self.sight != HIDDEN:
             arguments += (*map(self.signal_matrices.get, SIGNAL_FIELDS), self.observed)
-        as_given = {key: value for key, value in vars(self).items() if key.startswith("_")}
         make: Any = type(self)
         if self.has_costs or self._named:
             make = partial(make, cost=self.cost, _named=self._named)
-        return make, arguments, as_given or None
+        as_given = "state_names", "state_labels", "omits_passive_reward"
+        return make, arguments, {key: getattr(self, key) for key in as_given}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.2.0 began these keys with an underscore.
+        vars(self).update({key.removeprefix("_"): value for key, value in state.items()})
 
 
 def _located(name: object) -> AbstractContextManager[None]:

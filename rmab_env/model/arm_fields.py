@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_env.model.action import fields_of_action, role_of, titles_of
+from rmab_env.model.action import TWO_ACTIONS, fields_of_action
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.containers import as_vector, dict_states, listed, listed_matrix
@@ -28,15 +28,8 @@ Field = ArrayLike | Mapping[Any, Any]
 
 ARRAY_FIELDS = ("transition", "reward", "initial_belief", "active_transition", "passive_reward")
 SIGNAL_FIELDS = ("observation", "passive_observation")
-AXES = {  # of one arm's field, in the order in which fields are checked
-    "transition": 2,
-    "active_transition": 2,
-    "initial_belief": 1,
-    "reward": 1,
-    "passive_reward": 1,
-    "observation": 2,
-    "passive_observation": 2,
-}
+_FIRST_CHECKED = ("transition", "active_transition", "initial_belief", "reward", "passive_reward")
+_PARTS = ("transition", "reward", "observation")
 
 
 class AsGiven(NamedTuple):
@@ -48,92 +41,93 @@ class AsGiven(NamedTuple):
     action_names: Labels | None = None
 
 
-def axes_of_fields(action_names: Labels | None) -> dict[str, int]:
-    """`AXES`, and the same for the fields of any further actions."""
-    further = map(fields_of_action, range(2, len(action_names or ())))
-    return AXES | {field: AXES[role_of(field)] for fields in further for field in fields}
+class Rule(NamedTuple):
+    """How one field of an arm is checked."""
+
+    field: str
+    title: str  # what errors call it
+    part: str  # "initial_belief", or the part of an `Action` that it holds
+    axes: int  # for one arm
+    is_required: bool
 
 
-@functools.cache
-def holds_signals(field: str) -> bool:
-    return role_of(field) in SIGNAL_FIELDS
+@functools.lru_cache(maxsize=64)
+def rules_of(action_names: Labels | None) -> dict[str, Rule]:
+    """By field, in the order of checking. Without names, the actions are the two of `Arm`."""
+    rules = {"initial_belief": Rule("initial_belief", "initial_belief", "initial_belief", 1, False)}
+    for action, name in enumerate(action_names or TWO_ACTIONS):
+        for field, part in zip(fields_of_action(action), _PARTS, strict=True):
+            title = f"actions[{shown(name)}].{part}" if action_names else field
+            is_required = part != "observation" if action_names else field in _PARTS[:2]
+            rules[field] = Rule(field, title, part, 1 if part == "reward" else 2, is_required)
+    return {field: rules[field] for field in (*_FIRST_CHECKED, *SIGNAL_FIELDS, *rules)}
 
 
 def read_fields(
     given: Mapping[str, Any],
     observed: bool,
     state_names: Any,
+    action_names: Labels | None,
     labels: Labels | None = None,
     many: bool = False,
-    action_names: Labels | None = None,
 ) -> tuple[dict[str, Floats], AsGiven]:
     """The fields that were given, as new arrays of the right shapes in the order of the states.
 
     `labels` are those of the states if nothing else names them. With `many`, a field may have a
     first axis of arms, and the caller applies `check_values`, so that it can name the wrong arm.
     """
-    titles = titles_of(action_names)
-    title = titles.get("transition", "transition")
-    transition, state_names = _without_dicts(given["transition"], state_names)
-    array = _numbers("transition", title, transition, many)
-    states = _square_size(title, array.shape[-2:] if many else array.shape, observed)
+    rules = rules_of(action_names)
+    passive = rules["transition"]
+    transition, state_names = _without_dicts(given.get("transition"), state_names)
+    array = _numbers(passive, transition, many)
+    states = _square_size(passive.title, array.shape[-2:] if many else array.shape, observed)
     names = checked_state_names(state_names, states)
     first = next(iter(transition), None) if _lists_matrices(transition, array) else transition
     kept = labels if labels and len(labels) == states else None
     order = StateOrder(names or (None if first is None else states_of(first)) or kept)
     arrays = {}
-    for field, axes in axes_of_fields(action_names).items():
-        role, title = role_of(field), titles.get(field, field)
-        is_required = role == "reward" or (field in titles and role not in SIGNAL_FIELDS)
-        if field == "transition":
-            value = transition
-        elif not is_required and _stands_for_default(role, given.get(field)):
+    for field, rule in rules.items():
+        value = transition if rule is passive else given.get(field)
+        if not rule.is_required and (value is None or _is_default_signals(rule, value)):
             continue
-        else:
-            value = _plain(role, title, given.get(field), order.states, states, many)
-            array = _numbers(role, title, value, many)
-            shape = array.shape[-axes:] if many else array.shape
-            _check_shape(role, title, shape, states, observed)
-        arrays[field] = _in_order(role, title, value, array, order)
+        if rule is not passive:
+            value = _plain(rule, value, order.states, states, many)
+            array = _numbers(rule, value, many)
+            _check_shape(rule, array.shape[-rule.axes :] if many else array.shape, states, observed)
+        arrays[field] = _in_order(rule, value, array, order)
         if not many:
-            check_values(role, title, arrays[field], observed)
+            check_values(rule, arrays[field], observed)
     return arrays, AsGiven(order.states, names, "passive_reward" in arrays, action_names)
 
 
-def check_values(role: str, field: str, array: Floats, observed: Any) -> None:
-    """Check a field's finite numbers, and renormalise its rounded rows in place.
-
-    Here and below, `role` is the field of `Arm` that it is like, and `field` its name in errors.
-    """
-    if role.endswith("reward"):
-        if (size := np.abs(array).max()) > MAX_REWARD:
-            raise TooLargeError(
-                f"{field} reaches {size:g}; the limit is {MAX_REWARD:g}, so rescale it"
-            )
-        return
-    checks.probability_rows(field, array, is_matrix=AXES[role] == array.ndim == 2)
-    if role in SIGNAL_FIELDS and np.any(differ_from_default(role, array) & observed):
-        raise InputError(f"it is observed, so it has no {field}; give one only")
+def check_values(rule: Rule, array: Floats, observed: Any) -> None:
+    """Check a field's finite numbers, and renormalise its rounded rows in place."""
+    title = rule.title
+    if rule.part != "reward":
+        checks.probability_rows(title, array, is_matrix=rule.axes == array.ndim == 2)
+    elif (size := np.abs(array).max()) > MAX_REWARD:
+        raise TooLargeError(f"{title} reaches {size:g}; the limit is {MAX_REWARD:g}, so rescale it")
+    if rule.part == "observation" and np.any(differ_from_default(rule.field, array) & observed):
+        raise InputError(f"it is observed, so it has no {title}; give one only")
 
 
-def _plain(
-    role: str, field: str, value: Any, labels: Labels | None, states: int, many: bool
-) -> Any:
+def _plain(rule: Rule, value: Any, labels: Labels | None, states: int, many: bool) -> Any:
     """The value without dicts by state, and a single row or column as a vector."""
-    if role == "active_transition":
-        return listed_matrix(field, value, labels)
+    if rule.part == "transition":
+        return listed_matrix(rule.title, value, labels)
     if many and getattr(value, "ndim", 0) == 1 and getattr(value, "dtype", None) == np.dtype("O"):
         is_by_arm = any(np.ndim(entry) or isinstance(entry, Mapping) for entry in value)
         value = list(value) if is_by_arm else value  # its labels are then those of arms
-    if AXES[role] == 1 and (states > 1 or not many):
+    if rule.axes == 1 and (states > 1 or not many):
         value = as_vector(value, states)
-    return listed(field, value, labels, states, fill=role == "initial_belief")
+    return listed(rule.title, value, labels, states, fill=rule.part == "initial_belief")
 
 
-def _numbers(role: str, field: str, value: Any, many: bool) -> Floats:
+def _numbers(rule: Rule, value: Any, many: bool) -> Floats:
+    field = rule.title
     array = checks.number_array(field, value, finite=not many)
-    if many and array.ndim - AXES[role] not in (0, 1):
-        own = "K, signals" if role in SIGNAL_FIELDS else ", ".join(["K"] * AXES[role])
+    if many and array.ndim - rule.axes not in (0, 1):
+        own = "K, signals" if rule.part == "observation" else ", ".join(["K"] * rule.axes)
         hint = ""
         if field == "transition" and array.ndim == 4:
             hint = '; for an axis of actions, use load_instance(array, axes="arm,action,from,to")'
@@ -153,19 +147,18 @@ def _square_size(field: str, shape: tuple[int, ...], observed: bool) -> int:
     return shape[0]
 
 
-def _check_shape(
-    role: str, field: str, shape: tuple[int, ...], states: int, observed: bool
-) -> None:
-    if role in SIGNAL_FIELDS:
+def _check_shape(rule: Rule, shape: tuple[int, ...], states: int, observed: bool) -> None:
+    field = rule.title
+    if rule.part == "observation":
         if len(shape) != 2 or shape[0] != states or not shape[1]:
             raise InputError(
                 f"{field} must have a row for each of the {states} states and a column for each "
                 f"signal, but its shape is {shape}"
             )
         checks.whole_number(f"the number of signals in {field}", shape[1], limit=MAX_SIGNALS)
-    elif AXES[role] == 2:
+    elif rule.part == "transition":
         if (own := _square_size(field, shape, observed)) != states:
-            passive = "transition" if field == role else "the passive one"
+            passive = "transition" if field == rule.field else "the passive one"
             raise InputError(f"{field} has {own} states, but {passive} has {states}")
     elif shape != (states,):
         found = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
@@ -177,35 +170,36 @@ def _lists_matrices(value: Any, array: Floats) -> bool:
     return array.ndim == 3 and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1)
 
 
-def _in_order(role: str, field: str, value: Any, array: Floats, order: StateOrder) -> Floats:
+def _in_order(rule: Rule, value: Any, array: Floats, order: StateOrder) -> Floats:
     """The array with its labelled axes in the order of the first arm's states."""
-    if AXES[role] == 1:
-        return order.vectors(field, value, array)
-    ordered = order.rows if role in SIGNAL_FIELDS else order.matrix
+    if rule.axes == 1:
+        return order.vectors(rule.title, value, array)
+    ordered = order.rows if rule.part == "observation" else order.matrix
     if array.ndim == 2:
-        return ordered(field, value, array)
+        return ordered(rule.title, value, array)
     if _lists_matrices(value, array):
         for n, matrix in enumerate(value):
             if states_of(matrix) is not None:
-                array[n] = ordered(f"{field}[{n}]", matrix, array[n])
+                array[n] = ordered(f"{rule.title}[{n}]", matrix, array[n])
     return array
 
 
 @functools.cache
-def default_signals(field: str, states: int) -> Floats:
-    return frozen(np.eye(states) if field == "observation" else np.ones((states, 1)))
+def default_signals(is_passive: bool, states: int) -> Floats:
+    return frozen(np.ones((states, 1)) if is_passive else np.eye(states))
 
 
-def _stands_for_default(field: str, value: Any) -> bool:
-    """Whether it is None or some arm's default, which `dataclasses.replace` hands on at any K."""
-    if field not in SIGNAL_FIELDS or not isinstance(value, np.ndarray) or value.ndim != 2:
-        return value is None
-    return len(value) <= MAX_OBSERVED_STATES and value is default_signals(field, len(value))
+def _is_default_signals(rule: Rule, value: Any) -> bool:
+    """Whether it is some arm's default, which `dataclasses.replace` hands on at any K."""
+    if rule.part != "observation" or not isinstance(value, np.ndarray) or value.ndim != 2:
+        return False
+    is_passive = rule.field == "passive_observation"
+    return len(value) <= MAX_OBSERVED_STATES and value is default_signals(is_passive, len(value))
 
 
 def differ_from_default(field: str, matrices: Floats) -> Any:
     """Whether each of the (..., K, signals) matrices is other than the field's default."""
-    default = default_signals(role_of(field), matrices.shape[-2])
+    default = default_signals(field == "passive_observation", matrices.shape[-2])
     if default.shape != matrices.shape[-2:]:
         return np.ones(matrices.shape[:-2], dtype=bool)
     return (matrices != default).any(axis=(-2, -1))

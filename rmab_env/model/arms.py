@@ -1,8 +1,8 @@
 """The arms of an instance: their columns, their names, and a view of both as `Arm`s."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self, overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.model.arm import OBSERVED, Arm
 from rmab_env.model.arm_fields import AsGiven, check_count
 from rmab_env.model.columns import ArmBlock, ArmColumns
-from rmab_env.model.from_arrays import Names, columns_of_fields
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_MATRIX_ENTRIES
+
+Names = tuple[str | None, ...]
 
 _MOST_IN_A_TUPLE = 1_000
 
@@ -47,20 +48,6 @@ class Arms(Sequence[Arm]):
         may_not_fit = len(listed) * max([arm.states for arm in listed]) ** 2 > MAX_MATRIX_ENTRIES
         columns = _columns_of(listed) if may_not_fit else None
         return cls(columns, tuple([arm.name for arm in listed]), listed)
-
-    @classmethod
-    def from_fields(
-        cls,
-        fields: Mapping[str, Any],
-        names: Iterable[str | None] | None = None,
-        state_names: Iterable[str] | None = None,
-        action_names: Labels | None = None,
-    ) -> Self:
-        """Arms from their fields, each with a first axis of arms or shared by all.
-
-        With `action_names`, the field "cost" has a last axis of actions.
-        """
-        return cls(*columns_of_fields(fields, names, state_names, action_names))
 
     def action_names(self, n: int) -> Labels:
         if isinstance(self._source, AsGiven):
@@ -146,21 +133,17 @@ class Arms(Sequence[Arm]):
     def __repr__(self) -> str:
         return f"<{len(self)} arms>"
 
-    def _originals(self) -> tuple[list[Arm], Names]:
-        """For each arm the first that it is a `renamed` copy of, so that a pickle holds one."""
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        if isinstance(self._source, AsGiven):
+            return type(self), (self.columns, self.names, self._source)
+        # For each arm the first that it is a `renamed` copy of, so that a pickle holds one.
         first: dict[object, Arm] = {}
         keys = ((id(arm.reward), arm.digest, arm.state_labels, arm.action_names) for arm in self)
-        return list(map(first.setdefault, keys, self)), self.names
-
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
-        if not isinstance(self._source, AsGiven):
-            return _renamed_copies, self._originals()
-        return type(self), (self.columns, self.names, self._source)
+        return _renamed_copies, (list(map(first.setdefault, keys, self)), self.names)
 
 
 def _renamed_copies(originals: list[Arm], names: Names) -> tuple[Arm, ...]:
-    pairs = zip(originals, names, strict=True)
-    return tuple(arm if arm.name == name else arm.renamed(name) for arm, name in pairs)
+    return tuple(map(Arm.renamed, originals, names))
 
 
 def _columns_of(arms: Sequence[Arm]) -> ArmColumns:
@@ -171,8 +154,3 @@ def _columns_of(arms: Sequence[Arm]) -> ArmColumns:
         for row, arm in enumerate(distinct.values())
     ]
     return ArmColumns.of_blocks(blocks, np.array([rows[arm.digest] for arm in arms]))
-
-
-def ArmStack(arrays: Mapping[str, Any], names: Names, observed: Any, as_given: AsGiven) -> Arms:
-    """What pickles of release 0.2.0 call to make more than 1,000 arms."""
-    return Arms(Arms.from_fields({**arrays, "observed": observed}, names).columns, names, as_given)

@@ -1,7 +1,7 @@
 """The one form of an instance's numbers: columns over its distinct arms, and each arm's row."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import compress
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rmab_env.model.action import Action, fields_of
+from rmab_env.model.action import Action, fields_of_action
 from rmab_env.model.arm_fields import check_size, differ_from_default
 from rmab_env.model.costs import UNNAMED, Amounts, Cost, by_resource
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, NOISY, OBSERVED, PASSIVE, Kinds, cutoffs_of
@@ -69,7 +69,8 @@ class ArmColumns:
                 rewards[rows, action, :size] = reward
                 for resource, amount in by_resource(cost).items() if action else ():
                     costs[resource][rows, action] = amount
-                if matrix is not None and np.any(is_own := _is_own(action, matrix)):
+                field = fields_of_action(action)[-1]
+                if matrix is not None and np.any(is_own := differ_from_default(field, matrix)):
                     counts[rows, action] = is_own * matrix.shape[-1]
                     signals.append((rows, action, matrix))
             if len(costs) > MAX_RESOURCES + 1:  # one may be the unnamed
@@ -136,16 +137,23 @@ class ArmColumns:
         """An arm's arrays for one kind, or along a first axis for kinds of one shape."""
         first = rows if isinstance(rows, int) else rows[0]
         size, counts = self.states.item(first), self.own_signal_counts[first].tolist()
-        actions = [
-            Action(
-                self.moves[rows, action, :size, :size],
-                self.rewards[rows, action, :size],
-                None,
-                frozen(self.own_signals[rows, action, :size, :count].copy()) if count else None,
-            )
-            for action, count in enumerate(counts[: self.action_counts.item(first)])
-        ]
-        return fields_of(actions) | {"initial_belief": self.moves[rows, ACTIVE, NEVER, :size]}
+        found = {"initial_belief": self.moves[rows, ACTIVE, NEVER, :size]}
+        for action, count in enumerate(counts[: self.action_counts.item(first)]):
+            transition, reward, observation = fields_of_action(action)
+            found[transition] = self.moves[rows, action, :size, :size]
+            found[reward] = self.rewards[rows, action, :size]
+            if count:
+                found[observation] = frozen(self.own_signals[rows, action, :size, :count].copy())
+        return found
+
+    def by_shape(self, rows: Ints) -> Iterator[Ints]:
+        """The places in `rows` of each set of kinds that agree in their sight and their shapes."""
+        sizes = self.states, self.sights, self.action_counts, *self.own_signal_counts.T
+        shapes, is_left = np.array([column[rows] for column in sizes]), np.ones(len(rows), bool)
+        while is_left.any():
+            is_alike = (shapes == shapes[:, is_left.argmax(), None]).all(axis=0)
+            yield np.flatnonzero(is_alike)
+            is_left &= ~is_alike
 
     def costs_of(self, kind: int) -> list[Cost]:
         """What each of a kind's actions costs, as `Action` takes it."""
@@ -187,11 +195,6 @@ def _pad_actions(action_counts: Ints, *columns: Any) -> None:
     for action in range(action_counts.min(), action_counts.max()):
         for column in columns:
             column[action_counts <= action, action] = column[action_counts <= action, PASSIVE]
-
-
-def _is_own(action: int, matrices: Floats) -> Any:
-    field = "passive_observation" if action == PASSIVE else "observation"
-    return differ_from_default(field, matrices)
 
 
 def _signals_shape(rewards: Floats, counts: Ints) -> tuple[int, ...]:

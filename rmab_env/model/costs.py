@@ -1,15 +1,12 @@
 """Costs and budgets. Each is a number, or an amount of each of some named resources."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NoReturn
-
-import numpy as np
 
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, frozen
-from rmab_env.support.errors import InputError, located, shown, unknown
+from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_COST, MAX_RESOURCES
 
@@ -77,40 +74,3 @@ def checked_cost(value: Any, action: int, action_names: Labels) -> Cost:
                 f"it costs {shown(cost)}, but the first action is the passive one, which is free"
             )
     return 0 if action == PASSIVE else cost
-
-
-def in_resources_of(
-    budget: Cost, costs: Floats, resources: Labels, place_of: Callable[[Any], str]
-) -> Floats:
-    """(kinds, actions, `resources`) costs, with the budget's resources on their last axis.
-
-    `place_of` names the first arm and action at which a (kinds, actions) mask holds.
-    """
-    known = resources_of(budget)
-    # Beside costs by resource, a number is more likely a cost that was left out.
-    takes_numbers = not isinstance(budget, Mapping) or len(known) == len(resources) == 1
-    arranged = np.zeros((*costs.shape[:2], len(known)))
-    for column, resource in enumerate(resources):
-        if resource in known or (resource == UNNAMED and takes_numbers):
-            arranged[..., known.index(resource) if resource else 0] += costs[..., column]
-        else:
-            raise InputError(f"{place_of(costs[..., column] > 0)}: {_mismatch(resource, budget)}")
-    return frozen(arranged)
-
-
-def resources_of(budget: Cost) -> Labels:
-    return tuple(budget) if isinstance(budget, Mapping) else ("budget",)
-
-
-def _mismatch(resource: str, budget: Cost) -> InputError:
-    if not isinstance(budget, Mapping):
-        return InputError(
-            f"unknown resource {shown(resource)}: the budget is a number, so it names none; "
-            f"give budget={shown({resource: budget})} (--budget {shown(f'{resource}={budget}')})"
-        )
-    if resource != UNNAMED:
-        return unknown("resource", resource, budget)
-    return InputError(
-        f"its cost by resource is missing; the budget is {shown(budget)}, so give a dict such as "
-        f"cost={shown({next(iter(budget)): 1})}"
-    )

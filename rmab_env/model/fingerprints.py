@@ -41,12 +41,9 @@ def _contents(columns: ArmColumns, rows: Ints) -> Iterator[bytes]:
     entries = columns.moves[0].size + columns.own_signals[0].size
     for part in spans(len(rows), _ENTRIES_AT_A_TIME / entries):
         some = rows[part]
-        counts = columns.own_signal_counts[some].T
-        shapes = np.vstack([columns.states[some], columns.sights[some], counts])
-        shape_of = np.ravel_multi_index(tuple(shapes), shapes.max(axis=1) + 1)
         found = np.empty(len(some), dtype=object)
-        for shape in np.unique(shape_of):
-            found[shape_of == shape] = _contents_of_one_shape(columns, some[shape_of == shape])
+        for places in columns.by_shape(some):
+            found[places] = _contents_of_one_shape(columns, some[places])
         yield from found.tolist()
 
 

@@ -1,4 +1,4 @@
-"""Columns from the fields of many arms. What the arms repeat is copied and checked once."""
+"""Many arms from their fields. What the arms repeat is copied and checked once."""
 
 import bisect
 import hashlib
@@ -8,19 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.model.action import TWO_ACTIONS, actions_of, role_of, titles_of
+from rmab_env.model import arm_fields
+from rmab_env.model.action import TWO_ACTIONS, actions_of
 from rmab_env.model.action_arrays import check_costs, cost_array
 from rmab_env.model.arm import with_defaults
-from rmab_env.model.arm_fields import (
-    AsGiven,
-    axes_of_fields,
-    check_count,
-    check_size,
-    check_values,
-    differ_from_default,
-    holds_signals,
-    read_fields,
-)
+from rmab_env.model.arm_fields import AsGiven, Rule, check_count, check_size
+from rmab_env.model.arms import Arms, Names
 from rmab_env.model.columns import ArmBlock, ArmColumns
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints, frozen
@@ -30,42 +23,43 @@ from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_MATRIX_ENTRIES
 from rmab_env.support.row_set import RowSet
 
-Names = tuple[str | None, ...]
-
 _ENTRIES_WORTH_SAVING = 2**22
 
 
-def columns_of_fields(
+def arms_from_fields(
     fields: Mapping[str, Any],
-    names: Iterable[str | None] | None,
-    state_names: Any,
-    action_names: Labels | None,
-) -> tuple[ArmColumns, Names, AsGiven]:
-    """Check the fields of `Arm`, each with a first axis of arms or shared by all."""
-    observed = _flags(fields.get("observed"))
+    names: Iterable[str | None] | None = None,
+    state_names: Iterable[str] | None = None,
+    action_names: Labels | None = None,
+) -> Arms:
+    """Check the fields of `Arm`, each with a first axis of arms or shared by all.
+
+    With `action_names`, the field "cost" has a last axis of actions.
+    """
+    observed, rules = _flags(fields.get("observed")), arm_fields.rules_of(action_names)
     given, rows_of = {}, {}
-    for field in (axes := axes_of_fields(action_names)):
-        given[field], rows_of[field] = _without_repeats(axes[field], fields.get(field))
-    arrays, as_given = read_fields(
-        given, bool(observed.all()), state_names, many=True, action_names=action_names
+    for field, rule in rules.items():
+        given[field], rows_of[field] = _without_repeats(rule.axes, fields.get(field))
+    arrays, as_given = arm_fields.read_fields(
+        given, bool(observed.all()), state_names, action_names, many=True
     )
     row_of = {
         field: np.arange(len(array)) if (rows := rows_of[field]) is None else rows
         for field, array in arrays.items()
-        if array.ndim > axes[field]
+        if array.ndim > rules[field].axes
     }
     costs, resources = cost_array(fields.get("cost"), action_names)
     if costs.ndim == 3:
         row_of["cost"] = np.arange(len(costs))
     names = _checked_names(names, row_of | ({"observed": observed} if observed.ndim else {}))
     observed = np.broadcast_to(observed, len(names))
-    _check_arms(arrays, row_of, observed, names, titles_of(action_names))
+    _check_arms(arrays, row_of, observed, names, rules)
     check_costs(costs, resources, names, action_names or TWO_ACTIONS)
     arrays["cost"] = costs
 
-    for field in filter(holds_signals, row_of):
-        is_default = ~differ_from_default(field, arrays[field])
-        arrays[field][is_default] += 0.0  # a default is the same kind if written with -0.0
+    for field in row_of:
+        if "observation" in field:  # a default is the same kind if written with -0.0
+            arrays[field][~arm_fields.differ_from_default(field, arrays[field])] += 0.0
     first, kind_of = _grouped({field: arrays[field] for field in row_of}, row_of, observed)
     check_size(len(first), arrays["transition"].shape[-1], costs.shape[-2])
     for field, rows in row_of.items():
@@ -77,7 +71,12 @@ def columns_of_fields(
     by_action = np.moveaxis(arrays["cost"], (-2, -1), (0, 1))
     actions = actions_of(arrays, (dict(zip(resources, cost, strict=True)) for cost in by_action))
     block = ArmBlock(slice(None), actions, arrays["initial_belief"], observed[first])
-    return ArmColumns.of_blocks([block], kind_of), names, as_given
+    return Arms(ArmColumns.of_blocks([block], kind_of), names, as_given)
+
+
+def ArmStack(arrays: Mapping[str, Any], names: Names, observed: Any, as_given: AsGiven) -> Arms:
+    """What pickles of release 0.2.0 call to make more than 1,000 arms."""
+    return Arms(arms_from_fields({**arrays, "observed": observed}, names).columns, names, as_given)
 
 
 def _flags(value: Any) -> Any:
@@ -144,13 +143,13 @@ def _check_arms(
     row_of: Mapping[str, Ints],
     observed: Any,
     names: Names,
-    titles: Mapping[str, str],
+    rules: Mapping[str, Rule],
 ) -> None:
     """Check the values of all arms at once. The first wrong arm is then checked alone."""
 
     def check(field: str, array: Floats, observed: Any) -> None:
-        title = titles.get(field, field)
-        check_values(role_of(field), title, checks.all_finite(title, array), observed)
+        checks.all_finite(rules[field].title, array)
+        arm_fields.check_values(rules[field], array, observed)
 
     def has_fault(count: int) -> bool:
         """Whether one of the first `count` arms is wrong."""

@@ -9,15 +9,21 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmab_env.model.action import Action, fields_of
 from rmab_env.model.action_arrays import fields_of_action_arrays
-from rmab_env.model.affordable import checked_budget, warn_if_unaffordable
+from rmab_env.model.affordable import (
+    checked_budget,
+    costs_within,
+    resources_of,
+    warn_if_unaffordable,
+)
 from rmab_env.model.arm import HIDDEN, OBSERVED, Arm
 from rmab_env.model.arm_fields import Field
 from rmab_env.model.arms import Arms
-from rmab_env.model.costs import Cost, by_resource, in_resources_of, resources_of
+from rmab_env.model.costs import Cost, by_resource
 from rmab_env.model.fingerprints import fingerprint_of
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE, Kinds
-from rmab_env.model.packed import PackedArms, PackedSignals
+from rmab_env.model.from_arrays import arms_from_fields
+from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE, Kinds, PackedArms, PackedSignals
 from rmab_env.support import checks
 from rmab_env.support.arrays import ArrayT, Floats, Ints, frozen
 from rmab_env.support.errors import TooLargeError
@@ -108,18 +114,10 @@ class Instance:
         arms' names, and all share `state_names`. Above 1,000 arms, `arms` is a sequence that makes
         each `Arm` when it is read.
         """
-        fields = {
-            "transition": transition,
-            "reward": reward,
-            "initial_belief": initial_belief,
-            "active_transition": active_transition,
-            "passive_reward": passive_reward,
-            "observation": observation,
-            "passive_observation": passive_observation,
-            "observed": observed,
-            "cost": cost,
-        }
-        arms = Arms.from_fields(fields, names, state_names)
+        passive = Action(transition, passive_reward, observation=passive_observation)
+        fields = fields_of([passive, Action(active_transition, reward, observation=observation)])
+        fields |= {"cost": cost, "initial_belief": initial_belief, "observed": observed}
+        arms = arms_from_fields(fields, names, state_names)
         return cls(arms, budget, discount, horizon, name, description, at_most)
 
     @classmethod
@@ -171,7 +169,7 @@ class Instance:
         """
         fields, labels = fields_of_action_arrays(transitions, rewards, observations, action_names)
         fields |= {"cost": costs, "initial_belief": initial_belief, "observed": observed}
-        arms = Arms.from_fields(fields, names, state_names, labels)
+        arms = arms_from_fields(fields, names, state_names, labels)
         return cls(arms, budget, discount, horizon, name, description, at_most)
 
     def replace(self, **changes: Any) -> Self:
@@ -205,10 +203,7 @@ class Instance:
 
     @cached_property
     def _costs(self) -> Floats:
-        columns = self._arms.columns
-        if not self.has_costs:
-            return columns.costs
-        return in_resources_of(self.budget, columns.costs, columns.resources, self._arms.place_of)
+        return costs_within(self.budget, self._arms) if self.has_costs else self._arms.columns.costs
 
     @cached_property
     def kinds(self) -> Kinds:

@@ -33,6 +33,22 @@ class Kinds(NamedTuple):
     action_counts: Ints  # (kinds,)
 
 
+class PackedArms(NamedTuple):
+    """The moves and rewards in `Kinds`, with a row for every arm."""
+
+    moves: Floats
+    cutoffs: Floats
+    rewards: Floats
+    states: Ints
+
+
+class PackedSignals(NamedTuple):
+    sights: Ints
+    laws: Floats
+    cutoffs: Floats
+    counts: Ints
+
+
 def cutoffs_of(laws: Floats) -> Floats:
     """Cutoffs such that a uniform draw picks the state numbered by how many of them it reaches.
 

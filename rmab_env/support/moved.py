@@ -11,7 +11,7 @@ _MOVES = {
     "rmab_env": (
         ("", "support", "arrays checks errors limits linear row_set text threads"),
         ("", "support.compiling", "compiled>decorators"),
-        ("", "model", "arm instance packed view"),
+        ("", "model", "arm instance packed>kinds view"),
         ("", "beliefs", "belief_graph>chains"),
         ("", "simulation", "branching dynamics dynamics_kernels selection"),
         ("", "suite", "catalog families generators"),
@@ -22,7 +22,7 @@ _MOVES = {
         ("simulation", "beliefs", "arm_graph belief_graph>chains filtering>bayes"),
         ("simulation", "beliefs", "instance_graph>graph locator mixtures successors"),
         ("estimation", "beliefs", "beliefs>from_log"),
-        ("model", "model", "arm_stack>arms signals>packed stacking>from_arrays"),
+        ("model", "model", "arm_stack>from_arrays packed>kinds signals>kinds stacking>from_arrays"),
         ("estimation", "model", "clock log times"),
         ("estimation", "files.logs", "labels layouts name_lists reading"),
         ("files", "files", "other_forms>binary_formats workbook>tables.workbook"),

@@ -81,7 +81,7 @@ def index_report(
         tables,
         _notes(instance, kinds, states, asked) + _witnesses(rows),
         _figures(instance, kinds, rows, beliefs, asked),
-        lambda: {"definition": [json_format.arm_to_dict(arm) for arm in instance.arms]},
+        lambda: {"definition": json_format.to_dict(instance)["arms"]},
     )
 
 

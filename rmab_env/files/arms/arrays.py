@@ -11,9 +11,9 @@ from rmab_env.files.arms.cost_columns import with_one_cost
 from rmab_env.files.json_format import SETTINGS, check_keys
 from rmab_env.model.action import TWO_ACTIONS, checked_action_names, fields_of_action
 from rmab_env.model.action_arrays import fields_of_action_arrays
-from rmab_env.model.arm import ARRAY_FIELDS, SIGNAL_FIELDS
-from rmab_env.model.arms import Arms
+from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
 from rmab_env.model.costs import UNNAMED, by_resource
+from rmab_env.model.from_arrays import arms_from_fields
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
@@ -70,7 +70,7 @@ def parse(data: Mapping[str, Any], axes: Axes, replaced: Mapping[str, Any]) -> d
         shared = {*replaced, *given.keys() & {"observation"}}
         fields = _for_every_action(fields, len(action_names), shared)
     names, state_names = _texts(given.get("names")), _texts(given.get("state_names"))
-    arms = Arms.from_fields(fields, names, state_names, action_names)
+    arms = arms_from_fields(fields, names, state_names, action_names)
     return {"arms": arms, **{key: given[key] for key in _OF_INSTANCE if key in given}}
 
 

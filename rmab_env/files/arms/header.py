@@ -14,7 +14,7 @@ from rmab_env.files.json_text import NOTES
 from rmab_env.files.tables.grid import SAMPLE_ROWS, Grid, Row, numbered
 from rmab_env.files.tables.workbook import refuse_uncalculated
 from rmab_env.files.typed_numbers import is_missing
-from rmab_env.model.arm import SIGNAL_FIELDS
+from rmab_env.model.arm_fields import SIGNAL_FIELDS
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_OBSERVED_STATES, MAX_SIGNALS, MAX_STATES
 from rmab_env.support.spelling import cell_text, is_number
@@ -47,6 +47,7 @@ _SYNONYMS = {
     "state_names": "state_name",
 } | dict.fromkeys(NOTES, "note")
 _FIELDS = {word.replace("_", ""): _SYNONYMS.get(word, word) for word in (*INDICES, *_SYNONYMS)}
+_SETTINGS = {word.replace("_", ""): word for word in (*SETTINGS, "at_most")}
 _INDEX_WORDS = ("index", "level", "x", "rowname", "rownames", "rn")
 _ID = re.compile(r"(?i:(?:^|[\W_])(?:uu)?id$|^id[\W_])|[a-z]I[Dd]$")
 # What R makes of a byte-order mark and of "#" in a heading.
@@ -87,9 +88,8 @@ def columns_of(field: str, shape: tuple[int, ...]) -> tuple[ArmColumn, ...]:
 
 def heading(column: ArmColumn, first_state: int = 0, first_signal: int = 0) -> str:
     starts = _starts(column, first_state, first_signal)
-    return "_".join(
-        [column.field, *(str(n + s) for n, s in zip(column.states, starts, strict=True))]
-    )
+    numbers = (str(n + start) for n, start in zip(column.states, starts, strict=True))
+    return "_".join([column.field, *numbers])
 
 
 def _starts(column: ArmColumn, first_state: int, first_signal: int) -> tuple[int, ...]:
@@ -103,24 +103,9 @@ def numeric_headings(cells: Iterable[Any]) -> int:
     return sum(column.is_numeric for column in map(_column, words) if column)
 
 
-def is_index_heading(cell: str) -> bool:
-    return _column(cell) in (ArmColumn("", ()), ArmColumn(INDEX, ()))
-
-
-def is_hidden_name(cell: str) -> bool:
-    """Whether it would name the arms but for a leading #."""
-    return cell[:1] == "#" and _column(cell.lstrip("# ")) in (
-        ArmColumn("name", ()),
-        ArmColumn(ID, ()),
-    )
-
-
-def is_cost_heading(cell: str) -> bool:
-    return _column(cell) == ArmColumn(COST, ())
-
-
-def is_note_heading(cell: str) -> bool:
-    return _column(cell) == ArmColumn("note", ())
+def field_in(cell: str) -> str | None:
+    """The field that a heading names, "" for a blank one, or None if it is unknown."""
+    return column.field if (column := _column(cell)) else None
 
 
 def find_header(grid: Grid) -> Header | None:
@@ -206,10 +191,8 @@ def _column(cell: str) -> ArmColumn | None:
 def _hint(cell: str) -> str | None:
     """What an unknown heading was probably meant for."""
     word, numbers = _split(cell)
-    if word in SETTINGS:
-        return f"give it as --{word} ({word}= in Python)"
-    if word == "atmost":
-        return "give it as --at-most (at_most= in Python)"
+    if setting := _SETTINGS.get(word):
+        return f"give it as --{setting.replace('_', '-')} ({setting}= in Python)"
     if word in (COST, "costs"):
         return "an arm has one cost in every state: head it cost, or by resource as in cost_hours"
     if "%" in cell:
@@ -236,8 +219,8 @@ def _found_columns(cells: list[str], sample: list[Row]) -> list[ArmColumn]:
         if column is None:
             # In front, it may be one of a data frame's indices, unless it misspells a field.
             word, numbers = _split(cell)
-            is_field = numbers or word in (*SETTINGS, "atmost") or _is_misspelt(word)
-            if place > front or is_field:
+            is_misspelt = difflib.get_close_matches(word, _FIELDS, n=1, cutoff=0.75)
+            if place > front or numbers or word in _SETTINGS or is_misspelt:
                 others = f"the columns are {', '.join(INDICES)}, {COST}"
                 hint = _hint(cell) or f"{others}; start a heading with # to have it ignored"
                 raise InputError(f"unknown column {shown(cell)}; {hint}")
@@ -251,10 +234,6 @@ def _found_columns(cells: list[str], sample: list[Row]) -> list[ArmColumn]:
 def _holds_words(sample: list[Row], place: int) -> bool:
     cells = [str(row[place]) for row in sample if place < len(row) and not is_missing(row[place])]
     return bool(cells) and all(cell[0].isalpha() for cell in cells)
-
-
-def _is_misspelt(word: str) -> bool:
-    return bool(difflib.get_close_matches(word, _FIELDS, n=1, cutoff=0.75))
 
 
 def _completes(column: ArmColumn, others: list[ArmColumn | None]) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.arms.arrays import NEEDS_REWARD
-from rmab_env.files.arms.header import is_index_heading, is_note_heading
+from rmab_env.files.arms.header import INDEX, field_in
 from rmab_env.files.tables.workbook import refuse_uncalculated
 from rmab_env.files.typed_numbers import is_missing, number_reader
 from rmab_env.model.arm import Arm
@@ -25,6 +25,7 @@ _VECTORS = {
     "initialbelief": "initial_belief",
     "belief": "initial_belief",
 }
+_OF_INDEX = ("", INDEX)  # what stands above a data frame's index
 _ROW_NUMBER = re.compile(r"[0-9]{1,9}")
 _NUMBER = re.compile(r"[-+=(\u2212']*[.,]?\d[\d.,/\u2044 e+%)-]*")
 _GENERIC = re.compile(r"(?:V|X|X?\.*|Var|Unnamed: )([0-9]{1,4})")
@@ -62,9 +63,8 @@ def read_arm(rows: list[Row], replaced: Mapping[str, Any]) -> Arm | None:
     columns = tuple(label_text(headings[n]) for n in across)
     names, order = _states(own := tuple(label_text(labels[n]) for n in down), columns)
     across = [across[n] for n in order]
-    fields: dict[str, Any] = {
-        "transition": np.array([[number(i, j) for j in across] for i in down])
-    }
+    transition = np.array([[number(i, j) for j in across] for i in down])
+    fields: dict[str, Any] = {"transition": transition}
     beside = [(x, [(i, j) for i in down]) for j, x in enumerate(headings) if _vector(x)]
     below = [(x, [(i, j) for j in across]) for i, x in enumerate(labels) if _vector(x)]
     for cell, places in beside + below:
@@ -75,7 +75,7 @@ def read_arm(rows: list[Row], replaced: Mapping[str, Any]) -> Arm | None:
         raise InputError(f"{NEEDS_REWARD}, or add a column headed reward")
     if names is None and 1 in map(_first_number, (own, columns)):
         from_one = tuple(str(state + 1) for state in range(len(down)))
-        fields["transition"] = Labelled(fields["transition"], [from_one, from_one])
+        fields["transition"] = Labelled(transition, [from_one, from_one])
     return Arm(**fields, state_names=names)
 
 
@@ -110,10 +110,10 @@ def _table(rows: list[Row]) -> list[Row]:
         kept[0] = kept[0][0], ["", *top]  # as R's write.table has it
     kept = [(line, cells + [""] * (width - len(cells))) for line, cells in kept]
     filled = [n for n in range(width) if any(cells[n] != "" for _, cells in kept)]
-    filled = [n for n in filled if not n or not is_note_heading(str(kept[0][1][n]))]
+    filled = [n for n in filled if not n or field_in(str(kept[0][1][n])) != "note"]
     texts = [n for n in filled if not any(_is_number(x[n]) or not x[n] for _, x in kept[1:])]
     if len(texts) == 1 and all(cells[filled[0]] != "" for _, cells in kept):  # labels, wherever
-        filled.sort(key=lambda n: n not in texts and not is_index_heading(str(kept[0][1][n])))
+        filled.sort(key=lambda n: n not in texts and field_in(str(kept[0][1][n])) not in _OF_INDEX)
     return [(line, [cells[n] for n in filled]) for line, cells in kept]
 
 
@@ -137,7 +137,7 @@ def _parts(rows: list[Row]) -> tuple[list[str], list[str], list[Row]] | None:
         return top, [""] * len(body), body
     # A data frame's row numbers may stand before the labels.
     first = 0
-    while first + 1 < spare and any(top) and is_index_heading(top[first]):
+    while first + 1 < spare and any(top) and field_in(top[first]) in _OF_INDEX:
         if not all(str(cells[first]).isdecimal() for _, cells in body):
             break
         first += 1

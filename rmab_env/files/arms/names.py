@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable
 
-from rmab_env.files.arms.header import ID, INDEX, LABEL, Header, is_hidden_name
+from rmab_env.files.arms.header import COST, ID, INDEX, LABEL, Header, field_in
 from rmab_env.files.tables.grid import Row
 from rmab_env.files.typed_numbers import is_missing
 from rmab_env.support.errors import shown
@@ -40,9 +40,11 @@ def arm_names(header: Header, rows: Iterable[Row], source: str) -> list[str | No
                 "Call it name, or start its heading with # to have it ignored",
                 stacklevel=2,
             )
-    if not used and is_hidden_name(header.cells[0]):
+    meant = field_in(first.lstrip("# ")) if (first := header.cells[0])[:1] == "#" else None
+    if meant == COST or (meant in ("name", ID) and not used):
+        role = "holds the arms' costs" if meant == COST else "names the arms"
         warnings.warn(
-            f"{source}: the column {shown(header.cells[0])} was ignored. If it names the arms, "
+            f"{source}: the column {shown(first)} was ignored. If it {role}, "
             'remove the #, as numpy.savetxt does with comments=""',
             stacklevel=2,
         )

@@ -1,6 +1,5 @@
 """Arms as a spreadsheet: one row per arm, and one column per entry, such as transition_0_1."""
 
-import functools
 import re
 import warnings
 from collections import defaultdict
@@ -9,20 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.files.arms.header import (
-    INDICES,
-    ArmColumn,
-    Header,
-    columns_of,
-    heading,
-    is_cost_heading,
-)
+from rmab_env.files.arms.header import INDICES, ArmColumn, Header, columns_of, heading
 from rmab_env.files.arms.names import arm_names
-from rmab_env.files.copies import RepeatedArms, digest
+from rmab_env.files.json_text import digest
 from rmab_env.files.tables.grid import Grid, Row, TextGrid, numbered
 from rmab_env.files.tables.workbook import refuse_uncalculated
 from rmab_env.files.typed_numbers import is_missing, number_reader, parse_flag, whole_as_int
-from rmab_env.model.arm import SIGNAL_FIELDS, Arm
+from rmab_env.model.arm import Arm
+from rmab_env.model.arm_fields import SIGNAL_FIELDS
 from rmab_env.model.costs import UNNAMED
 from rmab_env.support.errors import InputError, TooLargeError, located, shown
 from rmab_env.support.labels import Labelled
@@ -42,21 +35,17 @@ def read_arms(grid: Grid, header: Header, source: str, replaced: Mapping[str, An
     number = number_reader(cells[n] for _, cells in _rows(grid, header) for n in numeric)
     names = arm_names(header, (cells for _, cells in _rows(grid, header)), source)
     arms: list[Arm] = []
-    copies, doubtful = RepeatedArms(), []
+    made: dict[bytes, Arm] = {}  # so that an arm which the table repeats is checked and held once
+    doubtful = []
     for (line, cells), name in zip(_rows(grid, header), names, strict=True):
-        with located(f"line {line} (arms[{len(arms)}])"):
-            make = functools.partial(_arm, header, cells, number, name, replaced)
-            arms.append(copies.arm(digest([cells[n] for n in own]), name, make))
+        if (key := digest([cells[n] for n in own])) not in made:
+            with located(f"line {line} (arms[{len(arms)}])"):
+                made[key] = _arm(header, cells, number, name, replaced)
+        arms.append(made[key].renamed(name))
         if str(cells[0]).startswith(("#", "//")):
             doubtful.append(f"line {line} ({shown(cells[0])})")
     if not arms:
         raise InputError("there are no arms below the header")
-    if (first := header.cells[0])[:1] == "#" and is_cost_heading(first.lstrip("# ")):
-        warnings.warn(
-            f"{source}: the column {shown(first)} was ignored. If it holds the arms' costs, "
-            'remove the #, as numpy.savetxt does with comments=""',
-            stacklevel=2,
-        )
     if doubtful:
         more = len(doubtful) - _LINES_NAMED
         warnings.warn(
@@ -101,15 +90,14 @@ def _arm(
 ) -> Arm:
     with located(f"arm {shown(name)}" if name else None):
         fields = _fields(header, cells, number, replaced)
-    if not header.first_state:
-        return Arm(**fields, name=name)
-    if "state_names" not in fields:
+    if header.first_state and "state_names" not in fields:
         labels = tuple(str(state + 1) for state in range(len(fields["transition"])))
         fields["transition"] = Labelled(fields["transition"], [labels, labels])
     try:
         return Arm(**fields, name=name)
     except InputError as error:
-        raise type(error)(f"{error} (counting from 0, where the headings count from 1)") from None
+        remark = " (counting from 0, where the headings count from 1)" * header.first_state
+        raise type(error)(f"{error}{remark}") from None
 
 
 def _fields(
