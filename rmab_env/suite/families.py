@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmab_env.model.arm import Arm, check_size
-from rmab_env.model.arms import Arms
 from rmab_env.model.costs import Cost
+from rmab_env.model.from_arrays import arms_from_fields
 from rmab_env.model.instance import Instance
 from rmab_env.suite.generators import Fields, draw_in_turn, random_fields
 from rmab_env.support import checks
@@ -39,7 +39,7 @@ class Family(NamedTuple):
     arms: int = 20
 
     def draw_arm(self, rng: np.random.Generator) -> Arm:
-        return Arms.from_fields(self.draw(rng, 1))[0]
+        return arms_from_fields(self.draw(rng, 1))[0]
 
 
 def uniform_by_arm(
