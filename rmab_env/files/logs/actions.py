@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from rmab_env.files.logs.doubts import Doubt
+from rmab_env.files.logs.context import Reading
 from rmab_env.files.logs.labels import NOT_AVAILABLE, folding, in_one_case, in_order
 from rmab_env.files.tables.table import Cells, listed, listed_rows
 from rmab_env.model.action import TWO_ACTIONS
@@ -26,24 +26,22 @@ def are_actions(texts: Collection[str]) -> bool:
     return folded <= _NO | _ACTIVE and bool(folded & _ACTIVE)
 
 
-def numbered_actions(
-    cells: Cells, rows: Ints, given: list[str] | None, notes: list[str]
-) -> tuple[Ints, tuple[str, ...]]:
+def numbered_actions(cells: Cells, rows: Ints, reading: Reading) -> tuple[Ints, tuple[str, ...]]:
     """Each cell's action, and the actions' names. The first is the passive one."""
+    given = reading.given.get("actions")
     fold = folding([*cells.texts, *(given or ())])
     absent = NOT_AVAILABLE - set(map(fold, given or ()))
     cells = cells.mapped(lambda text: "" if fold(text) in absent else text)
     if len(blank := rows[cells.where("".__eq__)]):
-        notes.append(f"Took {len(blank):,} blank action(s) as passive: {listed_rows(blank)}.")
-    names = given if given is not None else _found_names(cells, rows, notes)
+        reading.note(f"Took {len(blank):,} blank action(s) as passive: {listed_rows(blank)}.")
+    names = given if given is not None else _found_names(cells, rows, reading)
     if not 2 <= len({*map(fold, names)} - {""}) == len(names) <= MAX_LOGGED_ACTIONS:
         raise InputError(
             f"actions must be 2 to {MAX_LOGGED_ACTIONS} different names, the passive one first, "
             f"not {listed(names)}. If the column holds something else, give --action none"
         )
-    numbers = dict.fromkeys(["", *_RESTING], 0) | dict.fromkeys(
-        _ACTIVE if len(names) == 2 else (), 1
-    )
+    numbers = dict.fromkeys(["", *_RESTING], 0)
+    numbers |= dict.fromkeys(_ACTIVE if len(names) == 2 else (), 1)
     numbers |= {fold(name): number for number, name in enumerate(names)}
     for text in cells.texts:
         if fold(text) not in numbers:
@@ -54,7 +52,7 @@ def numbered_actions(
     return np.array([numbers[fold(text)] for text in cells.texts])[cells.codes], tuple(names)
 
 
-def _found_names(cells: Cells, rows: Ints, notes: list[str]) -> list[str]:
+def _found_names(cells: Cells, rows: Ints, reading: Reading) -> list[str]:
     fold = folding(cells.texts)
     others = [text for text in cells.texts if text and fold(text) not in _NO | _ACTIVE]
     if not others:
@@ -66,14 +64,12 @@ def _found_names(cells: Cells, rows: Ints, notes: list[str]) -> list[str]:
             "not 0 or 1, yes or no, true or false, or active or passive. List every action in "
             "--actions, or if the column holds something else, give --action none"
         )
-    spelt = {fold(text): text for text in in_order(in_one_case(cells, notes)).texts if text}
+    spelt = {fold(text): text for text in in_order(in_one_case(cells, reading)).texts if text}
     resting = [text for folded, text in spelt.items() if folded in _RESTING]
     active = [text for folded, text in spelt.items() if folded not in _RESTING]
     advice = "--actions (actions= in Python) lists them, with the passive one first."
     if resting or "" in cells.texts:
-        notes.append(f"The active actions are {listed(active, MAX_LOGGED_ACTIONS)}. {advice}")
+        reading.note(f"The active actions are {listed(active, MAX_LOGGED_ACTIONS)}. {advice}")
     else:
-        notes.append(
-            Doubt(f"Took all of {listed(active, MAX_LOGGED_ACTIONS)} to be active. {advice}")
-        )
+        reading.doubt(f"Took all of {listed(active, MAX_LOGGED_ACTIONS)} to be active. {advice}")
     return [*(resting[:1] or ["none"]), *(active or TWO_ACTIONS[1:])]

@@ -1,18 +1,25 @@
-"""Find a log's header among the rows of a file, and the rows that are no part of its table."""
+"""Find the header among a file's rows, and bring one of several levels down to one."""
 
 import itertools
+import re
 import statistics
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from rmab_env.files.logs.headings import is_usual
+from rmab_env.files.logs.column_order import passes_new_year
+from rmab_env.files.logs.headings import ROLES, is_of_states, is_usual, key_of, roles_of
 from rmab_env.files.tables.grid import Grid
 from rmab_env.files.tables.table import CellTable, listed_rows
 from rmab_env.files.tables.workbook import refuse_uncalculated
+from rmab_env.model.times import are_dates
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, is_number, numbers_in
 
 _SAMPLE_ROWS = 60
+_YEAR = re.compile(r"(19|20)\d\d")
+_PARTS_OF_A_YEAR = {"quarter": ("Q", 4), "month": ("", 12), "week": ("W", 53)}
 
 Sample = list[list[str]]
 
@@ -52,7 +59,7 @@ def below_header(grid: Grid) -> CellTable:
         body = np.setdiff1d(np.arange(body[0], body[-1] + 1), skipped)
     notes = [] if depth else ["There is no header, so the columns are numbered from 0."]
     if len(skipped):
-        where = listed_rows(np.sort(skipped) + 1)
+        where = listed_rows(skipped + 1)
         notes.append(f"Skipped {len(skipped):,} title, comment or repeated header row(s): {where}.")
     frame = pd.DataFrame(codes[body], copy=False)
     return CellTable(headings, frame, body + 1, notes, values, levels, names)
@@ -121,3 +128,74 @@ def _is_second_level(top: list[str], below: Sample) -> bool:
     above_names = len(below) > 1 and not any(below[1][1:])
     is_named = is_usual(second[0]) and (not top[0] or is_usual(top[0]))
     return second[0] in ("", top[0]) or above_names or is_named
+
+
+def one_level(table: CellTable, given: dict[str, Any]) -> CellTable:
+    """A level that lists states and actions makes the table long. Other levels are joined."""
+    if not table.upper_levels:
+        return table
+    levels = [*table.upper_levels, table.headings]
+    names = table.level_names or [""] * len(levels)
+    columns = list(zip(*levels, strict=True))
+    nested = [n for n, parts in enumerate(columns) if all(parts) and _is_nested(n, columns)]
+    headings = [next(filter(None, reversed(parts)), "") for parts in columns]
+    varying = {k: [x[n] for n in nested] for k, x in enumerate(levels)}
+    varying = {k: texts for k, texts in varying.items() if len(set(texts)) > 1}
+    variables: dict[int, str] = {}
+    for k, texts in varying.items():
+        is_repeated = len(varying) > 1 and len(set(texts)) < len(texts)
+        if is_repeated and any(is_of_states(x) or x == given.get("state") for x in set(texts)):
+            variables = dict(zip(nested, varying.pop(k), strict=True))
+            break
+    if varying:
+        joined = _joined(list(varying.values()), names[max(varying)])
+        for n, heading in zip(nested, joined, strict=True):
+            headings[n] = heading
+    table = replace(table, headings=headings, upper_levels=[])
+    return _long(table, variables, given) if variables else table
+
+
+def _is_nested(column: int, columns: list[tuple[str, ...]]) -> bool:
+    """Whether it has more than one heading merged downwards. Month 1 may have a week 1."""
+    return len(set(columns[column])) > 1 or columns[column][0].isdecimal()
+
+
+def _joined(levels: list[list[str]], name: str) -> list[str]:
+    """Dates if the levels make them, and else the last level if it tells the columns apart."""
+    last = levels[-1]
+    is_distinct = len(set(last)) == len(last)
+    if len(levels) == 1 or (is_distinct and (passes_new_year(last) or all(are_dates(last)))):
+        return last
+    dates = [" ".join(parts) for parts in zip(*levels, strict=True)]
+    if all(map(_YEAR.fullmatch, levels[0])) and len(levels) == 2 and all(map(str.isdecimal, last)):
+        fitting = (part for part in _PARTS_OF_A_YEAR.values() if max(map(int, last)) <= part[1])
+        mark, _ = _PARTS_OF_A_YEAR.get(key_of(name)) or next(fitting, ("", 0))
+        dates = [f"{year}-{mark}{number}" for year, number in zip(*levels, strict=True)]
+    if all(are_dates(dates)):
+        return dates
+    return last if is_distinct else ["/".join(parts) for parts in zip(*levels, strict=True)]
+
+
+def _long(table: CellTable, variables: dict[int, str], given: dict[str, Any]) -> CellTable:
+    """A row for each row and each heading, with a column for each variable."""
+    import pandas as pd
+
+    lead = [n for n in range(len(table.headings)) if n not in variables]
+    named = {role: given[role] for role in ROLES[:2] if given.get(role) in table.headings}
+    found = roles_of(table, named, ROLES[:2], list(variables))
+    across = "arm" if found.keys() == {"time"} else "time"
+    headings = [table.headings[n] for n in lead]
+    if not found and lead:
+        headings[-1] = "arm"
+    frame = table.frame.set_axis(range(len(table.headings)), axis=1)
+    if table.values is not None:
+        frame = pd.DataFrame(table.values[frame.to_numpy()])
+    blocks: dict[str, dict[int, str]] = {}
+    for n, variable in variables.items():
+        blocks.setdefault(table.headings[n], {})[n] = variable
+    parts = [frame[lead + list(own)].rename(columns=own) for own in blocks.values()]
+    long = pd.concat(parts, ignore_index=True)
+    long.insert(0, -1, np.repeat(list(blocks), len(frame)))
+    order = np.arange(len(long)).reshape(len(blocks), -1).T.ravel()  # rows stay in their order
+    headings = [given.get(across, across), *headings, *long.columns[len(lead) + 1 :]]
+    return CellTable(headings, long.iloc[order], table.rows.repeat(len(blocks)), table.notes)

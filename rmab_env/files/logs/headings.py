@@ -1,9 +1,16 @@
-"""Find which column of a table has which role, by its heading."""
+"""Find which column of a table has which role, and note those that are left unused."""
 
+import contextlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from rmab_env.files.logs.actions import are_actions
+from rmab_env.files.logs.context import Reading
 from rmab_env.files.tables.table import CellTable, listed
+from rmab_env.model.times import are_dates
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text
 
@@ -37,6 +44,16 @@ STATE_HEADING = re.compile(
     r"(was|is)?(engaged|engagement|adherent|adherence|adhered|compliant|attended|attendance"
     r"|listened)(level|yn|yesno|today|thisweek)?"
 )
+_GROUP_HEADING = re.compile(
+    r"group|cohort|segment|cluster|(category|band|tier|stratum|region|district|site|clinic)$"
+)
+_SAMPLE_ROWS, _MAX_GROUPS = 5_000, 100
+_WITHOUT = {
+    "arm": "all rows are taken to be of one arm",
+    "time": "an arm's rows are taken as successive slots",
+    "action": "each sighting is taken as an activation, by default with no effect",
+    "group": "all arms are in one group",
+}
 
 
 def key_of(heading: str) -> str:
@@ -105,3 +122,33 @@ def roles_of(
             if matches:
                 found[role] = matches[0]
     return found
+
+
+def doubt_unused(table: CellTable, unused: list[int], lacking: list[str], reading: Reading) -> None:
+    """For each lacking role that the user did not turn off, name the columns that could fill it."""
+    if not (roles := [role for role in lacking if role not in reading.given]):
+        return
+    sample, count = table, len(table.rows)
+    if count > _SAMPLE_ROWS:
+        rows = np.random.default_rng(0).choice(count, _SAMPLE_ROWS, replace=False)
+        sample = replace(table, frame=table.frame.iloc[rows])
+    columns = []
+    for n in unused:
+        with contextlib.suppress(InputError):  # a column that is not used need not be readable
+            if values := list(filter(None, sample.cells(n).texts)):
+                columns.append((table.headings[n], values))
+    for role in roles:
+        if fitting := [x for x, values in columns if _could_fill(role, key_of(x), values, count)]:
+            reading.doubt(
+                f"No column is used for the {role}, so {_WITHOUT[role]}. It could be in "
+                f"{listed_headings(fitting)}: name it with {flag(role)}, or give --{role} none."
+            )
+
+
+def _could_fill(role: str, key: str, values: list[str], rows: int) -> bool:
+    if role == "action":
+        return are_actions(values) or bool(ACTION_HEADING.fullmatch(key))
+    if role == "group":
+        return bool(_GROUP_HEADING.search(key)) and 1 < len(values) <= _MAX_GROUPS
+    dated = all(are_dates(values[:20]))
+    return dated if role == "time" else not dated and 1 < len(values) <= rows / 2

@@ -5,11 +5,11 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from rmab_env.files.logs.doubts import Doubt
+from rmab_env.files.logs.context import Reading
 from rmab_env.files.tables.table import Cells, listed_rows
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Ints
@@ -54,27 +54,24 @@ def in_order(cells: Cells) -> Cells:
     return Cells(np.argsort(order)[cells.codes], [cells.texts[n] for n in order])
 
 
-def lookalikes(names: Sequence[str]) -> list[str]:
-    """A note if names differ only in case or leading zeros."""
+def note_lookalikes(names: Sequence[str], reading: Reading) -> None:
     first: dict[str, str] = {}
-    keys = (name.casefold().lstrip("0") for name in names)
-    pairs = [(first.setdefault(key, name), name) for key, name in zip(keys, names, strict=True)]
-    if not (pairs := [pair for pair in pairs if pair[0] != pair[1]]):
-        return []
-    return [
-        f"{len(pairs):,} name(s) differ from another only in case or leading zeros, as "
-        f"{' and '.join(map(shown, pairs[0]))} do. They were kept apart."
-    ]
+    pairs = [(first.setdefault(name.casefold().lstrip("0"), name), name) for name in names]
+    if pairs := [pair for pair in pairs if pair[0] != pair[1]]:
+        reading.note(
+            f"{len(pairs):,} name(s) differ from another only in case or leading zeros, as "
+            f"{' and '.join(map(shown, pairs[0]))} do. They were kept apart."
+        )
 
 
-def in_one_case(cells: Cells, notes: list[str]) -> Cells:
+def in_one_case(cells: Cells, reading: Reading) -> Cells:
     """Texts that differ only in case take their commonest spelling."""
     counts = np.bincount(cells.codes, minlength=len(cells.texts)).tolist()
     ranked = sorted(zip(counts, cells.texts, strict=True))
     spelling = {text.casefold(): text for _, text in ranked}
     for count, text in ranked:
         if (name := spelling[text.casefold()]) != text:
-            notes.append(f"Read {shown(text)} as {shown(name)} in {count:,} cell(s).")
+            reading.note(f"Read {shown(text)} as {shown(name)} in {count:,} cell(s).")
     return cells.mapped(lambda text: spelling[text.casefold()])
 
 
@@ -113,7 +110,7 @@ def synonyms(folded: Collection[str]) -> dict[str, str]:
 
 
 def doubtful(states: Sequence[str]) -> list[str]:
-    """Those that would not be states of their own unless they were listed as such."""
+    """The names that a log would merge or take for gaps, unless they were listed as states."""
     same = synonyms({name.casefold() for name in states})
     merged = [name for name in states if same.get(name.casefold(), "") not in ("", name.casefold())]
     return merged + _unanswered(list(states), None)
@@ -130,59 +127,25 @@ def _sorted_states(spelling: dict[str, str]) -> list[str]:
     return sorted(names, key=_natural)
 
 
-def _misspellings(states: list[str], totals: list[int]) -> Iterable[Doubt]:
-    """For each rare state that looks like a common one cut short or mistyped."""
-    words = [(s, n) for s, n in zip(states, totals, strict=True) if not _DIGITS.search(s)]
-    for (rare, few), (common, many) in itertools.permutations(words[:_MAX_COMPARED], 2):
-        one, other = rare.casefold(), common.casefold()
-        negated = one.endswith(other) or other.endswith(one)  # as in "inactive"
-        alike = not negated and difflib.SequenceMatcher(None, one, other).ratio() >= 0.8
-        if one == f"{other}." or (4 * few <= many and (alike or other.startswith(one))):
-            yield Doubt(
-                f"{shown(rare)} ({few:,} cell(s)) was kept as a state apart from {shown(common)}. "
-                "If they are one, correct the log; if not, list both in --states."
-            )
-
-
-def _beside_yes_and_no(states: list[str]) -> list[Doubt]:
-    """Further values in a column of yes and no often mean that no state was seen."""
-    others = [name for name in states if name.casefold() not in ("no", "n", "yes", "y")]
-    if not others or len(states) - len(others) < 2:
-        return []
-    return [
-        Doubt(
-            f"Beside yes and no, {shown(others)} became state(s). Confirm that with --states, or "
-            "list in --missing those that mean that no state was seen."
-        )
-    ]
-
-
-class Expected(NamedTuple):
-    """What the user said of the states."""
-
-    names: list[str] | None
-    missing: list[str] | None
-    total: int | None  # if so many are written, none is merged or taken for a gap
-
-
 def numbered_states(
-    cells: Cells, rows: Ints, expected: Expected, notes: list[str]
+    cells: Cells, rows: Ints, order: list[str] | None, reading: Reading
 ) -> tuple[Ints, tuple[str, ...]]:
-    """Each cell's state or UNSEEN, and the states' names. What was assumed is added to `notes`."""
-    given, missing, count = expected
+    """Each cell's state or UNSEEN, and the states' names. `order` is the table's own, if any."""
+    given, missing = reading.given.get("states", order), reading.given.get("missing", ())
     if len(cells.texts) > MAX_SIGNALS:
         raise TooLargeError(
             f"the log has {len(cells.texts):,} different states, such as {shown(cells.texts[:3])}; "
             "bin them into a few, or name another column with --state"
         )
-    fold = folding({*cells.texts, *(given or ()), *(missing or ())})
+    fold = folding({*cells.texts, *(given or ()), *missing})
     counts = dict(zip(cells.texts, np.bincount(cells.codes).tolist(), strict=True))
     absent = NOT_AVAILABLE
     if all(is_number(t) or fold(t) in {"", *absent, *_NOT_A_NUMBER} for t in given or cells.texts):
         absent |= _NOT_A_NUMBER if any(map(is_number, cells.texts)) else set()
-    absent = absent - set(map(fold, given or ())) | {"", *map(fold, missing or ())}
+    absent = absent - set(map(fold, given or ())) | {"", *map(fold, missing)}
     present = sorted((t for t in counts if fold(t) not in absent), key=lambda t: (-counts[t], t))
     written = {fold(text): text for text in reversed(present)}
+    count = reading.given.pop("state_count", None)  # if so many are written, each is a state
     if given is None and len(written) == count and not all(map(is_number, written)):
         given = sorted(written.values(), key=_natural)
     is_guessed, unanswered = given is None, _unanswered(present, given)
@@ -190,11 +153,9 @@ def numbered_states(
     if given is None:
         given = _sorted_states({fold(text): text for text in reversed(present)})  # the commonest
         if unanswered:
-            notes.append(
-                Doubt(
-                    f"Took {', '.join(map(shown, unanswered))} to mean that no state was seen. "
-                    "Confirm that with --missing, or list every state in --states."
-                )
+            reading.doubt(
+                f"Took {', '.join(map(shown, unanswered))} to mean that no state was seen. "
+                "Confirm that with --missing, or list every state in --states."
             )
     elif len(set(given)) < len(given) or "" in given:
         raise InputError(f"states must be different names, not {shown(given)}")
@@ -211,20 +172,41 @@ def numbered_states(
             numbers[text] = meanings.index(same[fold(text)])
         else:
             raise InputError(
-                f"{listed_rows(np.unique(rows[cells.where(text.__eq__)]))}: the state "
+                f"{listed_rows(rows[cells.where(text.__eq__)])}: the state "
                 f"{shown(text)} is not one of {shown(given)}; add it to --states or to --missing"
             )
-    for text in present:
         if text != (name := given[numbers[text]]) and not (is_number(text) and is_number(name)):
-            notes.append(f"Read {shown(text)} as {shown(name)} in {counts[text]:,} cell(s).")
+            reading.note(f"Read {shown(text)} as {shown(name)} in {counts[text]:,} cell(s).")
     if unseen := {text: count for text, count in counts.items() if numbers[text] == UNSEEN}:
         kinds = ", ".join(f"{n:,} {shown(text) if text else 'blank'}" for text, n in unseen.items())
         advice = " If one of those is a state, list it in --states." if any(unseen) else ""
-        notes.append(f"Cells that show no state: {kinds}.{advice}")
+        reading.note(f"Cells that show no state: {kinds}.{advice}")
     state = np.array([numbers[text] for text in cells.texts])[cells.codes]
     totals = np.bincount(state[state != UNSEEN], minlength=len(given)).tolist()
     sighted = ", ".join(f"{shown(name)} {n:,}" for name, n in zip(given[:20], totals, strict=False))
-    notes.append(f"Sightings by state: {sighted}{', ...' if len(given) > 20 else '.'}")
+    reading.note(f"Sightings by state: {sighted}{', ...' if len(given) > 20 else '.'}")
     if is_guessed:
-        notes += list(_misspellings(given, totals)) or _beside_yes_and_no(given)
+        _doubt_strays(given, totals, reading)
     return state, tuple(given)
+
+
+def _doubt_strays(states: list[str], totals: list[int], reading: Reading) -> None:
+    """Warn of states that look like a common one mistyped, or else that stand beside yes and no."""
+    words = [(s, n) for s, n in zip(states, totals, strict=True) if not _DIGITS.search(s)]
+    is_misspelt = False
+    for (rare, few), (common, many) in itertools.permutations(words[:_MAX_COMPARED], 2):
+        one, other = rare.casefold(), common.casefold()
+        negated = one.endswith(other) or other.endswith(one)  # as in "inactive"
+        alike = not negated and difflib.SequenceMatcher(None, one, other).ratio() >= 0.8
+        if one == f"{other}." or (4 * few <= many and (alike or other.startswith(one))):
+            is_misspelt = True
+            reading.doubt(
+                f"{shown(rare)} ({few:,} cell(s)) was kept as a state apart from {shown(common)}. "
+                "If they are one, correct the log; if not, list both in --states."
+            )
+    others = [name for name in states if name.casefold() not in ("no", "n", "yes", "y")]
+    if others and len(states) - len(others) >= 2 and not is_misspelt:
+        reading.doubt(
+            f"Beside yes and no, {shown(others)} became state(s). Confirm that with --states, or "
+            "list in --missing those that mean that no state was seen."
+        )

@@ -3,18 +3,17 @@
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rmab_env.files.logs import labels
 from rmab_env.files.logs.actions import numbered_actions
-from rmab_env.files.logs.doubts import Doubt
-from rmab_env.files.logs.header import below_header
+from rmab_env.files.logs.context import Reading
+from rmab_env.files.logs.header import below_header, one_level
 from rmab_env.files.logs.headings import position
 from rmab_env.files.logs.layouts import LAYOUTS, Entries, entries_of
-from rmab_env.files.logs.levels import one_level
-from rmab_env.files.logs.rhythm import RARE
+from rmab_env.files.logs.slot_length import RARE
 from rmab_env.files.logs.slots import slots_of, timed
 from rmab_env.files.paths import checked_path
 from rmab_env.files.tables.frames import frame_table
@@ -113,77 +112,66 @@ def read_log(
     if state_count is not None:
         given["state_count"] = checks.whole_number("state_count", state_count, low=0)
     report("reading the log", 0)
-    is_path = isinstance(source, str | bytes | os.PathLike)
+    reading, is_path = Reading(given), isinstance(source, str | bytes | os.PathLike)
     with located(os.fsdecode(source) if is_path else None):
         if is_path:
             table = below_header(file_grid(checked_path(source), encoding, sheet))
         else:
             table = frame_table(source)
-        entries = entries_of(table := one_level(table, given), given)
+        entries = entries_of(table := one_level(table, given), reading)
         columns_kept = [position(table, name) for name in given.pop("carry", ())]
         if columns_kept and entries.layout == "row-per-slot":
             raise InputError("a log with a row for each slot has no columns about an arm to carry")
-        carried = {table.headings[n]: table.cells(n) for n in columns_kept}
-        notes, rows = entries.notes + table.notes, table.rows
+        carried, rows = {table.headings[n]: table.cells(n) for n in columns_kept}, table.rows
+        reading.notes += table.notes
         del table  # its cells are most of the memory
-        log = _log(entries, given, notes, _Carried(carried, rows))
-    for note in notes:
-        if isinstance(note, Doubt):
-            warnings.warn(str(note), stacklevel=2)
+        log = _log(entries, carried, rows, reading)
+    for doubt in reading.doubts:
+        warnings.warn(doubt, stacklevel=2)
     return log
 
 
-class _Carried(NamedTuple):
-    columns: dict[str, Cells]
-    rows: Ints  # the number of each cell's row
-
-
-def _log(entries: Entries, given: dict[str, Any], notes: list[str], carried: _Carried) -> Log:
-    entries, times, usual = timed(_placed(entries, notes), given, notes)
+def _log(entries: Entries, carried: dict[str, Cells], rows: Ints, reading: Reading) -> Log:
+    """`carried` has the columns to keep as text, and `rows` the number of each of their rows."""
+    given = reading.given
+    entries, times, usual = timed(_placed(entries, reading), reading)
     arms = entries.arm if entries.layout == "row-per-slot" else labels.in_order(entries.arm)
     checks.whole_number("the number of arms", len(arms.texts), limit=MAX_ARMS)
-    notes += labels.lookalikes(arms.texts)
-    expected = labels.Expected(
-        given.get("states", entries.state_order),
-        given.get("missing"),
-        given.pop("state_count", None),
+    labels.note_lookalikes(arms.texts, reading)
+    state, states = labels.numbered_states(
+        entries.state, entries.rows, entries.state_order, reading
     )
-    state, states = labels.numbered_states(entries.state, entries.rows, expected, notes)
     if not states:
         raise InputError("no row shows a state")
     if entries.action is None:
         if len(given.get("actions", ())) > len(TWO_ACTIONS):
             raise InputError("there are several actions, but no column of them; give --action")
         action, actions = (state != UNSEEN).astype(int), tuple(given.get("actions", TWO_ACTIONS))
-        notes.append(
+        reading.note(
             "There is no column of actions, so each sighting counts as an activation. A fit gives "
             "it an effect only with --action-effect (action_effect=True in Python)."
         )
     else:
-        action, actions = numbered_actions(
-            entries.action, entries.rows, given.get("actions"), notes
-        )
-    order, slot, clock = slots_of(arms.codes, entries.time.codes, times, usual, given, notes)
+        action, actions = numbered_actions(entries.action, entries.rows, reading)
+    order, slot, clock = slots_of(arms.codes, entries.time.codes, times, usual, reading)
     arm, state, action = arms.codes[order], state[order], action[order]
     starts = np.flatnonzero((np.diff(arm, prepend=-1) != 0) | (np.diff(slot, prepend=0) != 0))
-    merged = _one_state_a_slot(entries, order, state, starts, clock, notes)
-    if len(repeats := np.sort(entries.rows[np.delete(order, starts)])):
-        notes.append(
+    merged = _one_state_a_slot(entries, order, state, starts, clock, reading)
+    if len(repeats := entries.rows[np.delete(order, starts)]):
+        reading.note(
             f"Merged {len(repeats):,} repeat(s) of an arm in a slot, which was active if any of "
-            f"them was: {listed_rows(np.unique(repeats))}."
+            f"them was: {listed_rows(repeats)}."
         )
     taken = np.maximum.reduceat(action, starts)
     if (lost := (action > 0) & (action != taken.repeat(np.diff(starts, append=len(arm))))).any():
-        notes.append(
-            Doubt(
-                "An arm had two different actions in one slot, and only the later in "
-                f"{shown(actions)} counts: {listed_rows(np.sort(entries.rows[order[lost]]))}."
-            )
+        reading.doubt(
+            "An arm had two different actions in one slot, and only the later in "
+            f"{shown(actions)} counts: {listed_rows(entries.rows[order[lost]])}."
         )
-    groups = _groups(entries, arms, order, notes)
+    groups = _groups(entries, arms, order, reading)
     texts = []
-    for heading, cells in carried.columns.items():
-        latest = _latest(cells.take(carried.rows.searchsorted(entries.rows[order])), arm)
+    for heading, cells in carried.items():
+        latest = _latest(cells.take(rows.searchsorted(entries.rows[order])), arm)
         texts.append((heading, tuple(latest.texts[code] for code in latest.codes.tolist())))
     settled = {
         "states": list(states),
@@ -202,7 +190,7 @@ def _log(entries: Entries, given: dict[str, Any], notes: list[str], carried: _Ca
         merged,
         taken,
         entries.action is not None,
-        tuple(map(str, notes)),
+        tuple(reading.notes),
         clock,
         given | {key: value for key, value in settled.items() if value is not None},
         tuple(texts),
@@ -210,7 +198,7 @@ def _log(entries: Entries, given: dict[str, Any], notes: list[str], carried: _Ca
     )
 
 
-def _placed(entries: Entries, notes: list[str]) -> Entries:
+def _placed(entries: Entries, reading: Reading) -> Entries:
     """Without the entries that have no arm or no time, and without a last row of totals."""
     no_time = entries.time.where(lambda text: not text or text.lower() in labels.NOT_AVAILABLE)
     last = entries.arm.texts[entries.arm.codes[-1]], entries.time.texts[entries.time.codes[-1]]
@@ -223,7 +211,7 @@ def _placed(entries: Entries, notes: list[str]) -> Entries:
     kept = np.ones(len(entries.rows), dtype=bool)
     for reason, unplaced in reasons.items():
         if len(rows := np.unique(entries.rows[unplaced & kept])):
-            notes.append(f"Left out {len(rows):,} row(s) {reason}: {listed_rows(rows)}.")
+            reading.note(f"Left out {len(rows):,} row(s) {reason}: {listed_rows(rows)}.")
         kept &= ~unplaced
     if not kept.any():
         raise InputError("no row has both an arm and a time")
@@ -231,7 +219,7 @@ def _placed(entries: Entries, notes: list[str]) -> Entries:
 
 
 def _one_state_a_slot(
-    entries: Entries, order: Ints, state: Ints, starts: Ints, clock: Clock, notes: list[str]
+    entries: Entries, order: Ints, state: Ints, starts: Ints, clock: Clock, reading: Reading
 ) -> Ints:
     """Each slot's first sighting. Others may differ only on other dates, and only seldom."""
     seen, sizes = state != UNSEEN, np.diff(starts, append=len(state))
@@ -247,12 +235,10 @@ def _one_state_a_slot(
     if len(at_once) or clock.unit == "number" or len(clashing) > RARE * len(starts):
         refused = np.unique(at_once) if len(at_once) else clashing
         raise _clash(entries, order[slot_of == refused[0]], len(refused))
-    notes.append(
-        Doubt(
-            f"In {len(clashing):,} slot(s) an arm was seen again in another state, and its first "
-            f"was kept: {listed_rows(np.sort(entries.rows[order[clashes]]))}. A shorter --slot, "
-            "or --round-gaps, keeps both."
-        )
+    reading.doubt(
+        f"In {len(clashing):,} slot(s) an arm was seen again in another state, and its first "
+        f"was kept: {listed_rows(entries.rows[order[clashes]])}. A shorter --slot, "
+        "or --round-gaps, keeps both."
     )
     return merged
 
@@ -266,7 +252,7 @@ def _clash(entries: Entries, members: Ints, count: int) -> InputError:
         else "Give a shorter --slot, or --round-gaps (round_gaps=True in Python) to keep every row"
     )
     return InputError(
-        f"{listed_rows(np.unique(entries.rows[members]))}: "
+        f"{listed_rows(entries.rows[members])}: "
         f"{shown(entries.arm.take(members).texts[0])} has the states {shown(states)} in one slot, "
         f"at {shown(times)}{f'; {count - 1:,} more slot(s) are like it' * (count > 1)}. {advice}"
     )
@@ -279,21 +265,19 @@ def _latest(cells: Cells, arm: Ints) -> Cells:
     return Cells(np.append(cells.codes, len(cells.texts))[last], [*cells.texts, ""])
 
 
-def _groups(entries: Entries, arms: Cells, order: Ints, notes: list[str]) -> Cells:
+def _groups(entries: Entries, arms: Cells, order: Ints, reading: Reading) -> Cells:
     """Each arm's group, which is the latest that its rows give."""
     if entries.group is None:
         return Cells(np.zeros(len(arms.texts), dtype=int), [ONE_GROUP])
-    cells, arm = labels.in_one_case(entries.group, notes).take(order), arms.codes[order]
+    cells, arm = labels.in_one_case(entries.group, reading).take(order), arms.codes[order]
     group_of = _latest(cells, arm).codes
     if len(moved := np.unique(arm[cells.where(bool) & (cells.codes != group_of[arm])])):
-        notes.append(
-            Doubt(
-                f"{len(moved):,} arm(s) changed group, and all their rows count in their latest: "
-                f"{listed([arms.texts[n] for n in moved])}. --group none ignores the column."
-            )
+        reading.doubt(
+            f"{len(moved):,} arm(s) changed group, and all their rows count in their latest: "
+            f"{listed([arms.texts[n] for n in moved])}. --group none ignores the column."
         )
     if lacking := int((group_of == len(cells.texts)).sum()):
-        notes.append(f"{lacking:,} arm(s) have no group, and were put together as {NO_GROUP}.")
+        reading.note(f"{lacking:,} arm(s) have no group, and were put together as {NO_GROUP}.")
     groups = Cells(group_of, [*cells.texts, NO_GROUP]).mapped(str).take(slice(None))
-    notes += labels.lookalikes(groups.texts)
+    labels.note_lookalikes(groups.texts, reading)
     return labels.in_order(groups)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.files.logs.doubts import Doubt
-from rmab_env.files.logs.rhythm import RARE, loose_rhythm
+from rmab_env.files.logs.context import Reading
 from rmab_env.model.clock import LENGTHS, MICROSECOND, ROUNDING, Clock, months_of, plain
 from rmab_env.model.times import DAY, Times
 from rmab_env.support import checks
@@ -14,6 +13,11 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, is_number, numbers_in
 
+RARE = 0.1  # the share of rows that may break a pattern
+
+_LEAST_GAPS = 3
+_LEAST_WORKING_DAYS = 15  # so many dates do not all miss the weekend by chance
+_WEEKS_IN_A_QUARTER = 13
 _HOUR, _WEEK, _A_MONDAY = 3600, 7 * DAY, 4 * DAY
 _ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _SHORT = {
@@ -45,17 +49,17 @@ def steady_offset(times: Times, gaps: Ints, slot: object) -> float | None:
     return float(times.offsets[universal.argmax()]) if is_steady else None
 
 
-def clock_for(times: Times, gaps: Floats, slot: object, notes: list[str]) -> Clock:
+def clock_for(times: Times, gaps: Floats, reading: Reading) -> Clock:
     """Weeks start on Monday, months follow the calendar, and other slots start with the log.
 
-    Without a `slot`, the times and the `gaps` between each arm's rows must make one plain.
+    Unless a slot is given, the times and the `gaps` between each arm's rows must make one plain.
     `gaps` has a row of their starts and a row of their ends.
     """
-    first = float(times.values.min())
+    first, slot = float(times.values.min()), reading.given.get("slot")
     if not times.are_dates:
         if slot is None and _SERIAL_DATES[0] <= first <= times.values.max() <= _SERIAL_DATES[1]:
-            notes.append(
-                Doubt(f"The times look like a spreadsheet's day numbers; {_GIVE_SLOT}, such as 7.")
+            reading.doubt(
+                f"The times look like a spreadsheet's day numbers; {_GIVE_SLOT}, such as 7."
             )
         return Clock("number", first, _step(times.values) if slot is None else _number(slot))
     if slot is not None:
@@ -68,7 +72,7 @@ def clock_for(times: Times, gaps: Floats, slot: object, notes: list[str]) -> Clo
         return Clock(unit, first, length, 0, times.date_order)
     first //= 1
     if (unit, length) == ("second", DAY):
-        notes += _daily_notes(gaps, slot is not None)
+        _note_long_gaps(gaps, reading)
     if unit == "month":
         month = int(months_of(np.array([first]))[0] // 1)
         return Clock(unit, month - month % np.gcd(int(length), 12), length, 0, times.date_order)
@@ -79,23 +83,20 @@ def clock_for(times: Times, gaps: Floats, slot: object, notes: list[str]) -> Clo
     return Clock(unit, start, length, phase, times.date_order)
 
 
-def _daily_notes(gaps: Floats, is_given: bool) -> list[str]:
-    """If a day seems too short a slot."""
-    if is_given:
-        rhythm = loose_rhythm(*gaps)
-        advice = (
-            f"An arm has at most about one row a {rhythm}, so a fit with --slot {rhythm} may suit."
-        )
-        return [advice] if rhythm else []
+def _note_long_gaps(gaps: Floats, reading: Reading) -> None:
+    """Say so if a day seems too short a slot."""
     days = (gaps[1] - gaps[0]) / DAY
-    if not days.any() or (usual := np.median(days[days > 0])) < 5:
-        return []
-    return [
-        Doubt(
+    if "slot" in reading.given:
+        if rhythm := _loose_rhythm(*gaps):
+            reading.note(
+                f"An arm has at most about one row a {rhythm}, so a fit with --slot {rhythm} may "
+                "suit."
+            )
+    elif days.any() and (usual := np.median(days[days > 0])) >= 5:
+        reading.doubt(
             f"A slot was taken to be a day, though an arm's rows are typically {usual:.0f} days "
             f"apart. The budget and the discount are per slot, so {_GIVE_SLOT}."
         )
-    ]
 
 
 def _number(slot: object) -> float:
@@ -172,9 +173,35 @@ def _rhythm(seconds: Floats, ends: Floats) -> tuple[str, float]:
             return "month", next(size for size in LENGTHS["month"].values() if apart % size == 0)
         if len(gaps) and not (gaps % _WEEK).any():
             return "second", _WEEK
-        return _duration(loose_rhythm(*ends) or "day")
+        return _duration(_loose_rhythm(*ends) or "day")
     if 4 * (gaps == (step := np.gcd.reduce(gaps))).sum() < len(gaps):
-        if rhythm := loose_rhythm(*ends):
+        if rhythm := _loose_rhythm(*ends):
             return _duration(rhythm)
         raise InputError(f"the times are not evenly spaced; {_GIVE_SLOT}, such as day or week")
     return "second", int(step)
+
+
+def _loose_rhythm(starts: Floats, ends: Floats) -> str | None:
+    """The unit, week or month, in which an arm has at most about one row, on whichever day.
+
+    Args:
+        starts, ends: In seconds, the two ends of each gap between an arm's rows.
+    """
+    days = (np.array([starts, ends]) // DAY).astype(np.int64)
+    days = days[:, days[0] < days[1]]
+    gaps = days[1] - days[0]
+    if len(gaps) < _LEAST_GAPS or np.gcd.reduce(gaps) % 7 > 1:  # such as every tenth day
+        return None
+    months = np.diff(days.astype("datetime64[D]").astype("datetime64[M]").astype(int), axis=0)
+    if np.median(gaps) > 28 and (months == 1).mean() > 0.5 and (months == 0).mean() <= RARE / 2:
+        return "month"
+    week, weekday = np.divmod(days + 3, 7)  # 1970 began on a Thursday
+    weeks = week[1] - week[0]
+    # Rows on days chosen afresh would share a week about half as often as they fall in the next.
+    same, following = int((weeks == 0).sum()), int((weeks == 1).sum())
+    if following >= max(_LEAST_GAPS, RARE / 2 * len(gaps)) and same <= RARE * following:
+        return "week"
+    on_working_days = weekday.max() < 5 and len(np.unique(days)) >= _LEAST_WORKING_DAYS
+    if on_working_days and not same and np.median(weeks) <= _WEEKS_IN_A_QUARTER:
+        return "week"
+    return None

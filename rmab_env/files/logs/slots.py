@@ -6,65 +6,87 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.files.logs.column_order import restart_doubts
-from rmab_env.files.logs.doubts import Doubt
+from rmab_env.files.logs.context import Reading
 from rmab_env.files.logs.layouts import Entries
-from rmab_env.files.logs.rhythm import far_times
-from rmab_env.files.logs.slot_length import clock_for, steady_offset
+from rmab_env.files.logs.slot_length import RARE, clock_for, steady_offset
 from rmab_env.files.tables.table import listed_rows
 from rmab_env.model.clock import Clock
-from rmab_env.model.times import Times, read_times
+from rmab_env.model.times import DAY, Times, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 
+_FAR_STEPS = 10
+_NEARLY_A_YEAR = 300 * DAY
 
-def timed(
-    entries: Entries, given: dict[str, Any], notes: list[str]
-) -> tuple[Entries, Times, NDArray[np.bool_]]:
+
+def timed(entries: Entries, reading: Reading) -> tuple[Entries, Times, NDArray[np.bool_]]:
     """The entries that are not surely misdated, their times, and which are near the rest."""
     codes, texts = entries.time
+    date_order = reading.given.get("date_order")
 
-    def place(text: int) -> str:
-        if entries.layout == "row-per-arm":
-            return "a heading"
-        return f"row {entries.rows[np.argmax(codes == text)]}"
+    def place(where: Any) -> str:
+        return "a heading" if entries.layout == "row-per-arm" else listed_rows(entries.rows[where])
 
     def described(mask: NDArray[np.bool_]) -> str:
-        rows = np.unique(entries.rows[mask[codes]])
-        where = "a heading" if entries.layout == "row-per-arm" else listed_rows(rows)
-        return f"{shown(texts[np.argmax(mask)])} ({where})"
+        return f"{shown(texts[np.argmax(mask)])} ({place(mask[codes])})"
 
-    times = read_times(texts, given.get("date_order"), place)
-    far, wrong = far_times(times, times.values[codes])
-    notes += restart_doubts(times.values)
-    if given.get("keep_far_dates"):
+    times = read_times(texts, date_order, lambda n: place(np.argmax(codes == n)))
+    far, wrong = _far_times(times, times.values[codes])
+    _doubt_new_year(np.unique(times.values), reading)
+    if reading.given.get("keep_far_dates"):
         return entries, times, ~far
     if (far & ~wrong).any():
-        notes.append(
-            Doubt(
-                f"A few times are far from all others, such as {described(far & ~wrong)}, and "
-                "were kept. Check them: the last time sets the slot to plan, unless --now does."
-            )
+        reading.doubt(
+            f"A few times are far from all others, such as {described(far & ~wrong)}, and "
+            "were kept. Check them: the last time sets the slot to plan, unless --now does."
         )
     if wrong.any():
-        notes.append(
-            Doubt(
-                f"Left out the entries dated long after all others, such as {described(wrong)}. "
-                "Correct the year, or give --keep-far-dates (keep_far_dates=True in Python)."
-            )
+        reading.doubt(
+            f"Left out the entries dated long after all others, such as {described(wrong)}. "
+            "Correct the year, or give --keep-far-dates (keep_far_dates=True in Python)."
         )
     offsets = None if times.offsets is None else times.offsets[~wrong]
     times = times._replace(values=times.values[~wrong], offsets=offsets)
     return entries.take(~wrong[codes]), times, ~far[~wrong]
 
 
+def _far_times(times: Times, rows: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Masks of the few times that a long silence parts from the rest, and of those surely wrong.
+
+    A date is surely wrong if it follows a silence longer than the log and of nearly a year or more.
+
+    Args:
+        rows: The time of each row.
+    """
+    values, none = times.values, np.zeros(len(times.values), dtype=bool)
+    if not np.isfinite(values).all():
+        return none, none
+    low = np.quantile(rows, RARE, method="higher")
+    high = np.quantile(rows, 1 - RARE, method="lower")
+    distinct = np.unique(values)
+    steps, before, after = np.diff(distinct), distinct[:-1], distinct[1:]
+    if len(usual := steps[(before >= low) & (after <= high)]) < 2:
+        return none, none
+    silent = steps > max(_FAR_STEPS * np.median(usual), (high - low) / 4)
+    first = after[silent & (after <= low)].max(initial=-np.inf)
+    late = silent & (before >= high)
+    wrong = late & (steps > max(high - low, _NEARLY_A_YEAR)) & times.are_dates
+    last, last_possible = (before[each].min(initial=np.inf) for each in (late, wrong))
+    return (values < first) | (values > last), values > last_possible
+
+
+def _doubt_new_year(weeks: Floats, reading: Reading) -> None:
+    """Warn if the distinct times look like the weeks at both ends of a year, which sort wrongly."""
+    spans_a_year = len(weeks) >= 3 and weeks[0] == 1 and weeks[-1] in (52, 53)
+    if spans_a_year and (steps := np.diff(weeks)).max() >= 8 and np.median(steps) <= 1:
+        reading.doubt(
+            f"The times were sorted, so 1 is first and {weeks[-1]:.0f} is last. If they are weeks "
+            "that pass a new year, write them as 2024-W52, or list a wide log's --columns in order."
+        )
+
+
 def slots_of(
-    arm: Ints,
-    time: Ints,
-    times: Times,
-    usual: NDArray[np.bool_],
-    given: dict[str, Any],
-    notes: list[str],
+    arm: Ints, time: Ints, times: Times, usual: NDArray[np.bool_], reading: Reading
 ) -> tuple[Ints, Ints, Clock]:
     """The order of the entries by arm and time, their slots in that order, and the clock."""
     universal = times.values if times.offsets is None else times.values - times.offsets
@@ -73,22 +95,22 @@ def slots_of(
     is_usual = usual[codes]  # a mistyped year falls on another weekday
     kept = same_arm & is_usual[:-1] & is_usual[1:]
     gaps = np.array([codes[:-1][kept], codes[1:][kept]])
-    if (offset := steady_offset(times, gaps, given.get("slot"))) is not None:
+    if (offset := steady_offset(times, gaps, reading.given.get("slot"))) is not None:
         times = times._replace(values=universal + offset)
-        notes.append("The clocks changed during the log, so slots follow the time that elapsed.")
+        reading.note("The clocks changed during the log, so slots follow the time that elapsed.")
     elif times.offsets is not None:
         order = _sorted(arm, time, times.values)
         codes = time[order]
-    clock = clock_for(times, times.values[gaps], given.get("slot"), notes)
-    clock = replace(clock, utc_offset=offset)
+    clock = replace(clock_for(times, times.values[gaps], reading), utc_offset=offset)
     slot = clock.slots(times.values)[codes]
-    if given.get("round_gaps"):
+    if reading.given.get("round_gaps"):
         slot = _by_rounded_gaps(clock.positions(times.values)[codes], slot, same_arm)
-        notes.append("Each gap was rounded to whole slots, and to at least one.")
+        reading.note("Each gap was rounded to whole slots, and to at least one.")
     clock, slot = clock.from_slot(int(slot.min())), slot - slot.min()
-    notes.append(
-        f"The slot is {clock.slot}{'' if 'slot' in given else ' (--slot sets another)'}, and the "
-        f"log spans {slot.max() + 1:,}, from {clock.time_of(0)} to {clock.time_of(slot.max())}."
+    hint = "" if "slot" in reading.given else " (--slot sets another)"
+    reading.note(
+        f"The slot is {clock.slot}{hint}, and the log spans {slot.max() + 1:,}, from "
+        f"{clock.time_of(0)} to {clock.time_of(slot.max())}."
     )
     return order, slot, clock
 

@@ -114,8 +114,9 @@ def check_size(rows: int, columns: int) -> None:
         )
 
 
-def listed_rows(rows: Sequence[int] | Ints) -> str:
-    """The first few, as in "rows 2, 7 and 3 more"."""
+def listed_rows(rows: Ints) -> str:
+    """The lowest few, each once, as in "rows 2, 7 and 3 more"."""
+    rows = np.unique(rows)
     first = [str(row) for row in rows[:5]]
     if len(rows) > len(first):
         first.append(f"{len(rows) - len(first):,} more")
