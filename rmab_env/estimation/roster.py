@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.beliefs.from_log import LoggedRows, signal_actions
 from rmab_env.files.logs.labels import synonyms
 from rmab_env.files.tables import cell_text
@@ -25,25 +26,19 @@ class Roster(NamedTuple):
 
     Attributes:
         instance: Holds the arms. Its settings mean nothing.
-        known: How many of them are the model's.
         history: The log's rows for them.
         log_rows: Each of those rows' position in the log.
     """
 
     instance: Instance
     names: list[str]
-    known: int
     history: LoggedRows
     log_rows: Ints
     notes: list[str]
 
 
 def roster_of(
-    model: Sequence[Arm],
-    groups: Mapping[str, Arm],
-    log: Log,
-    signals: Sequence[str] = (),
-    budget: Cost = 1,
+    model: Sequence[Arm], groups: Mapping[str, Arm], log: Log, signals: Sequence[str], budget: Cost
 ) -> Roster:
     """A new arm gets its group's pooled arm.
 
@@ -84,7 +79,7 @@ def roster_of(
     history = LoggedRows(arm_of[rows], log.slot[rows], log.state[rows], log.action[rows])
     history = history._replace(action=_own_actions(instance, names, history, log))
     history = history._replace(shown=_renumbered(instance, names, history, log, tuple(signals)))
-    return Roster(instance, names, len(model), history, rows, notes)
+    return Roster(instance, names, history, rows, notes)
 
 
 def _own_actions(instance: Instance, names: list[str], history: LoggedRows, log: Log) -> Ints:
@@ -123,7 +118,7 @@ def _renumbered(
     instance: Instance, names: list[str], history: LoggedRows, log: Log, signals: tuple[str, ...]
 ) -> Ints:
     """What each row showed, as its arm numbers it. Anything that the arm cannot show is refused."""
-    noisy, read_by = instance.sights == NOISY, signal_actions(instance, history)
+    noisy, read_by = noisy_arms(instance), signal_actions(instance, history)
     kinds, kind_of = instance.kinds, instance.kind_of
     counts = np.where(noisy[:, None], kinds.signal_counts[kind_of], kinds.states[kind_of, None])
     namings: dict[tuple[tuple[str | int, ...] | None, int], int] = {}

@@ -1,83 +1,43 @@
-"""Who can be on a plan's list, its rows, and what is said about them."""
+"""A plan's list, and what is said about it."""
 
 import collections
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rmab_env import Arm
-from rmab_env.estimation.roster import Roster
-from rmab_env.files.logs.name_lists import names_in
+from rmab_env.beliefs.bayes import noisy_arms
+from rmab_env.files.logs.labels import doubtful
 from rmab_env.files.tables import cell_text
 from rmab_env.files.tables.table import listed
-from rmab_env.model.arm import NOISY
 from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.model.log import UNSEEN, Log
+from rmab_env.model.log import UNSEEN
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.errors import located, shown
+from rmab_env.support.errors import shown
 from rmab_env.support.tabular import Row
 from rmab_experiments.deploy import present
+from rmab_experiments.deploy.situation import Situation
 
 COLUMNS = ("rank", "arm", "score", "last_state", "last_time", "age", "note", "belief")
 LAPSED = "may have left"
 
 # What the reports put beside the list's own columns.
 _BESIDE = "activate now budget policy discount horizon at_most seed drop_after episodes version"
-_LEAST_SILENCE, _USUAL_GAPS = 4, 0.95
 
 
-def silences(roster: Roster) -> Floats:
-    """(arms,) the slots from each arm's last sighting, or else its first row, to the log's end."""
-    history, since = roster.history, np.full(len(roster.names), math.inf)
-    if not len(history.slot):
-        return np.zeros(len(since))
-    end, seen = history.slot.max(), history.shown != UNSEEN
-    counted = seen | (np.diff(history.arm, prepend=-1) != 0)
-    np.minimum.at(since, history.arm[counted], end - history.slot[counted])
-    return since
+def columns(situation: Situation) -> tuple[str, ...]:
+    """The list's own, then those carried from the log, with log_ before a heading that is taken."""
+    names = [*COLUMNS[:2], *["action"] * situation.roster.instance.has_costs, *COLUMNS[2:]]
+    for heading, _ in situation.log.carried:
+        name = heading
+        while name in names or name in _BESIDE.split():
+            name = f"log_{name}"
+        names.append(name)
+    return tuple(names)
 
 
-def _lapsed(roster: Roster) -> NDArray[np.bool_]:
-    """(arms,) who has been unseen for longer than nearly every gap that ended in a sighting."""
-    seen = roster.history.take(np.flatnonzero(roster.history.shown != UNSEEN))
-    gaps = np.diff(seen.slot)[np.diff(seen.arm) == 0]
-    usual = np.quantile(gaps, _USUAL_GAPS) if len(gaps) else math.inf
-    since = silences(roster)
-    return np.isfinite(since) & (since > max(usual, _LEAST_SILENCE))
-
-
-def available(
-    roster: Roster, unavailable: Any, drop_after: int | None, encoding: str | None
-) -> tuple[Ints, list[str]]:
-    """The arms to choose from, longest without an activation first, as ties and turns go."""
-    numbers = {cell_text(name): n for n, name in enumerate(roster.names)}
-    with located("unavailable"):
-        names = names_in(unavailable, numbers, encoding)
-    absent, notes = [numbers[name] for name in names if name in numbers], []
-    if absent:
-        notes.append(f"Left out {len(absent):,} unavailable arm(s).")
-    if unknown := [name for name in names if name not in numbers]:
-        notes.append(f"{len(unknown):,} unavailable name(s) match no arm: {listed(unknown)}.")
-    if drop_after and (gone := np.flatnonzero(silences(roster) >= drop_after).tolist()):
-        notes.append(
-            f"Left out {len(gone):,} arm(s) not seen in the log's last {drop_after:,} slot(s): "
-            f"{listed([roster.names[n] for n in gone])}."
-        )
-        absent += gone
-    last = roster.history.last(roster.history.action == 1, len(numbers))
-    order = np.argsort(np.append(roster.history.slot, -math.inf)[last], kind="stable")
-    return order[~np.isin(order, absent)], notes
-
-
-def own_columns(has_costs: bool) -> tuple[str, ...]:
-    return (*COLUMNS[:2], "action", *COLUMNS[2:]) if has_costs else COLUMNS
-
-
-def scores_by_arm(start: present.Start, actions: Ints) -> Floats:
+def _scores_by_arm(start: present.Start, actions: Ints) -> Floats:
     """With a score for each action: that of the one that an arm gets, or else of its best."""
     if start.scores.ndim == 1:
         return start.scores
@@ -87,45 +47,30 @@ def scores_by_arm(start: present.Start, actions: Ints) -> Floats:
     return np.where(actions == PASSIVE, best, gains[np.arange(len(gains)), actions])
 
 
-def carried_columns(log: Log, has_costs: bool) -> list[str]:
-    """The list's name for each carried column: its heading, after log_ if that is taken."""
-    taken, names = {*own_columns(has_costs), *_BESIDE.split()}, []
-    for heading, _ in log.carried:
-        name = heading
-        while name in taken:
-            name = f"log_{name}"
-        taken.add(name)
-        names.append(name)
-    return names
-
-
-def ranked_rows(
-    roster: Roster, log: Log, now: int, arms: Ints, scores: Floats, beliefs: Floats
-) -> list[Row]:
-    last = roster.history.last(roster.history.shown != UNSEEN, len(roster.names))[arms]
-    seen = np.append(roster.log_rows, -1)[last]
+def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]:
+    """A row for each available arm, and how many of them are chosen. Those come first."""
+    log, roster, instance = situation.log, situation.roster, start.instance
+    actions = budget_of(instance).actions(start.first[None])[0]
+    scores = _scores_by_arm(start, actions)
+    places = np.lexsort((-scores, actions == PASSIVE))
+    last = roster.history.last(roster.history.shown != UNSEEN, len(roster.names))
+    seen, lapsed = np.append(roster.log_rows, -1)[last], situation.lapsed()
     times = {slot: log.clock.time_of(slot) for slot in np.unique(log.slot[seen]).tolist()}
-    sizes, lapsed = (
-        roster.instance.kinds.states[roster.instance.kind_of[arms]],
-        _lapsed(roster).tolist(),
-    )
-    columns = arms, scores, seen >= 0, log.state[seen], log.slot[seen], beliefs, sizes
+    carried = [dict(zip(log.arms, texts, strict=True)) for _, texts in log.carried]
+    keys, sizes = columns(situation), instance.kinds.states[instance.kind_of]
     rows: list[Row] = []
-    for n, score, was_seen, state, slot, belief, size in zip(
-        *(column.tolist() for column in columns), strict=True
-    ):
-        sighting = (log.states[state], times[slot], now - slot) if was_seen else (None,) * 3
-        marks = {"new": n >= roster.known, "never seen": not was_seen, LAPSED: lapsed[n]}
-        note = ", ".join(mark for mark, holds in marks.items() if holds)
-        cells = len(rows) + 1, roster.names[n], score, *sighting, note, belief[:size]
-        rows.append(dict(zip(COLUMNS, cells, strict=True)))
-    for name, (_, texts) in zip(
-        carried_columns(log, roster.instance.has_costs), log.carried, strict=True
-    ):
-        text_of = dict(zip(log.arms, texts, strict=True))
-        for row in rows:
-            row[name] = text_of.get(cell_text(row["arm"]), "")
-    return rows
+    for place, n in zip(places.tolist(), situation.order[places].tolist(), strict=True):
+        name, row, slot = roster.names[n], seen.item(n), log.slot.item(seen[n])
+        action = [instance.action_names(place)[actions[place]]] * roster.instance.has_costs
+        sighting = log.states[log.state[row]], times[slot], situation.slot - slot
+        marks = {"new": n >= len(situation.source.arms), "never seen": row < 0, LAPSED: lapsed[n]}
+        cells = [len(rows) + 1, name, *action, scores.item(place)]
+        cells += sighting if row >= 0 else [None] * 3
+        cells.append(", ".join(mark for mark, holds in marks.items() if holds))
+        cells.append(start.beliefs[place, : sizes[place]].tolist())
+        cells += [texts.get(cell_text(name), "") for texts in carried]
+        rows.append(dict(zip(keys, cells, strict=True)))
+    return rows, int(np.count_nonzero(actions))
 
 
 def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) -> list[str]:
@@ -152,7 +97,7 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
         ),
         "are observed, but the log has no state for them in this slot; the score is the mean over "
         "their belief, which is a heuristic": present.unknown_states(instance, beliefs).sum(),
-        "are noisy, so their index is approximate": is_whittle * (instance.sights == NOISY).sum(),
+        "are noisy, so their index is approximate": is_whittle * noisy_arms(instance).sum(),
         "tie with the last one chosen; those longest without an activation came first": sum(
             row["score"] == cut for row in ranking[chosen:] if chosen
         ),
@@ -171,7 +116,25 @@ def lapses(chosen: Sequence[Row]) -> list[str]:
     ]
 
 
-def assumption(arms: Sequence[Arm], is_fitted: bool, has_actions: bool) -> str:
+def headlines(situation: Situation) -> Iterator[str]:
+    """What was assumed of the arms, and could make the whole list wrong."""
+    source, log = situation.source, situation.log
+    yield _assumption(source.arms, bool(source.groups), log.has_actions)
+    if log.clock.unit != "number" and not (source.reading or situation.reading.get("slot")):
+        yield (
+            f"The matrices are taken to be for the log's slot ({log.clock.slot}). If they are for "
+            "another, give --slot (slot= in Python)."
+        )
+    if source.groups and (odd := doubtful(log.states)):
+        yield (
+            f"The fit treats {listed(odd)} as state(s) apart from the others. If that was not "
+            "meant, fit again."
+        )
+    if source.groups and source.costs is None and len(log.actions) > 2:
+        yield "Every action is taken to cost 1. --cost (costs= in Python) sets others."
+
+
+def _assumption(arms: Sequence[Arm], is_fitted: bool, has_actions: bool) -> str:
     """Whether acting is assumed to change anything, and how to say otherwise."""
     if any((x.transition != arm.transition).any() for arm in arms for x in arm.actions[1:]):
         if not is_fitted:

@@ -1,40 +1,21 @@
 """From arms and a log to the list of whom to activate next."""
 
-import os
+import contextlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from rmab_env import Arm, InputError, Instance, load_instance
-from rmab_env.beliefs.from_log import beliefs_at, known_by
-from rmab_env.estimation.fitted import Fitted
-from rmab_env.estimation.population import Population
-from rmab_env.estimation.roster import Roster, roster_of
-from rmab_env.estimation.stored import StoredFit, load_fit
-from rmab_env.files.logs.labels import doubtful, is_unanswered
-from rmab_env.files.logs.reading import read_log
-from rmab_env.files.tables import cell_text
-from rmab_env.files.tables.table import listed
-from rmab_env.model.arm import NOISY
-from rmab_env.model.arms import Arms
-from rmab_env.model.costs import Cost, checked_amounts
-from rmab_env.model.kinds import PASSIVE
-from rmab_env.model.log import Log
-from rmab_env.simulation.budget import budget_of
-from rmab_env.suite.catalog import is_shipped
+from rmab_env import InputError, Instance
+from rmab_env.model.costs import Cost
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.tabular import Row, Section, Tabular
 from rmab_experiments.deploy import listing, present
-from rmab_experiments.deploy.costs import any_budget, with_costs
 from rmab_experiments.deploy.gain import Scene, gain_in_words, per_slot, with_error_of_fit
-from rmab_experiments.deploy.present import Start
+from rmab_experiments.deploy.situation import Situation
+from rmab_experiments.deploy.source import Source
 from rmab_experiments.evaluate.estimates import Estimate
 from rmab_experiments.evaluate.registry import (
     PolicyLike,
@@ -45,7 +26,6 @@ from rmab_experiments.evaluate.registry import (
 )
 from rmab_policies import Policy
 
-DISCOUNT, HORIZON = 0.95, 50
 FORMATS: dict[str, str | None] = {"score": ".4f", "belief": None}
 
 _SHORTENED = "The gain's horizon was shortened to save time; --horizon sets it."
@@ -104,44 +84,6 @@ class Plan(Tabular):
         return [*self.headlines, Section(self.title, self.rows(), FORMATS), *self.notes]
 
 
-class _Source(NamedTuple):
-    arms: Sequence[Arm]
-    groups: Mapping[str, Arm]
-    reading: Mapping[str, Any]
-    discount: float = DISCOUNT
-    horizon: int = HORIZON
-    at_most: bool = False
-    population: Callable[[], Population | None] = lambda: None  # it may take time to fit
-    budget: Cost = 1  # any that suits the arms' costs
-
-    def costed(self, costs: Any) -> "_Source":
-        if costs is None:
-            return self
-        arms = with_costs([*self.arms, *self.groups.values()], costs)
-        groups = dict(zip(self.groups, arms[len(self.arms) :], strict=True))
-        return self._replace(arms=arms[: len(self.arms)], groups=groups)
-
-    def has_costs(self, budget: Cost) -> bool:
-        is_fraction = isinstance(budget, float) and not budget.is_integer()
-        return is_fraction or isinstance(budget, Mapping) or not Arms.of(self.arms).has_unit_costs
-
-
-class _Situation(NamedTuple):
-    """What the log says at the slot to plan.
-
-    Attributes:
-        order: The available arms of the roster, longest without an activation first.
-        beliefs: Theirs, in that order.
-    """
-
-    log: Log
-    roster: Roster
-    slot: int
-    order: Ints
-    beliefs: Floats
-    notes: list[str]
-
-
 def plan(
     arms: Any,
     log: Any,
@@ -187,88 +129,62 @@ def plan(
     if drop_after is not None:
         drop_after = checks.whole_number("drop_after", drop_after)
     if policy is not None:
-        _check_unbuilt(policy)
-        builder_of(policy)  # an unknown name is refused before the log is read
-    with reporting(progress):
-        with stage("reading", 0, 3), any_budget():
-            model = _source(arms, budget, discount, horizon).costed(costs)
-            budget = _checked_budget(budget, model)
-            model = model._replace(budget=budget if model.has_costs(budget) else 1)
-            situation = _situation(model, log, reading, now, unavailable, drop_after)
-        policy = _default_policy(situation.roster.instance) if policy is None else policy
-        has_costs, arms_free = model.has_costs(budget), len(situation.order)
-        at_most = model.at_most or has_costs if at_most is None else at_most
-        settings: dict[str, Any] = {
-            "discount": checks.discount_factor(model.discount if discount is None else discount),
-            "horizon": checks.whole_number(
-                "horizon", model.horizon if horizon is None else horizon
-            ),
-            "at_most": checks.flag("at_most", at_most),
-        }
-        found = _empty_plan(model, situation, reading, costs is None)
-        found.settings.update(budget=budget, policy=label_of(policy), **settings, seed=seed)
-        found.settings.update({"drop_after": drop_after} if drop_after else {}, episodes=0)
-        if not has_costs and isinstance(budget, int) and budget > arms_free:
-            found.notes.append(
-                f"The budget is {budget:,}, but only {arms_free:,} arm(s) are available."
+        is_built = isinstance(policy, Policy) or hasattr(policy, "predict")
+        if is_built or is_agent_path(label_of(policy)):
+            raise InputError(
+                "a built policy or an agent is tied to its own instance, and a plan starts from "
+                "other beliefs; give a name, a Policy class or a function of a view"
             )
-            budget = arms_free
-        if not arms_free:
+        builder_of(policy)  # an unknown name is refused before the log is read
+    given = {"discount": discount, "horizon": horizon, "at_most": at_most}
+    with reporting(progress):
+        with stage("reading", 0, 3), _without_budget_warnings():
+            source = Source(arms, budget, costs, given)
+            situation = Situation(source, log, reading, now, unavailable, drop_after)
+        if policy is None:
+            has_one_price = situation.roster.instance.kinds.costs.shape[1:] == (2, 1)
+            policy = "whittle" if has_one_price else "lagrangian"
+        label, build, time = label_of(policy), builder_of(policy), situation.time
+        settings = {"now": time, "budget": source.budget, "policy": label, **source.settings}
+        settings |= {"seed": seed, **({"drop_after": drop_after} if drop_after else {})}
+        settings["episodes"] = 0
+        said = situation.notes, (*listing.headlines(situation),), listing.columns(situation)
+        found = Plan([], time, [], None, None, settings, *said)
+        if not len(situation.order):
             return found
         own = [situation.roster.instance.arms[n] for n in situation.order.tolist()]
-        instance = Instance(own, budget, **settings)
-        with any_budget(), blamed_on(label := label_of(policy)):
+        instance = Instance(own, situation.budget, **source.settings)
+        with _without_budget_warnings(), blamed_on(label):
             with stage(f"preparing {label}", 1, 3):
-                instance = _affordable(
-                    label, instance, situation.beliefs, episodes, horizon is None
-                )
-                start = present.start_of(instance, situation.beliefs, builder_of(policy), seed)
+                if label != "myopic":
+                    present.check_noisy_kinds(instance, situation.beliefs)
+                if label == "whittle" and (episodes == 0 or horizon is None):
+                    instance = present.shortened(instance, is_simulated=episodes != 0)
+                start = present.start_of(instance, situation.beliefs, build, seed)
                 found = _with_list(found, situation, start)
             if episodes is None:
                 episodes = present.default_episodes(instance, start.policy)
             if episodes:
                 if instance.horizon < settings["horizon"]:
                     found.notes.append(_SHORTENED)
-                found.settings.update(horizon=instance.horizon, episodes=episodes)
+                settings.update(horizon=instance.horizon, episodes=episodes)
                 with stage("simulating", 2, 3):
-                    scene = _scene(model, situation, instance)
-                    found = _with_gain(found, start, scene, builder_of(policy), situation.log)
+                    found = _with_gain(found, situation, start, build)
     for line in listing.lapses(found.rows()):
         warnings.warn(line, stacklevel=2)
     return found
 
 
-def _checked_budget(budget: Cost, model: _Source) -> Cost:
-    amounts = checked_amounts("budget", budget) if model.has_costs(budget) else None
-    return checks.whole_number("budget", budget) if amounts is None else amounts
+@contextlib.contextmanager
+def _without_budget_warnings() -> Iterator[None]:
+    """For the instances made on the way, so that a plan warns once of an unaffordable action."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*can never be taken")
+        yield
 
 
-def _default_policy(instance: Instance) -> str:
-    return "whittle" if instance.kinds.costs.shape[1:] == (2, 1) else "lagrangian"
-
-
-def _empty_plan(
-    model: _Source, situation: _Situation, reading: Mapping[str, Any], own_costs: bool
-) -> Plan:
-    log, has_costs = situation.log, situation.roster.instance.has_costs
-    headlines = _headlines(model, log, reading)
-    if own_costs and model.groups and len(log.actions) > 2:
-        headlines.append("Every action is taken to cost 1. --cost (costs= in Python) sets others.")
-    time = log.clock.time_of(situation.slot)
-    columns = (*listing.own_columns(has_costs), *listing.carried_columns(log, has_costs))
-    return Plan([], time, [], None, None, {"now": time}, situation.notes, (*headlines,), columns)
-
-
-def _with_list(found: Plan, situation: _Situation, start: Start) -> Plan:
-    log, roster, slot, order, beliefs, _ = situation
-    actions = budget_of(start.instance).actions(start.first[None])[0]
-    scores = listing.scores_by_arm(start, actions)
-    places, chosen = np.lexsort((-scores, actions == PASSIVE)), int(np.count_nonzero(actions))
-    ranking = listing.ranked_rows(roster, log, slot, order[places], scores[places], beliefs[places])
-    if start.instance.has_costs:
-        for row, n in zip(ranking, places.tolist(), strict=True):
-            row["action"] = start.instance.action_names(n)[actions[n]]
-        ranking = [{key: row[key] for key in found.columns} for row in ranking]
+def _with_list(found: Plan, situation: Situation, start: present.Start) -> Plan:
+    ranking, chosen = listing.ranking(situation, start)
     return replace(
         found,
         arms=[row["arm"] for row in ranking[:chosen]],
@@ -278,141 +194,18 @@ def _with_list(found: Plan, situation: _Situation, start: Start) -> Plan:
     )
 
 
-def _scene(model: _Source, situation: _Situation, instance: Instance) -> Scene | None:
-    """None if the arms come without a fit that says how sure they are."""
-    if (population := model.population()) is None:
-        return None
-    roster, order = situation.roster, situation.order
-    numbers = {name: number for number, name in enumerate(model.groups)}
-    newcomers = [numbers[arm.name or ""] for arm in roster.instance.arms[roster.known :]]
-    groups = np.append(population.problem.log.group_of, newcomers).astype(np.int64)
-    history = roster.history.of_arms(order)
-    return Scene(instance, history, situation.slot, population.of_arms(order, groups[order]))
-
-
 def _with_gain(
-    found: Plan, start: Start, scene: Scene | None, build: Callable[[Instance], Policy], log: Log
+    found: Plan, situation: Situation, start: present.Start, build: Callable[[Instance], Policy]
 ) -> Plan:
     episodes, seed = found.settings["episodes"], found.settings["seed"]
-    if scene is None:
+    if (population := situation.population()) is None:
         own, by_turns = present.beside_round_robin(start, episodes, seed)
         gain, turns = Estimate.of(own - by_turns), Estimate.of(by_turns)
     else:
+        history = situation.roster.history.of_arms(situation.order)
+        scene = Scene(start.instance, history, situation.slot, population)
         gain, turns = with_error_of_fit(start, scene, build, episodes, seed)
-    headline, note = gain_in_words(gain, turns, start.instance, log, scene is not None)
-    return replace(
-        found,
-        gain=gain,
-        round_robin=turns,
-        notes=[*found.notes, note],
-        headlines=(headline, *found.headlines),
-        includes_fit_error=scene is not None,
-    )
-
-
-def _check_unbuilt(policy: PolicyLike) -> None:
-    if isinstance(policy, Policy) or hasattr(policy, "predict") or is_agent_path(label_of(policy)):
-        raise InputError(
-            "a built policy or an agent is tied to its own instance, and a plan starts from other "
-            "beliefs; give a name, a Policy class or a function of a view"
-        )
-
-
-def _headlines(model: _Source, log: Log, reading: Mapping[str, Any]) -> list[str]:
-    lines = [listing.assumption(model.arms, bool(model.groups), log.has_actions)]
-    if log.clock.unit != "number" and not (model.reading or reading.get("slot")):
-        lines.append(
-            f"The matrices are taken to be for the log's slot ({log.clock.slot}). If they are for "
-            "another, give --slot (slot= in Python)."
-        )
-    if model.groups and (odd := doubtful(log.states)):
-        lines.append(
-            f"The fit treats {listed(odd)} as state(s) apart from the others. If that was not "
-            "meant, fit again."
-        )
-    return lines
-
-
-def _situation(
-    model: _Source,
-    source: Any,
-    reading: dict[str, Any],
-    now: Any,
-    unavailable: Any,
-    drop_after: int | None,
-) -> _Situation:
-    reading = {key: value for key, value in reading.items() if value is not None}
-    stored = {} if isinstance(source, Log) else model.reading or _reading_for(model.arms)
-    log = read_log(source, **{**stored, **reading})
-    signals = {**model.reading, **reading}.get("states", ())
-    roster = roster_of(model.arms, model.groups, log, list(map(cell_text, signals)), model.budget)
-    roster, slot = _until(roster, log, now)
-    order, absences = listing.available(roster, unavailable, drop_after, reading.get("encoding"))
-    states = roster.instance.kinds.states[roster.instance.kind_of[order]].max(initial=0)
-    beliefs = beliefs_at(roster.instance, roster.history, slot)[order, :states]
-    return _Situation(log, roster, slot, order, beliefs, [*log.notes, *roster.notes, *absences])
-
-
-def _reading_for(arms: Sequence[Arm]) -> dict[str, Any]:
-    """The arms' actions if they have several, and their states if one is such as "No answer"."""
-    actions = [*dict.fromkeys(name for arm in arms for name in arm.action_names[1:])]
-    reading = {"actions": [arms[0].action_names[0], *actions]} if len(actions) > 1 else {}
-    names = dict.fromkeys(cell_text(name) for arm in arms for name in arm.state_labels or ())
-    if any(map(is_unanswered, names)) and not any(arm.sight == NOISY for arm in arms):
-        reading["states"] = list(names)
-    return reading
-
-
-def _affordable(
-    policy: str, instance: Instance, beliefs: Floats, episodes: int | None, may_shorten: bool
-) -> Instance:
-    """The instance to build the policy on, if that is affordable."""
-    if policy != "myopic":
-        present.check_noisy_kinds(present.restarted(instance.arms, beliefs, instance.horizon))
-    if policy == "whittle" and (instance.sights != NOISY).all():
-        # The horizon then changes no score, but sets the size of the policy's table.
-        if episodes == 0:
-            return instance.replace(horizon=1)
-        if may_shorten:
-            return instance.replace(horizon=present.affordable_horizon(instance))
-    return instance
-
-
-def _source(source: Any, budget: Cost, discount: float | None, horizon: int | None) -> _Source:
-    if isinstance(source, Fitted):
-        reading = source.log.reading
-        return _Source(
-            source.arms, source.groups, reading, population=lambda: source.stored().population
-        )
-    is_path = isinstance(source, str | os.PathLike) and not is_shipped(source)
-    is_json = is_path and os.fsdecode(source).lower().endswith(".json")
-    if not (
-        is_json or isinstance(source, Instance) or is_shipped(source)
-    ):  # it may hold arms alone
-        own = source if isinstance(source, Mapping) else {}
-        discount = own.get("discount", DISCOUNT) if discount is None else discount
-        horizon = own.get("horizon", HORIZON) if horizon is None else horizon
-    try:
-        loaded = load_instance(source, budget=1, discount=discount, horizon=horizon)
-    except InputError:  # its costs may be by resource
-        if not isinstance(budget, Mapping):
-            raise
-        loaded = load_instance(source, budget=budget, discount=discount, horizon=horizon)
-    stored = (load_fit(source, loaded) if is_json else None) or StoredFit({}, {})
-    settings = loaded.discount, loaded.horizon, loaded.at_most
-    return _Source(loaded.arms, stored.groups, stored.reading, *settings, lambda: stored.population)
-
-
-def _until(roster: Roster, log: Log, now: Any) -> tuple[Roster, int]:
-    """The roster without the rows that come too late, and the slot to plan."""
-    if now is None:
-        slot, which = int(log.slot.max()) + 1, "the one after the log's last (--now sets another)"
-    else:
-        with located("now"):
-            slot, which = log.clock.slot_of(now), f"which holds {cell_text(now)}"
-    notes = [*roster.notes, f"The plan is for the slot of {log.clock.time_of(slot)}, {which}."]
-    kept = known_by(roster.instance, roster.history, slot)
-    if late := int((~kept).sum()):
-        notes.append(f"Left out {late:,} of {len(kept):,} row(s), which are in that slot or later.")
-    history, rows = roster.history.take(kept), roster.log_rows[kept]
-    return roster._replace(history=history, log_rows=rows, notes=notes), slot
+    has_fit = population is not None
+    headline, note = gain_in_words(gain, turns, start.instance, situation.log, has_fit)
+    found = replace(found, gain=gain, round_robin=turns, includes_fit_error=has_fit)
+    return replace(found, notes=[*found.notes, note], headlines=(headline, *found.headlines))

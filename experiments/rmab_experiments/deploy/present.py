@@ -13,6 +13,7 @@ import numpy as np
 
 from rmab_baselines import LPUpdate, Optimal, RoundRobin
 from rmab_env import Arm, InputError, Instance, TooLargeError, View
+from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.model.arm import NOISY, OBSERVED
 from rmab_env.model.arms import Arms
 from rmab_env.model.kinds import NEVER
@@ -70,8 +71,8 @@ def restarted(arms: Sequence[Arm], beliefs: Floats, horizon: int) -> list[Arm]:
     return started
 
 
-def check_noisy_kinds(arms: Sequence[Arm]) -> None:
-    noisy = [arm for arm in arms if arm.sight == NOISY]
+def check_noisy_kinds(instance: Instance, beliefs: Floats) -> None:
+    noisy = [x for x in restarted(instance.arms, beliefs, instance.horizon) if x.sight == NOISY]
     if noisy and (kinds := len(Arms.of(noisy).columns.first_arms)) > MAX_NOISY_KINDS:
         raise TooLargeError(
             f"there are {kinds:,} distinct noisy arms to solve; the limit is {MAX_NOISY_KINDS:,}. "
@@ -119,11 +120,17 @@ def _decide(instance: Instance, policy: Policy, beliefs: Floats, seed: int) -> t
     return scores, budget_of(instance).choose(scores[None])[0]
 
 
-def affordable_horizon(instance: Instance) -> int:
-    """The horizon, or as much of it as a table of Whittle indices covers in a few seconds."""
+def shortened(instance: Instance, *, is_simulated: bool) -> Instance:
+    """With as much of the horizon as a table of Whittle indices covers in a few seconds.
+
+    Unless an arm is noisy, the horizon changes no index, but only the size of that table.
+    """
+    if noisy_arms(instance).any():
+        return instance
     states = instance.kinds.states[instance.kind_of]
     work = (states + 1).sum() * whittle_work(int(states.max())) / whittle_work(3)
-    return min(instance.horizon, max(_FEWEST_SLOTS, int(_INDICES / work)))
+    slots = max(_FEWEST_SLOTS, int(_INDICES / work)) if is_simulated else 1
+    return instance.replace(horizon=min(instance.horizon, slots))
 
 
 def default_episodes(instance: Instance, policy: Policy) -> int:

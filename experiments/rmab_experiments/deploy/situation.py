@@ -1,0 +1,122 @@
+"""What a log says at the slot to plan: who is available, and each one's belief."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rmab_env.beliefs.from_log import beliefs_at, known_by
+from rmab_env.estimation.population import Population
+from rmab_env.estimation.roster import roster_of
+from rmab_env.files.logs.name_lists import names_in
+from rmab_env.files.logs.reading import read_log
+from rmab_env.files.tables import cell_text
+from rmab_env.files.tables.table import listed
+from rmab_env.model.log import UNSEEN, Log
+from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.errors import located
+from rmab_experiments.deploy.source import Source
+
+_LEAST_SILENCE, _USUAL_GAPS = 4, 0.95
+
+
+class Situation:
+    """The arguments after `source` are those of `plan`.
+
+    Attributes:
+        roster: Without the rows that come too late for `slot`.
+        order: Its available arms, longest without an activation first, as ties and turns go.
+        beliefs: Theirs, in that order.
+        budget: The source's, but for no more arms than are available.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        log: Any,
+        reading: dict[str, Any],
+        now: Any,
+        unavailable: Any,
+        drop_after: int | None,
+    ) -> None:
+        self.source, self.budget = source, source.budget
+        self.reading = {key: value for key, value in reading.items() if value is not None}
+        stored = {} if isinstance(log, Log) else source.reading or source.implied_reading()
+        self.log = read_log(log, **stored | self.reading)
+        signals = list(map(cell_text, (source.reading | self.reading).get("states", ())))
+        suitable = source.budget if source.has_costs else 1
+        self.roster = roster_of(source.arms, source.groups, self.log, signals, suitable)
+        self.notes = [*self.log.notes, *self.roster.notes]
+        self._stop_at(now)
+        self.order = self._available(unavailable, drop_after)
+        instance, count = self.roster.instance, len(self.order)
+        states = instance.kinds.states[instance.kind_of[self.order]].max(initial=0)
+        self.beliefs = beliefs_at(instance, self.roster.history, self.slot)[self.order, :states]
+        if not source.has_costs and self.budget > count:
+            self.notes.append(
+                f"The budget is {self.budget:,}, but only {count:,} arm(s) are available."
+            )
+            self.budget = count
+
+    def _stop_at(self, now: Any) -> None:
+        self.slot = int(self.log.slot.max()) + 1
+        which = "the one after the log's last (--now sets another)"
+        if now is not None:
+            with located("now"):
+                self.slot, which = self.log.clock.slot_of(now), f"which holds {cell_text(now)}"
+        self.time, roster = self.log.clock.time_of(self.slot), self.roster
+        self.notes.append(f"The plan is for the slot of {self.time}, {which}.")
+        kept = known_by(roster.instance, roster.history, self.slot)
+        if late := int((~kept).sum()):
+            self.notes.append(
+                f"Left out {late:,} of {len(kept):,} row(s), which are in that slot or later."
+            )
+        history, rows = roster.history.take(kept), roster.log_rows[kept]
+        self.roster = roster._replace(history=history, log_rows=rows)
+
+    def _available(self, unavailable: Any, drop_after: int | None) -> Ints:
+        roster, notes = self.roster, self.notes
+        numbers = {cell_text(name): n for n, name in enumerate(roster.names)}
+        with located("unavailable"):
+            names = names_in(unavailable, numbers, self.reading.get("encoding"))
+        if absent := [numbers[name] for name in names if name in numbers]:
+            notes.append(f"Left out {len(absent):,} unavailable arm(s).")
+        if unknown := [name for name in names if name not in numbers]:
+            notes.append(f"{len(unknown):,} unavailable name(s) match no arm: {listed(unknown)}.")
+        if drop_after and (gone := np.flatnonzero(self._silences() >= drop_after).tolist()):
+            notes.append(
+                f"Left out {len(gone):,} arm(s) not seen in the log's last {drop_after:,} "
+                f"slot(s): {listed([roster.names[n] for n in gone])}."
+            )
+            absent += gone
+        last = roster.history.last(roster.history.action == 1, len(numbers))
+        order = np.argsort(np.append(roster.history.slot, -math.inf)[last], kind="stable")
+        return order[~np.isin(order, absent)]
+
+    def _silences(self) -> Floats:
+        """(arms,) the slots from each arm's last sighting, or its first row, to the log's end."""
+        history, since = self.roster.history, np.full(len(self.roster.names), math.inf)
+        if not len(history.slot):
+            return np.zeros(len(since))
+        counted = (history.shown != UNSEEN) | (np.diff(history.arm, prepend=-1) != 0)
+        np.minimum.at(since, history.arm[counted], history.slot.max() - history.slot[counted])
+        return since
+
+    def lapsed(self) -> NDArray[np.bool_]:
+        """(arms,) who has been unseen for longer than nearly every gap that ended in a sighting."""
+        history, since = self.roster.history, self._silences()
+        seen = history.take(np.flatnonzero(history.shown != UNSEEN))
+        gaps = np.diff(seen.slot)[np.diff(seen.arm) == 0]
+        usual = np.quantile(gaps, _USUAL_GAPS) if len(gaps) else math.inf
+        return np.isfinite(since) & (since > max(usual, _LEAST_SILENCE))
+
+    def population(self) -> Population | None:
+        """That of the available arms. None if they come without a fit that says how sure it is."""
+        if (population := self.source.population()) is None:
+            return None
+        numbers = {name: number for number, name in enumerate(self.source.groups)}
+        newcomers = self.roster.instance.arms[len(self.source.arms) :]
+        joined = np.array([numbers[arm.name or ""] for arm in newcomers], np.int64)
+        groups = np.append(population.problem.log.group_of, joined)
+        return population.of_arms(self.order, groups[self.order])

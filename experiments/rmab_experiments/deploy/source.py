@@ -1,0 +1,107 @@
+"""The arms that a plan is made for: from a fit, an instance or a file, with their costs."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from rmab_env import Arm, InputError, Instance, load_instance
+from rmab_env.estimation.fitted import Fitted
+from rmab_env.estimation.population import Population
+from rmab_env.estimation.stored import StoredFit, load_fit
+from rmab_env.files.logs.labels import is_unanswered
+from rmab_env.files.tables import cell_text
+from rmab_env.model.arm import NOISY
+from rmab_env.model.arms import Arms
+from rmab_env.model.costs import Cost, checked_amounts
+from rmab_env.suite.catalog import ANY_BUDGET, is_shipped
+from rmab_env.support import checks
+from rmab_env.support.errors import located, shown, unknown
+
+_DEFAULTS: dict[str, Any] = {"discount": 0.95, "horizon": 50}
+
+
+class Source:
+    """What `plan` was told of the arms, checked.
+
+    Attributes:
+        groups, reading: As in `StoredFit`. They are empty unless the arms come from a fit.
+        population: A function, since it may have to be fitted first.
+        has_costs: Whether the budget is an amount to spend. A count may exceed the number of arms.
+        settings: The discount, the horizon and `at_most`: as `given`, or else the source's own.
+    """
+
+    population: Callable[[], Population | None]
+
+    def __init__(self, source: Any, budget: Cost, costs: Any, given: dict[str, Any]) -> None:
+        given = {key: value for key, value in given.items() if value is not None}
+        own = _DEFAULTS | {"at_most": False}
+        if isinstance(source, Fitted):
+            self.arms, self.groups, self.reading = source.arms, source.groups, source.log.reading
+            self.population = lambda: source.stored().population
+        else:
+            loaded, stored = _loaded(source, budget if costs is None else ANY_BUDGET, given)
+            self.arms, self.groups, self.reading = loaded.arms, stored.groups, stored.reading
+            self.population = lambda: stored.population
+            own = {key: getattr(loaded, key) for key in own}
+        self.costs = costs
+        if costs is not None:
+            with located("costs"):
+                self._set_costs(costs)
+        is_count = not (isinstance(budget, Mapping) or (isinstance(budget, float) and budget % 1))
+        self.has_costs = not (is_count and Arms.of(self.arms).has_unit_costs)
+        check = checked_amounts if self.has_costs else checks.whole_number
+        self.budget: Any = check("budget", budget)
+        chosen = own | {"at_most": own["at_most"] or self.has_costs} | given
+        self.settings: dict[str, Any] = {
+            "discount": checks.discount_factor(chosen["discount"]),
+            "horizon": checks.whole_number("horizon", chosen["horizon"]),
+            "at_most": checks.flag("at_most", chosen["at_most"]),
+        }
+
+    def _set_costs(self, costs: Any) -> None:
+        """`costs` is one number for every active action, or a dict of each one's by its name."""
+        known = dict.fromkeys(name for arm in self.arms for name in arm.action_names)
+        for name in costs if isinstance(costs, Mapping) else ():
+            if name not in known:
+                raise unknown("action", name, known)
+        self.arms = [_with_costs(arm, costs) for arm in self.arms]
+        self.groups = {name: _with_costs(arm, costs) for name, arm in self.groups.items()}
+
+    def implied_reading(self) -> dict[str, Any]:
+        """The arms' actions if they have several, and their states if one is like "No answer"."""
+        arms = self.arms
+        actions = [*dict.fromkeys(name for arm in arms for name in arm.action_names[1:])]
+        reading = {"actions": [arms[0].action_names[0], *actions]} if len(actions) > 1 else {}
+        names = dict.fromkeys(cell_text(name) for arm in arms for name in arm.state_labels or ())
+        if any(map(is_unanswered, names)) and not any(arm.sight == NOISY for arm in arms):
+            reading["states"] = list(names)
+        return reading
+
+
+def _loaded(source: Any, budget: Any, given: Mapping[str, Any]) -> tuple[Instance, StoredFit]:
+    is_path = isinstance(source, str | os.PathLike) and not is_shipped(source)
+    is_json = is_path and os.fsdecode(source).lower().endswith(".json")
+    settings = {key: given.get(key) for key in _DEFAULTS}
+    if not (is_json or isinstance(source, Instance) or is_shipped(source)):
+        own = source if isinstance(source, Mapping) else {}  # it may hold arms alone
+        settings = {key: given.get(key, own.get(key, value)) for key, value in _DEFAULTS.items()}
+    if isinstance(budget, Mapping):  # it says how a table's headings spell the resources
+        settings["at_most"] = True
+    elif budget is not ANY_BUDGET:
+        budget = 1  # the plan's own may exceed the number of arms
+    loaded = load_instance(source, budget=budget, **settings)
+    return loaded, (load_fit(source, loaded) if is_json else None) or StoredFit({}, {})
+
+
+def _with_costs(arm: Arm, costs: Any) -> Arm:
+    passive, *active = arm.action_names
+    given = {passive: 0, **(costs if isinstance(costs, Mapping) else dict.fromkeys(active, costs))}
+    for name in active:
+        if given.get(name) is None:
+            raise InputError(f"arm {shown(arm.name)}: action {shown(name)}: its cost is missing")
+    actions = {
+        name: action._replace(cost=given[name])
+        for name, action in zip(arm.action_names, arm.actions, strict=True)
+    }
+    names = None if arm.state_labels is None else map(str, arm.state_labels)
+    return Arm.from_actions(actions, arm.initial_belief, arm.observed, arm.name, names)
