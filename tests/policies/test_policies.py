@@ -5,7 +5,7 @@ from samples import small_instance
 
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, random_instance
 from rmab_experiments import compare, exact_value, make_policy
-from rmab_experiments.reproductions.unselected import shortfalls
+from rmab_experiments.reproductions.shortfall import shortfalls
 from rmab_policies import FiniteHorizon, Policy, index_policies, t_step_index, whittle_index
 
 

@@ -9,10 +9,11 @@ import click
 
 from rmab_experiments.cli import shared
 from rmab_experiments.cli.fit import fit
-from rmab_experiments.cli.learn import learn
 from rmab_experiments.cli.plan import plan
 from rmab_experiments.cli.reproduce import reproduce
-from rmab_experiments.cli.shared import Output, option
+from rmab_experiments.cli.shared import option
+
+_LEARNING_SLOTS = 2_000
 
 
 @click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
@@ -24,7 +25,7 @@ def rmab() -> None:
     """
 
 
-for command in (fit, learn, plan, reproduce):
+for command in (fit, plan, reproduce):
     rmab.add_command(command)
 
 
@@ -37,28 +38,20 @@ for command in (fit, learn, plan, reproduce):
 @click.option("--gap/--no-gap", default=True, help="Compute the optimum or the upper bound.")
 @shared.one_instance
 @shared.output_options()
-def compare(
-    policies: list[str],
-    episodes: int | None,
-    seed: int,
-    rewards: str | None,
-    exact: bool,
-    gap: bool,
-    output: Output,
-    **instance: Any,
-) -> None:
+def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **flags: Any) -> None:
     """Compare policies on common random numbers."""
     from rmab_experiments.evaluate import comparison, lineup
     from rmab_experiments.reports import compare_report as reports
 
-    loaded = shared.load(**instance)
+    episodes, seed, rewards, gap = map(flags.pop, ("episodes", "seed", "rewards", "gap"))
+    loaded = shared.load(**flags)
     if episodes is None:
         episodes = reports.default_episodes(loaded)
         if "lp-update" in policies:  # it solves a programme per episode and slot
             episodes = min(episodes, 20)
     if not exact:  # before any policy is built
         comparison.check_steps(loaded, episodes)
-    with shared.working(output.folder) as progress:
+    with shared.working(out) as progress:
         chosen = lineup.named(policies) if policies else lineup.affordable(loaded, progress)
         if exact:
             values = reports.exact_values(loaded, chosen.policies, progress)
@@ -71,7 +64,7 @@ def compare(
     else:
         report = reports.simulation_report(results, reference)
     report.notes.extend(chosen.notes)
-    shared.deliver(report, *output)
+    shared.deliver(report, out, as_json)
 
 
 @rmab.command()
@@ -98,31 +91,24 @@ def compare(
 @option("--max-age", "Slots that the indexability test follows.", default=1_000)
 @shared.one_instance
 @shared.output_options()
-def index(
-    beliefs: tuple[str, ...],
-    seen: tuple[str, ...],
-    states_from: int | None,
-    depth: int,
-    rule: str,
-    max_age: int,
-    output: Output,
-    **instance: Any,
-) -> None:
+def index(out: str | None, as_json: bool, **flags: Any) -> None:
     """Rank arms by their index, and test indexability."""
     from rmab_env.suite.catalog import ANY_BUDGET, is_shipped
     from rmab_experiments.cli.beliefs import chosen_beliefs
     from rmab_experiments.reports.index_report import index_report
 
+    depth, rule, max_age = map(flags.pop, ("depth", "rule", "max_age"))
+    given = [flags.pop(name) for name in ("beliefs", "seen", "states_from")]
     # A file needs only --discount. A family keeps its horizon, on which its arms may depend.
-    if instance["budget"] is None:
-        instance["budget"] = ANY_BUDGET
-    if instance["horizon"] is None and not is_shipped(instance["instance"]):
-        instance["horizon"] = 1
-    loaded = shared.load(**instance)
-    chosen = chosen_beliefs(loaded, beliefs, seen, states_from)
-    with shared.working(output.folder) as progress:
+    if flags["budget"] is None:
+        flags["budget"] = ANY_BUDGET
+    if flags["horizon"] is None and not is_shipped(flags["instance"]):
+        flags["horizon"] = 1
+    loaded = shared.load(**flags)
+    chosen = chosen_beliefs(loaded, *given)
+    with shared.working(out) as progress:
         report = index_report(loaded, chosen, depth, rule, max_age, progress)
-    shared.deliver(report, *output)
+    shared.deliver(report, out, as_json)
 
 
 @rmab.command()
@@ -205,25 +191,48 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
 @shared.output_options(
     what="agent.zip and the learning curve (default: out/INSTANCE-ALGORITHM-SEED)"
 )
-def train(
-    algorithm: str, observations: str, steps: int | None, seed: int, output: Output, **instance: Any
-) -> None:
+def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: Any) -> None:
     """Train PPO, DQN (budget 1) or one network shared by all arms, and score it."""
     from rmab_baselines.rl.agents import stable_baselines
     from rmab_env.files.paths import checked_path
     from rmab_experiments.evaluate import training
-    from rmab_experiments.reports.training_report import training_report
+    from rmab_experiments.reports.compare_report import training_report
 
-    loaded = shared.load(**instance)
+    observations, steps = flags.pop("observations"), flags.pop("steps")
+    loaded = shared.load(**flags)
     training.check_network(loaded, algorithm, observations)
     stable_baselines()
     stem = re.sub(r"\W+", "-", f"{(loaded.name or '')[:60]}-{algorithm}-{seed}")
-    folder = Path("out", stem) if output.folder is None else checked_path(output.folder)
+    folder = Path("out", stem) if out is None else checked_path(out)
     with shared.working(folder) as progress:
         trained = training.train(loaded, algorithm, steps, seed, progress, observations)
         click.echo(f"saved the agent as {trained.save(folder / 'agent.zip')}", err=True)
         report = training_report(loaded, trained)
-    shared.deliver(report, folder, output.as_json)
+    shared.deliver(report, folder, as_json)
+
+
+@rmab.command()
+@shared.learner_option
+@shared.runs_option(20)
+@click.option(
+    "--episodes", type=int, help=f"Episodes per run.  [default: enough for {_LEARNING_SLOTS} slots]"
+)
+@shared.reference_option
+@shared.seed_option
+@shared.one_instance
+@shared.output_options()
+def learn(learners: list[str], out: str | None, as_json: bool, **flags: Any) -> None:
+    """Compare learners, which do not know the matrices, by their regret."""
+    from rmab_experiments.evaluate.registry import LEARNERS
+    from rmab_experiments.evaluate.regret import regret
+    from rmab_experiments.reports.compare_report import learn_report
+
+    runs, episodes, seed, reference = map(flags.pop, ("runs", "episodes", "seed", "reference"))
+    loaded = shared.load(**flags)
+    episodes = -(-_LEARNING_SLOTS // loaded.horizon) if episodes is None else episodes
+    with shared.working(out):
+        regrets = regret(loaded, learners or list(LEARNERS), runs, episodes, seed, reference)
+    shared.deliver(learn_report(regrets), out, as_json)
 
 
 @rmab.command()
@@ -238,9 +247,7 @@ def train(
 @shared.runner_options
 @shared.instance_options
 @shared.output_options("out/sweep", "the finished cells and the summary")
-def sweep(
-    sources: list[str], policies: list[str], learners: list[str], output: Output, **flags: Any
-) -> int:
+def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
     """Run instances by policies or learners by seeds, resumably.
 
     The name "suite" stands for the leaderboard's seven families.
@@ -252,15 +259,15 @@ def sweep(
     from rmab_experiments.runs import grid
     from rmab_experiments.runs.runner import Runner
 
+    policies = [*flags.pop("policies"), *flags.pop("learners")]
     sampling = grid.Sampling(*map(flags.pop, grid.Sampling._fields))
-    cells = checked_path(output.folder) / "cells"
+    cells = checked_path(out) / "cells"
     runner = Runner(cells, flags.pop("workers"), flags.pop("scheduler"))
     names = [name for source in sources for name in (FAMILIES if source == "suite" else [source])]
     loaded = {name: shared.load(name, **flags) for name in names}
-    policies = [*policies, *learners]
-    with shared.working(output.folder) as progress:
+    with shared.working(out) as progress:
         chosen = lineup.named(policies) if policies else lineup.for_sweep(loaded, progress)
         report = grid.sweep(loaded, policies or list(chosen.policies), sampling, runner)
     report.notes[:0] = chosen.notes
-    shared.deliver(report, *output)
+    shared.deliver(report, out, as_json)
     return int(bool(report.rows("failures")))

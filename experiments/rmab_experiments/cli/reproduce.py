@@ -23,7 +23,7 @@ _EXPERIMENTS = click.Choice([*reproductions.PAPER, "all", *reproductions.OTHERS]
 @click.option("--effort", type=float, help="Multiplies every training budget.  [default: 1]")
 @click.option("--quick", is_flag=True, help="Default to three tasks, at a quarter of the effort.")
 @shared.runner_options
-def reproduce(experiment: str, seed: int, output: shared.Output, quick: bool, **flags: Any) -> int:
+def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any) -> int:
     """Run an experiment of the paper or of the manual.
 
     \b
@@ -49,21 +49,22 @@ def reproduce(experiment: str, seed: int, output: shared.Output, quick: bool, **
     from rmab_env.files.paths import checked_path
     from rmab_experiments.reports.report import to_json
 
+    quick = flags.pop("quick")
     flags = {name: value for name, value in flags.items() if value not in (None, [])}
     flags = _QUICK | flags if quick else flags
     if experiment == "agents":
-        flags["folder"] = checked_path(output.folder)
+        flags["folder"] = checked_path(out)
     elif flags:
         raise click.UsageError(f"{experiment} takes only --seed, --out and --json")
     collected = {}
     for name in reproductions.PAPER if experiment == "all" else [experiment]:
-        with shared.working(output.folder) as progress:
+        with shared.working(out) as progress:
             report = reproductions.reproduce(name, seed, progress, **flags)
-        if experiment == "all" and output.as_json:
-            shared.save(report, output.folder)
+        if experiment == "all" and as_json:
+            shared.save(report, out)
             collected[name] = report.data()
         else:
-            shared.deliver(report, *output)
+            shared.deliver(report, out, as_json)
     if collected:
         click.echo(to_json(collected), nl=False)
     return int(bool(report.data().get("failures")))

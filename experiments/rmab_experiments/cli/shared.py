@@ -8,23 +8,16 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
     from rmab_env import Instance
-    from rmab_experiments.evaluate.comparison import Progress
+    from rmab_env.support.progress import Progress
     from rmab_experiments.reports.report import Report
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-
-class Output(NamedTuple):
-    """Where a report goes: the last two arguments of `deliver`."""
-
-    folder: Any
-    as_json: bool
 
 
 def option(names: str, text: str, **settings: Any) -> Decorator:
@@ -51,35 +44,23 @@ def _split_commas(_: click.Context, __: click.Parameter, values: Iterable[str]) 
     return [name.strip() for group in groups for name in group]
 
 
-def by_state(
-    _: click.Context, option: click.Parameter, text: str | None
-) -> list[float] | dict[str, float] | None:
+def budget(_: click.Context, option: click.Parameter, text: str | None, each: bool = False) -> Any:
+    """Read an amount or one per resource. With `each`, read one per state or action instead."""
     if text is None:
         return None
-    from rmab_env.files.typed_numbers import parse_by_state
+    from rmab_env.files.typed_numbers import parse_budget, parse_by_state
     from rmab_env.support.errors import located
 
     with located(option.opts[0]):
-        return parse_by_state(text, "=")
-
-
-def budget(
-    _: click.Context, option: click.Parameter, text: str | None
-) -> float | dict[str, float] | None:
-    if text is None:
-        return None
-    from rmab_env.files.typed_numbers import parse_budget
-    from rmab_env.support.errors import located
-
-    with located(option.opts[0]):
-        return parse_budget(text)
+        return parse_by_state(text, "=") if each else parse_budget(text)
 
 
 def _cost(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     is_list = text is not None and "," in text and "=" not in text
-    return (by_state if is_list else budget)(context, option, text)
+    return budget(context, option, text, each=is_list)
 
 
+by_state = functools.partial(budget, each=True)
 budget_option = functools.partial(option, "--budget", metavar="N|NAME=N,...", callback=budget)
 _by_state_option = functools.partial(option, metavar="R0,R1,...", callback=by_state)
 _switch = functools.partial(option, is_flag=True, default=None)
@@ -145,16 +126,7 @@ def out_option(default: str | None = None, what: str = "JSON, CSV and plots") ->
 
 
 def output_options(default: str | None = None, what: str = "JSON, CSV and plots") -> Decorator:
-    """--out and --json, which reach the command together as `output`."""
-
-    def gathered(command: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(command)
-        def call(out: str | None, as_json: bool, **others: Any) -> Any:
-            return command(output=Output(out, as_json), **others)
-
-        return call
-
-    return _together(out_option(default, what), json_option, gathered)
+    return _together(out_option(default, what), json_option)
 
 
 def load(instance: str, **overrides: Any) -> "Instance":

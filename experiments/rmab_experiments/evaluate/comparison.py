@@ -23,8 +23,7 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.limits import MAX_EPISODES
-from rmab_env.support.progress import Progress as Progress
-from rmab_env.support.progress import report, reporting, stage
+from rmab_env.support.progress import Progress, report, reporting, stage
 from rmab_env.support.tabular import Row, Section, Tabular
 from rmab_env.support.threads import spans, thread_map
 from rmab_experiments.evaluate.estimates import Curve, Estimate
@@ -60,6 +59,8 @@ class PolicyResult(Estimate):
 class ByName(Tabular, Mapping[str, Result]):
     """Results that read like a dict."""
 
+    instance: Instance
+    rewards: str
     results: dict[str, Result]
 
     def __getitem__(self, name: str) -> Result:
@@ -70,6 +71,11 @@ class ByName(Tabular, Mapping[str, Result]):
 
     def __len__(self) -> int:
         return len(self.results)
+
+    def difference(self, first: str, second: str) -> Estimate:
+        """The first's result minus the second's, paired by episode or by run."""
+        rare_size = 0.0 if first == second else _rare_loss(self.instance, self.rewards)
+        return Estimate.of(self[first].samples - self[second].samples, rare_size)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,11 +130,6 @@ class Comparison(ByName[PolicyResult]):
         ]
         return [section for section in sections if section.rows]
 
-    def difference(self, first: str, second: str) -> Estimate:
-        """The first policy's return minus the second's, paired by episode."""
-        rare_size = 0.0 if first == second else _rare_loss(self.instance, self.rewards)
-        return Estimate.of(self[first].samples - self[second].samples, rare_size)
-
 
 def compare(
     instance: InstanceLike,
@@ -166,9 +167,8 @@ def compare(
         results = {}
         for position, (label, policy) in enumerate(built.items(), start=len(built)):
             with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
-                results[label] = _simulate(
-                    _Trial(instance, policy, seed, rewards, losses), episodes, label
-                )
+                trial = _Trial(instance, policy, seed, rewards, losses)
+                results[label] = _simulate(trial, episodes, label)
     return Comparison(instance, episodes, seed, rewards, results)
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from rmab_env import InputError, Instance
 from rmab_env.model.arm import HIDDEN
 from rmab_env.support.errors import located
-from rmab_env.support.progress import reporting, stage
-from rmab_experiments.evaluate.comparison import Progress, labelled
+from rmab_env.support.progress import Progress, reporting, stage
+from rmab_experiments.evaluate.comparison import labelled
 from rmab_experiments.evaluate.registry import builder_of
 from rmab_policies import Policy
 from rmab_policies.indices.hidden.reduction import index_discount, whittle_discount

@@ -1,4 +1,4 @@
-"""Turn a policy's name, class, function or object into a policy for an instance."""
+"""Find the policy or the learner that a name, class, function or object stands for."""
 
 import functools
 import importlib
@@ -13,21 +13,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_baselines import (
-    Lagrangian,
-    Learner,
-    LPUpdate,
-    Myopic,
-    Optimal,
-    Optimistic,
-    PlugIn,
-    QWhittle,
-    Random,
-    RoundRobin,
-    Thompson,
-)
+import rmab_baselines as baselines
+from rmab_baselines import Learner, Optimistic, PlugIn, QWhittle, Task, Thompson
+from rmab_baselines.learners.learner import task_of
 from rmab_baselines.rl.agents import AgentPolicy, load_agent
 from rmab_baselines.rl.normalising import statistics_for
 from rmab_env import InputError, Instance, View, load_instance
@@ -39,20 +30,22 @@ from rmab_policies.policy import FunctionPolicy
 
 PolicyLike = Any  # see `make_policy`
 Builder = Callable[[Instance], Policy]
+LearnerLike = Any  # see `regret`
+LearnerFactory = Callable[[Task, np.random.Generator], Learner]
 
 _path_lock = threading.Lock()
 
 _BUILT_IN: dict[str, Builder] = {
-    "random": Random,
-    "round-robin": RoundRobin,
-    "myopic": Myopic,
+    "random": baselines.Random,
+    "round-robin": baselines.RoundRobin,
+    "myopic": baselines.Myopic,
     "one-step": functools.partial(TStep, depth=1),
     "whittle": Whittle,
     "finite-horizon": FiniteHorizon,
     "rollout": Rollout,
-    "lagrangian": Lagrangian,
-    "lp-update": LPUpdate,
-    "optimal": Optimal,
+    "lagrangian": baselines.Lagrangian,
+    "lp-update": baselines.LPUpdate,
+    "optimal": baselines.Optimal,
 }
 LEARNERS: dict[str, type[Learner]] = {
     str(each.name): each for each in (Thompson, PlugIn, Optimistic, QWhittle)
@@ -175,6 +168,41 @@ def _builder_by_name(name: str) -> Builder:
                 raise InputError(f"it is the text {shown(found)}, not a policy")
             return builder_of(found)
     raise unknown("policy", name, [*_BUILT_IN, "t-step:5", "module:attribute"])
+
+
+def is_learner(name: str) -> bool:
+    """Whether a name is that of a built-in learner, or of a user's `Learner` class."""
+    if not module_of(name):
+        return name in LEARNERS
+    with blamed_on(name):
+        kind = class_behind(imported(*name.split(":")))
+    return kind is not None and issubclass(kind, Learner)
+
+
+def learner_factory(learner: LearnerLike) -> LearnerFactory:
+    if isinstance(learner, str):
+        if learner in LEARNERS:
+            return LEARNERS[learner]
+        if not is_import_path(learner):
+            raise unknown("learner", learner, [*LEARNERS, "module:attribute"])
+        with blamed_on(learner, "learner"):
+            learner = imported(*learner.split(":"))
+    if isinstance(learner, Learner):
+        raise InputError("give the learner's class, not an object: each run needs a new one")
+    kind = class_behind(learner)
+    if not callable(learner) or (kind and not issubclass(kind, Learner)):
+        raise InputError(
+            f"{shown(learner)} is not a learner: give a name, a Learner class, or a function of "
+            "(task, rng) that makes one. A policy knows the matrices, so it can be the reference"
+        )
+    return learner
+
+
+def new_learner(factory: LearnerFactory, instance: Instance, seed: list[int]) -> Learner:
+    learner = factory(task_of(instance), np.random.default_rng(seed))
+    if not isinstance(learner, Learner):
+        raise InputError(f"it made {shown(learner)}, not a Learner")
+    return learner
 
 
 def agent_files(name: str) -> list[str]:

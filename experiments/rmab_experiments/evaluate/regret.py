@@ -4,11 +4,12 @@ Each slot counts its expected reward under the true beliefs, which has the mean 
 and less noise. Runs go in lockstep blocks, each with its own streams, as episodes do in `compare`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from rmab_baselines.learners.learner import History
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
@@ -23,15 +24,10 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import Progress, report, reporting, stage
 from rmab_env.support.tabular import Row, Section
 from rmab_env.support.threads import on_this_thread, spans
+from rmab_experiments.evaluate import registry
 from rmab_experiments.evaluate.comparison import ByName, labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
-from rmab_experiments.evaluate.learners import (
-    LearnerFactory,
-    LearnerLike,
-    learner_factory,
-    new_learner,
-)
-from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, label_of, make_policy
+from rmab_experiments.evaluate.registry import LearnerFactory, LearnerLike, PolicyLike, blamed_on
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
 
@@ -68,27 +64,19 @@ class Regrets(ByName[LearnerResult]):
     reference: str
     reference_reward: Estimate
     results: dict[str, LearnerResult]
+    rewards = "expected"
 
     def rows(self) -> list[Row]:
         """A row for each learner, as in `pandas.DataFrame(results.rows())`."""
         return [
-            {
-                "learner": name,
-                "regret": result.mean,
-                "stderr": result.stderr,
-                "margin": result.margin,
-            }
-            | {"reward_per_slot": result.reward_per_slot, "reward_margin": result.rewards.margin}
-            for name, result in self.items()
+            {"learner": name, "regret": each.mean, "stderr": each.stderr, "margin": each.margin}
+            | {"reward_per_slot": each.reward_per_slot, "reward_margin": each.rewards.margin}
+            for name, each in self.items()
         ]
 
     def _shown(self) -> list[Section]:
         title = f"Regret against {self.reference} over {self.runs:,} runs, with 95% margins"
         return [Section(title, self.rows())]
-
-    def difference(self, first: str, second: str) -> Estimate:
-        """The first learner's regret minus the second's, paired by run."""
-        return Estimate.of(self[first].samples - self[second].samples)
 
 
 def regret(
@@ -113,38 +101,38 @@ def regret(
     instance = load_instance(instance)
     runs, episodes = checks.whole_number("runs", runs), checks.whole_number("episodes", episodes)
     seed, slots = checks.seed(seed), episodes * instance.horizon
-    factories = {label: learner_factory(each) for label, each in labelled(learners).items()}
+    factories = {label: registry.learner_factory(x) for label, x in labelled(learners).items()}
     _check_task(instance, runs, slots)
     for label, factory in factories.items():  # a learner that refuses the task does so at once
         with blamed_on(label, "learner"):
-            new_learner(factory, instance, [0])
+            registry.new_learner(factory, instance, [0])
     marks = np.unique(np.linspace(0, slots, _CURVE_POINTS + 1).round().astype(np.int64))[1:]
     plan, results = _Plan(instance, runs, episodes, seed, marks), {}
     with reporting(progress):
         with stage("the reference", 0, len(factories) + 1):
-            policy = make_policy(reference, instance)
-            with blamed_on(label_of(reference)):
-                known = plan.play(lambda count, rng: _Knowing(policy, rng))
+            policy = registry.make_policy(reference, instance)
+            with blamed_on(registry.label_of(reference)):
+                known = plan.play(policy)
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
-                earned = plan.play(lambda count, rng: _Learning(instance, factory, count, rng))  # noqa: B023
+                earned = plan.play(factory)
             lost, rewards = known - earned, Estimate.of(earned[:, -1] / slots)
             total, curve = Estimate.of(lost[:, -1]), Curve(runs, lost.mean(0), runs * lost.var(0))
             results[label] = LearnerResult(
                 total.mean, total.stderr, total.samples, rewards.mean, rewards, marks, curve
             )
     per_slot = Estimate.of(known[:, -1] / slots)
-    return Regrets(instance, runs, episodes, seed, label_of(reference), per_slot, results)
+    return Regrets(instance, runs, episodes, seed, registry.label_of(reference), per_slot, results)
 
 
 def episode_returns(instance: Instance, learner: LearnerLike, episodes: int, seed: int) -> Floats:
     """(episodes,) the discounted reward of each episode in one run of a learner."""
-    factory, episodes = learner_factory(learner), checks.whole_number("episodes", episodes)
+    factory, episodes = registry.learner_factory(learner), checks.whole_number("episodes", episodes)
     _check_task(instance, 1, episodes * instance.horizon)
     ends = instance.horizon * np.arange(1, episodes + 1)
     plan = _Plan(instance, 1, episodes, checks.seed(seed), ends, instance.discount)
-    with blamed_on(label_of(learner), "learner"):
-        earned = plan.play(lambda count, rng: _Learning(instance, factory, count, rng))
+    with blamed_on(registry.label_of(learner), "learner"):
+        earned = plan.play(factory)
     return np.diff(earned[0], prepend=0.0)
 
 
@@ -162,34 +150,16 @@ def _check_task(instance: Instance, runs: int, slots: int) -> None:
         )
 
 
-class _Knowing:
-    """The reference, in a block of runs."""
-
-    def __init__(self, policy: Policy, rng: np.random.Generator) -> None:
-        self._policy, self.stream = policy, rng
-
-    def choose(self, view: View) -> Ints:
-        if view.time == 0:
-            self._memory = self._policy.new_memory(len(view))
-        return choice_of(self._policy, view, self._memory)
-
-    def see(self, chosen: Ints, view: View) -> None:
-        """It needs no more than the next view."""
-
-
-class _Learning:
+class _Learners:
     """A learner for each run of a block. They get copies, which lead back to nothing."""
 
-    stream = None
-
-    def __init__(
-        self, instance: Instance, factory: LearnerFactory, runs: int, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, instance: Instance, make: LearnerFactory, runs: int, rng: Generator) -> None:
+        self._instance = instance
         # Seeded by numbers, as a spawned stream would give away the seed of the dynamics.
         seeds = rng.integers(2**63, size=(runs, 2))
-        self._learners = [new_learner(factory, instance, each) for each in seeds.tolist()]
+        self._learners = [registry.new_learner(make, instance, each) for each in seeds.tolist()]
 
-    def choose(self, view: View) -> Ints:
+    def _choose(self, view: View) -> Ints:
         rows = zip(view.last_state, view.age, strict=True)
         self._histories = [History(last.copy(), age.copy(), view.time) for last, age in rows]
         raw = [
@@ -201,11 +171,14 @@ class _Learning:
                 checked_scores(scores, budget.score_shape)
         return budget.choose(checked_scores(raw, (len(view), *budget.score_shape)))
 
-    def see(self, chosen: Ints, view: View) -> None:
-        active = budget_of(view.instance).actions(chosen) != PASSIVE
-        signals = np.where(view.age <= 1, view.last_state, -1)
-        for run, (learner, history) in enumerate(zip(self._learners, self._histories, strict=True)):
-            learner.learn(history, active[run].copy(), signals[run].copy())
+    def episode(self, simulator: Simulator) -> Iterator[tuple[int, Ints]]:
+        """As `play`, and each learner learns from what each slot showed."""
+        for time, chosen in play(simulator, self._choose, self._instance.horizon):
+            active, view = budget_of(self._instance).actions(chosen) != PASSIVE, simulator.view()
+            signals = np.where(view.age <= 1, view.last_state, -1)
+            for run, learner in enumerate(self._learners):
+                learner.learn(self._histories[run], active[run].copy(), signals[run].copy())
+            yield time, chosen
 
 
 @dataclass(frozen=True)
@@ -218,13 +191,13 @@ class _Plan:
     discount: float = 1.0  # from the start of each episode
 
     @on_this_thread()  # the learners' plans are too small to share
-    def play(self, players: Callable[[int, np.random.Generator], Any]) -> Floats:
+    def play(self, player: Policy | LearnerFactory) -> Floats:
         """(runs, marks) the reward so far."""
         earned, slots = np.empty((self.runs, len(self.marks))), int(self.marks[-1])
         for number, part in enumerate(blocks := spans(self.runs, _RUNS_PER_BLOCK)):
             count, (dynamics, own) = part.stop - part.start, block_streams(self.seed, number)
             simulator = Simulator(self.instance, count, dynamics, rewards="expected")
-            played, total, mark = self._rewards(simulator, players(count, own)), np.zeros(count), 0
+            played, total, mark = self._rewards(player, simulator, count, own), np.zeros(count), 0
             for slot in range(1, slots + 1):
                 with reporting(_ignore):
                     total += next(played)
@@ -233,14 +206,20 @@ class _Plan:
                     report(f"slot {slot:,}", (number + slot / slots) / len(blocks))
         return earned
 
-    def _rewards(self, simulator: Simulator, player: _Knowing | _Learning) -> Iterator[Floats]:
+    def _rewards(
+        self, player: Policy | LearnerFactory, simulator: Simulator, runs: int, rng: Generator
+    ) -> Iterator[Floats]:
         """The rewards of each slot of each episode in turn."""
+        if not isinstance(player, Policy):
+            learners = _Learners(self.instance, player, runs, rng)
         for _ in range(self.episodes):
             simulator.reset()
-            for time, chosen in play(
-                simulator, player.choose, self.instance.horizon, player.stream
-            ):
-                player.see(chosen, simulator.view())
+            if isinstance(player, Policy):
+                choose = functools.partial(choice_of, player, memory=player.new_memory(runs))
+                slots = play(simulator, choose, self.instance.horizon, rng)
+            else:
+                slots = learners.episode(simulator)
+            for time, _ in slots:
                 yield self.discount**time * simulator.rewards
 
 

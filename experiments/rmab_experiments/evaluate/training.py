@@ -17,7 +17,8 @@ from rmab_env.envs.observations import widths
 from rmab_env.files.atomic import write_atomically
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support import checks
-from rmab_experiments.evaluate.comparison import Progress, compare, sharpest_rewards
+from rmab_env.support.progress import Progress
+from rmab_experiments.evaluate.comparison import compare, sharpest_rewards
 
 DEFAULT_STEPS = {"ppo": 1_000_000, "dqn": 200_000}
 ALGORITHMS = (*DEFAULT_STEPS, "shared")  # whose default steps depend on the instance
@@ -80,15 +81,8 @@ def _new_agent(instance: Instance, algorithm: str, steps: int, seed: int, observ
     shared["learning_rate"] = LinearSchedule(1e-3, 1e-4, 1.0)
     if algorithm == "ppo":
         explore = 0.02 if instance.budget == 1 and not instance.has_costs else 0.0
-        return sb3.PPO(
-            "MlpPolicy",
-            env,
-            n_steps=32,
-            batch_size=4 * envs,
-            n_epochs=4,
-            ent_coef=explore,
-            **shared,
-        )
+        batches = {"n_steps": 32, "batch_size": 4 * envs, "n_epochs": 4}
+        return sb3.PPO("MlpPolicy", env, ent_coef=explore, **batches, **shared)
     return sb3.DQN(
         "MlpPolicy",
         env,
@@ -154,10 +148,8 @@ def train(
     episodes = max(2, scoring_episodes(instance, 0.1 if algorithm == "shared" else 1.0))
 
     def score() -> None:
-        result = compare(instance, {"": agent}, episodes, seed, rewards=rewards)
-        curve.append(
-            {"steps": agent.num_timesteps, "mean": result[""].mean, "margin": result[""].margin}
-        )
+        result = compare(instance, {"": agent}, episodes, seed, rewards=rewards)[""]
+        curve.append({"steps": agent.num_timesteps, "mean": result.mean, "margin": result.margin})
 
     def on_step(*_: Any) -> bool:
         # Checkpoints are closest at the start, where the curve moves the most.

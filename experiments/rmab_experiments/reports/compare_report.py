@@ -1,10 +1,9 @@
-"""The report of `rmab compare`."""
+"""The reports that score policies or learners side by side: `rmab compare`, `learn` and `train`."""
 
 import contextlib
-import itertools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 from rmab_baselines import optimal_value, upper_bound
 from rmab_baselines.bound.lagrangian import searched_bound
@@ -12,11 +11,19 @@ from rmab_env import Instance, TooLargeError
 from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.arm import NOISY
-from rmab_env.support.progress import reporting, stage
-from rmab_experiments.evaluate.comparison import PRICE_TITLE, USE_TITLE, Comparison, Progress
-from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
+from rmab_env.support.progress import Progress, reporting, stage
+from rmab_experiments.evaluate.comparison import (
+    PRICE_TITLE,
+    USE_TITLE,
+    Comparison,
+    compare,
+    sharpest_rewards,
+)
+from rmab_experiments.evaluate.estimates import shortfall_percent
 from rmab_experiments.evaluate.exact import exact_value
 from rmab_experiments.evaluate.registry import PolicyLike, builder_of
+from rmab_experiments.evaluate.regret import Regrets
+from rmab_experiments.evaluate.training import Trained, scoring_episodes
 from rmab_experiments.reports import plots
 from rmab_experiments.reports.report import Report, Row, Table, instance_settings
 
@@ -78,15 +85,25 @@ def default_episodes(instance: Instance) -> int:
     return max(20, min(10_000, 10**8 // (steps * instance.horizon)))
 
 
-def difference_columns(difference: Estimate) -> Row:
+def _from_first(results: Comparison | Regrets, name: str) -> Row:
+    difference = results.difference(name, next(iter(results)))
     return {"difference": difference.mean, "difference_margin": difference.margin}
+
+
+def _curves(results: Mapping[str, Any], slots: Iterable[int], who: str, what: str) -> Table:
+    rows = [
+        {who: name, "slot": int(slot), what: float(mean), "stderr": float(stderr)}
+        for name, each in results.items()
+        for slot, mean, stderr in zip(slots, each.curve.means, each.curve.stderrs, strict=True)
+    ]
+    return Table("curves", rows)
 
 
 def simulation_report(comparison: Comparison, reference: Reference) -> Report:
     baseline = next(iter(comparison))
     rows = [
         {"policy": name, "mean": result.mean, "stderr": result.stderr, "margin": result.margin}
-        | difference_columns(comparison.difference(name, baseline))
+        | _from_first(comparison, name)
         | reference.gap(result.mean, result.margin)
         for name, result in comparison.items()
     ]
@@ -127,14 +144,15 @@ def exact_report(instance: Instance, values: dict[str, float], reference: Refere
     return _report(instance, reference, {"exact": True}, rows, note)
 
 
-def _resource_tables(comparison: Comparison) -> list[Table]:
-    """With costs, what each policy used, and the prices if `lagrangian` is among the policies."""
+def _detail_tables(comparison: Comparison) -> list[Table]:
+    """The curves. With costs, also what each policy used, and any prices of `lagrangian`."""
     by_slot = [
         {"resource": resource, "slot": slot, "price": price}
         for resource, prices in comparison.prices.items()
         for slot, price in enumerate(prices.tolist(), start=1)
     ]
     tables = [
+        _curves(comparison, range(1, comparison.instance.horizon + 1), "policy", "mean"),
         Table("resources", comparison.resource_rows(), USE_TITLE, {"stderr": None}),
         Table("prices", comparison.price_rows(), PRICE_TITLE),
         Table("slot_prices", by_slot),
@@ -170,12 +188,7 @@ def _report(
     formats = {"stderr": None, "gap_to": None, "difference": ".4g", "mean": "#.6g"}
     tables = [Table("results", rows, title, formats)]
     if comparison:
-        curves = [
-            {"policy": name, "slot": slot, "mean": float(mean), "stderr": float(stderr)}
-            for name, each in comparison.items()
-            for slot, mean, stderr in zip(itertools.count(1), each.curve.means, each.curve.stderrs)
-        ]
-        tables += [Table("curves", curves), *_resource_tables(comparison)]
+        tables += _detail_tables(comparison)
     return Report(
         "compare",
         instance_settings(instance)
@@ -185,4 +198,69 @@ def _report(
         [note, reference.note] + [_PRICE_NOTE] * any(each.name == "prices" for each in tables),
         {"compare": plots.panels(plot, [None, comparison] if comparison else [None], (5.2, 3.2))},
         lambda: {"definition": json_format.to_dict(instance)},
+    )
+
+
+def plot_regret(ax: "plots.Axes", regrets: Regrets) -> None:
+    """Each learner's regret so far, with its 95% band."""
+    plots.plot_bands(ax, next(iter(regrets.values())).slots, regrets)
+    ax.set(xlabel="slots", ylabel=f"cumulative regret against {plots.plain(regrets.reference)}")
+
+
+def learn_report(regrets: Regrets) -> Report:
+    instance, first = regrets.instance, next(iter(regrets))
+    rows = [row | _from_first(regrets, row["learner"]) for row in regrets.rows()]
+    curves = _curves(regrets, regrets[first].slots, "learner", "regret")
+    known = regrets.reference_reward
+    title = (
+        f"{instance.name}: {len(instance.arms):,} arms, budget {instance.budget:,}, "
+        f"{regrets.episodes:,} episode(s) of {instance.horizon:,} slots"
+    )
+    notes = [
+        f"Regret is against {regrets.reference}, which knows the matrices and earns "
+        f"{known.mean:.6g} ± {known.margin:.2g} a slot. It is summed over a run, undiscounted.",
+        f"{regrets.runs:,} runs, seed {regrets.seed}. Margins (±) give 95% intervals. Differences "
+        f"are from {first}, paired by run.",
+    ]
+    settings = {key: getattr(regrets, key) for key in ("runs", "episodes", "seed", "reference")}
+    return Report(
+        "learn",
+        instance_settings(instance) | settings | {"reference_reward_per_slot": known.mean},
+        [Table("results", rows, title, {"stderr": None}), curves],
+        notes,
+        {"learn": plots.panels(plot_regret, [regrets], (6.0, 3.4))},
+        lambda: {"definition": json_format.to_dict(instance)},
+    )
+
+
+def training_report(instance: Instance, trained: Trained) -> Report:
+    """The agent beside three policies, on other episodes than its learning curve's."""
+    name = trained.algorithm.upper()
+    planner = "lagrangian" if instance.has_costs else "finite-horizon"
+    policies = {x: x for x in ("myopic", "random", planner)} | {name: trained.agent}
+    episodes, seed = scoring_episodes(instance, 10), trained.seed + 1
+    comparison = compare(instance, policies, episodes, seed, rewards=sharpest_rewards(instance))
+    reference = reference_for(instance)
+    scored = simulation_report(comparison, reference)
+
+    def plot(ax: "plots.Axes", curve: list[Row]) -> None:
+        steps, means, margins = ([row[key] for row in curve] for key in curve[0])
+        plots.plot_curves(ax, steps, {name: means}, {name: margins}, legend=False)
+        ax.axhline(comparison["myopic"].mean, color=plots.COLOURS[4], ls=":", label="myopic")
+        if reference.kind is not None:
+            ax.axhline(reference.value, color=plots.COLOURS[1], ls="--", label=reference.kind)
+        ax.set(xlabel="environment steps", ylabel="discounted reward")
+        ax.legend()
+
+    tables = [table for table in scored.tables if table.name != "curves"]
+    steps = trained.curve[-1]["steps"]
+    return Report(
+        "train",
+        scored.settings
+        | {"algorithm": trained.algorithm, "steps": steps, "seconds": trained.seconds}
+        | {"observations": trained.observations, "seed": trained.seed, "evaluation_seed": seed},
+        [*tables, Table("learning_curve", trained.curve)],
+        [f"{name} trained for {steps:,} steps in {trained.seconds:.0f} s.", *scored.notes],
+        {"train": plots.panels(plot, [trained.curve])},
+        scored.archive,
     )

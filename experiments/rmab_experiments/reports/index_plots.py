@@ -9,7 +9,6 @@ import numpy as np
 from rmab_env import Arm, InputError
 from rmab_env.support.arrays import Floats
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.index_rows import state_name
 from rmab_policies import finite_horizon_index, t_step_index, whittle_index, whittle_index_error
 from rmab_policies.indices.whittle import indices_of
 
@@ -23,6 +22,10 @@ _STATES_NAMED = 12
 _CHANCES = np.linspace(0, 1, 41)
 _SIMPLEX_STEPS = 100
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, math.sqrt(3) / 2]])
+
+
+def state_name(arm: Arm, state: int) -> str:
+    return arm.state_labels[state] if arm.state_labels else str(state)
 
 
 def _some_states(arm: Arm, most: int = _STATES_PLOTTED) -> list[int]:
@@ -102,8 +105,7 @@ def plot_boundaries(
 
     A boundary joins the beliefs that are indifferent at the same subsidy as this one.
     """
-    from matplotlib.lines import Line2D  # slow to load
-    from matplotlib.tri import Triangulation
+    from matplotlib.tri import Triangulation  # slow to load
 
     steps = range(_SIMPLEX_STEPS + 1)
     counts = [
@@ -122,7 +124,7 @@ def plot_boundaries(
             if name == "exact":
                 ax.tricontourf(mesh, lead, [0, 2 * lead.max()], colors="#ECECEC")
             ax.tricontour(mesh, lead, [0], colors=colour, linestyles=dash, linewidths=width)
-        handles.append(Line2D([], [], color=colour, ls=dash, lw=width, label=name))
+        handles += ax.plot([], [], color=colour, ls=dash, lw=width, label=name)
     ax.fill(*_CORNERS.T, fill=False, linewidth=0.8)
     handles += ax.plot(*belief @ _CORNERS, "o", color=plots.COLOURS[4], ms=5, label="the belief")
     for state, corner in enumerate(_CORNERS):

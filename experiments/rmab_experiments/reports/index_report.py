@@ -1,49 +1,48 @@
 """The report of `rmab index`: a ranking of the arms, and whether each is indexable."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
-from rmab_env import Instance
+from rmab_env import Instance, TooLargeError
 from rmab_env.files import json_format
+from rmab_env.model.kinds import ACTIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
+from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_HORIZON
-from rmab_experiments.evaluate.comparison import Progress
+from rmab_env.support.progress import Progress
+from rmab_env.support.threads import stop_if_cancelled, thread_map
 from rmab_experiments.reports import index_plots, plots
-from rmab_experiments.reports.index_rows import Copies, IndexSettings, copies_of, index_rows
+from rmab_experiments.reports.index_plots import state_name
 from rmab_experiments.reports.report import Report, Row, Table, instance_settings
+from rmab_policies import t_step_index
 from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.hidden.t_step import checked_settings
+from rmab_policies.indices.interface import ArmIndices, Verdict
+from rmab_policies.indices.whittle import indices_of
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+MAX_NOISY_KINDS = 1_000  # each takes seconds
 
 _ARMS_PLOTTED = 6
 _WITNESSES_SHOWN = 10
 _KEYS_OF_OTHER_ARMS = ("state", "state_name", "estimated_error")  # left out if no arm has them
 
 
-class _Figure(NamedTuple):
-    stem: str
-    title: str
-    plot: Callable[["Axes", int], Any]  # one arm's panel. It may return legend handles
+class _Copies(NamedTuple):
+    """The positions of the arms that share their indices."""
 
-    def draw(self, instance: Instance, ranked: list[int]) -> "Figure":
-        handles = []
+    indices: ArmIndices
+    positions: list[int]
 
-        def panel(ax: "Axes", n: int) -> None:
-            ax.set_title(plots.plain(instance.arm_names[n]))
-            handles.append(self.plot(ax, n))
 
-        figure = plots.panels(panel, ranked[:_ARMS_PLOTTED], (3.4, 2.9))()
-        if handles[0]:
-            columns = min(5, 2 * len(ranked) + 1)
-            figure.legend(handles=handles[0], loc="outside lower center", ncols=columns)
-        figure.suptitle(self.title)
-        return figure
+class _Request(NamedTuple):
+    instance: Instance
+    kinds: list[_Copies]
+    beliefs: list[Floats]
+    depth: int
+    rule: str
+    max_age: int
 
 
 def index_report(
@@ -56,8 +55,9 @@ def index_report(
 ) -> Report:
     whittle_discount(instance.discount)
     max_age = checks.whole_number("max_age", max_age, limit=MAX_HORIZON - 1)
-    asked, kinds = IndexSettings(*checked_settings(depth, rule), max_age), copies_of(instance)
-    rows, states = index_rows(instance, kinds, beliefs, asked, progress)
+    depth, rule = checked_settings(depth, rule)
+    asked = _Request(instance, _copies_of(instance), beliefs, depth, rule, max_age)
+    rows, states = _ranked(asked, progress)
     empty = {key for key in rows[0] if all(row[key] is None for row in rows)}
     dropped = empty.intersection(_KEYS_OF_OTHER_ARMS)
     rows = [{key: row[key] for key in row if key not in dropped} for row in rows]
@@ -65,7 +65,7 @@ def index_report(
     named = any(row["state_name"] != str(row["state"]) for row in states)
     hidden = ["position", "verdict", "witness_belief", "witness_subsidies", *empty]
     hidden.append("state" if named else "state_name")
-    if all(kind.indices.has_known_state for kind in kinds):
+    if all(kind.indices.has_known_state for kind in asked.kinds):
         hidden += ["belief", "beliefs_checked", "complete"]
     formats: dict[str, str | None] = {"belief": ".3f", "estimated_error": ".1e", "cost": "g"}
     formats |= dict.fromkeys(("whittle_per_cost", "whittle", "t_step", "myopic"), "#.6g")
@@ -74,21 +74,110 @@ def index_report(
     if states:
         tables.append(Table("states", states, "Every state of each distinct observed arm", formats))
 
-    settings = instance_settings(instance) | asked._asdict()
+    settings = instance_settings(instance) | {"depth": depth, "rule": rule, "max_age": max_age}
     return Report(
         "index",
         {key: value for key, value in settings.items() if key not in ("budget", "horizon")},
         tables,
-        _notes(instance, kinds, states, asked) + _witnesses(rows),
-        _figures(instance, kinds, rows, beliefs, asked),
+        _notes(asked, states) + _witnesses(rows),
+        _figures(asked, rows),
         lambda: {"definition": json_format.to_dict(instance)["arms"]},
     )
 
 
-def _notes(
-    instance: Instance, kinds: list[Copies], states: list[Row], asked: IndexSettings
-) -> list[str]:
-    (depth, rule, max_age), notes = asked, []
+def _copies_of(instance: Instance) -> list[_Copies]:
+    """The instance's kinds, joined where only their starts differ, and parted by state names."""
+    by_kind: dict[Hashable, _Copies] = {}
+    by_content: dict[Hashable, _Copies] = {}
+    for n, (arm, kind) in enumerate(zip(instance.arms, instance.kind_of.tolist(), strict=True)):
+        if (key := (kind, arm.state_labels)) not in by_kind:
+            indices = indices_of(arm, instance.discount)
+            by_kind[key] = by_content.setdefault(indices.content(), _Copies(indices, []))
+        by_kind[key].positions.append(n)
+    return list(by_content.values())
+
+
+def _ranked(asked: _Request, progress: Progress) -> tuple[list[Row], list[Row]]:
+    """A row per arm, ranked, and a row per state of each distinct observed arm."""
+    (instance, kinds, beliefs, *_), names = asked, asked.instance.arm_names
+    if (noisy := sum(not kind.indices.is_exact for kind in kinds)) > MAX_NOISY_KINDS:
+        raise TooLargeError(
+            f"there are {noisy:,} distinct noisy arms, and each takes seconds; the limit is "
+            f"{MAX_NOISY_KINDS:,}. Use fewer, or the scores of the whittle policy"
+        )
+
+    def examine(kind: _Copies) -> tuple[list[Row], list[Row]]:
+        (indices, positions), found, rows = kind, {}, []
+        for n in positions:
+            if (key := beliefs[n].tobytes()) not in found:
+                stop_if_cancelled()
+                with located(names[n]):
+                    found[key] = _at_belief(indices, beliefs[n], asked)
+            costs = _cost_columns(instance, n, found[key]["whittle"])
+            rows.append({"position": n, "arm": names[n]} | costs | found[key])
+        first = {"position": positions[0], "arm": names[positions[0]], "copies": len(positions)}
+        return rows, [
+            first | {"state": state, "state_name": state_name(indices.arm, state), "whittle": index}
+            for state, index in enumerate(indices.by_state().tolist())
+        ]
+
+    progress("indices", 0.0)
+    rows, states = [], []
+    for done, (own_rows, own_states) in enumerate(thread_map(examine, kinds), 1):
+        rows += own_rows
+        states += own_states
+        progress(f"indices of {done:,} of {len(kinds):,} distinct arms", done / len(kinds))
+    ranked_by = "whittle_per_cost" if "cost" in rows[0] else "whittle"
+    rows.sort(key=lambda row: (-row[ranked_by], row["position"]))
+    return [{"rank": rank} | row for rank, row in enumerate(rows, 1)], states
+
+
+def _cost_columns(instance: Instance, n: int, index: float) -> Row:
+    """Arm n's cost and its index per unit of that, where activations cost one resource."""
+    if not instance.has_costs or len(instance.resources) > 1:
+        return {}
+    cost = float(instance.kinds.costs[instance.kind_of[n], ACTIVE, 0])
+    if_free = math.copysign(math.inf, index) if index else 0.0
+    return {"cost": cost, "whittle_per_cost": index / cost if cost else if_free}
+
+
+def _at_belief(indices: ArmIndices, belief: Floats, asked: _Request) -> Row:
+    """An arm's indices and its test of indexability. What does not apply to the arm is None."""
+    arm, discount, depth, rule = indices.arm, indices.discount, asked.depth, asked.rule
+    state = int(belief.argmax()) if indices.has_known_state else None
+    has_t_step = indices.has_t_step and discount < 1
+    row = {
+        "state": state,
+        "state_name": None if state is None else state_name(arm, state),
+        "belief": belief.tolist(),
+        "whittle": float(indices.whittle(belief)),
+        "estimated_error": None if indices.is_exact else float(indices.error(belief)),
+        "t_step": float(t_step_index(arm, belief, discount, depth, rule)) if has_t_step else None,
+        "myopic": float(belief @ (arm.reward - arm.passive_reward)),
+    }
+    verdict = indices.verdict(asked.max_age, belief) if indices.is_testable else None
+    witness = None if verdict is None else verdict.witness
+    for key in ("indexable", "beliefs_checked", "complete"):
+        row[key] = getattr(verdict, key, None)
+    return row | {
+        "verdict": None if verdict is None else _in_words(indices, verdict),
+        "witness_belief": witness and witness.belief.tolist(),
+        "witness_subsidies": witness and witness.subsidies.tolist(),
+    }
+
+
+def _in_words(indices: ArmIndices, verdict: Verdict) -> str:
+    if not indices.has_known_state:
+        return str(verdict)
+    if verdict.witness is None:
+        return f"indexable in all {indices.arm.states:,} states"
+    subsidies = ", ".join(f"{subsidy:.6g}" for subsidy in verdict.witness.subsidies)
+    name = state_name(indices.arm, int(verdict.witness.belief.argmax()))
+    return f"not indexable: state {name} is indifferent at subsidies {subsidies}"
+
+
+def _notes(asked: _Request, states: list[Row]) -> list[str]:
+    (instance, kinds, _, depth, rule, max_age), notes = asked, []
     with_t_step = [kind.indices.has_t_step for kind in kinds]
     if instance.discount == 1:
         notes.append("At discount 1 the index is that of the long-run average reward.")
@@ -138,48 +227,49 @@ def _witnesses(rows: list[Row]) -> list[str]:
     return failed[:_WITNESSES_SHOWN] + [rest] * (len(failed) > _WITNESSES_SHOWN)
 
 
-def _figures(
-    instance: Instance,
-    kinds: list[Copies],
-    rows: list[Row],
-    beliefs: list[Floats],
-    asked: IndexSettings,
-) -> dict[str, plots.Drawing]:
+def _figures(asked: _Request, rows: list[Row]) -> dict[str, plots.Drawing]:
     """Each figure shows the top arms of those that it suits."""
-    arms, discount, (depth, rule, _) = instance.arms, instance.discount, asked
+    instance, kinds, beliefs, depth, rule, _ = asked
+    arms, discount, figures = instance.arms, instance.discount, {}
     rank_of = {row["position"]: row["rank"] for row in rows}.__getitem__
+
+    def add(
+        stem: str, title: str, suited: list[int], plot: Callable[["plots.Axes", int], object]
+    ) -> None:
+        def panel(ax: "plots.Axes", n: int) -> None:
+            ax.set_title(plots.plain(instance.arm_names[n]))
+            plot(ax, n)
+
+        if top := sorted(suited, key=rank_of)[:_ARMS_PLOTTED]:
+            legend = min(5, 2 * len(top) + 1) if stem == "index-boundaries" else 0
+            figures[stem] = plots.panels(panel, top, (3.4, 2.9), legend=legend, title=title)
+
+    hidden = [n for indices, positions in kinds if indices.has_t_step for n in positions]
+    # Of the other arms, the copy that ranks highest stands for the rest.
+    others = [(min(own, key=rank_of), each) for each, own in kinds if not each.has_t_step]
     average = "Long-run average index"
-    by_age = _Figure(
+    add(
         "index-by-age",
         f"Exact Whittle index (lines) and t = {depth} (rings)" if discount < 1 else average,
+        hidden,
         lambda ax, n: index_plots.plot_index_by_age(ax, arms[n], discount, depth, rule),
     )
-    boundaries = _Figure(
+    add(
         "index-boundaries",
         "Decision boundaries (shaded: activate)",
+        [n for n in hidden if arms[n].states == 3 and discount < 1],
         lambda ax, n: index_plots.plot_boundaries(ax, arms[n], beliefs[n], discount, depth),
     )
-    by_state = _Figure(
+    add(
         "index-by-state",
         "Exact Whittle index" if discount < 1 else average,
+        [n for n, indices in others if indices.has_known_state],
         lambda ax, n: index_plots.plot_index_by_state(ax, arms[n], discount),
     )
-    by_belief = _Figure(
+    add(
         "index-by-belief",
         "Approximate Whittle index\n(bands: estimated error; dots: the belief)",
+        [n for n, indices in others if not indices.has_known_state],
         lambda ax, n: index_plots.plot_index_by_belief(ax, arms[n], beliefs[n], discount),
     )
-    suited: dict[_Figure, list[int]] = {by_age: [], boundaries: [], by_state: [], by_belief: []}
-    for indices, positions in kinds:
-        if indices.has_t_step:
-            suited[by_age] += positions
-            if indices.arm.states == 3 and discount < 1:
-                suited[boundaries] += positions
-        else:
-            first = min(positions, key=rank_of)
-            suited[by_state if indices.has_known_state else by_belief].append(first)
-    return {
-        figure.stem: functools.partial(figure.draw, instance, sorted(own, key=rank_of))
-        for figure, own in suited.items()
-        if own
-    }
+    return figures

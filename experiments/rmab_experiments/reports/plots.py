@@ -68,6 +68,7 @@ def panels(
     columns: int = 3,
     *,
     legend: int = 0,
+    title: str = "",
 ) -> Drawing:
     """A figure, drawn on demand, with `plot(ax, subject)` for each subject.
 
@@ -83,10 +84,10 @@ def panels(
         for ax in axes[len(subjects) :]:
             ax.set_visible(False)
         if legend:
-            lines = axes[0].get_lines()
-            figure.legend(
-                handles=lines, loc="outside lower center", ncols=legend, columnspacing=1.2
-            )
+            below: Row = {"loc": "outside lower center", "ncols": legend, "columnspacing": 1.2}
+            figure.legend(handles=axes[0].get_lines(), **below)
+        if title:
+            figure.suptitle(title)
         return figure
 
     return draw
@@ -172,14 +173,15 @@ def plot_intervals(ax: "Axes", estimates: Mapping[str, tuple[float, float]]) -> 
     ax.set_ylim(len(estimates) - 0.5, -0.5)
 
 
+def plot_bands(ax: "Axes", x: ArrayLike, results: Mapping[str, Any]) -> None:
+    """The `curve` of each result, with its 95% band."""
+    means = {name: result.curve.means for name, result in results.items()}
+    plot_curves(ax, x, means, {name: result.curve.margins for name, result in results.items()})
+
+
 def plot_slot_rewards(ax: "Axes", comparison: Comparison) -> None:
     """Each policy's mean reward slot by slot, with its 95% band."""
-    plot_curves(
-        ax,
-        np.arange(1, comparison.instance.horizon + 1),
-        {name: result.curve.means for name, result in comparison.items()},
-        {name: result.curve.margins for name, result in comparison.items()},
-    )
+    plot_bands(ax, np.arange(1, comparison.instance.horizon + 1), comparison)
     ax.set(xlabel="slot", ylabel="mean reward in the slot")
 
 

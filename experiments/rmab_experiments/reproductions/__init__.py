@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rmab_experiments.evaluate.comparison import Progress
+    from rmab_env.support.progress import Progress
     from rmab_experiments.reports.report import Report
 
 PAPER = ("six-arm", "convergence", "high-discount", "indexability", "runtime")

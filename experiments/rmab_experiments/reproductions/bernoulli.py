@@ -2,7 +2,7 @@
 
 import itertools
 
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from rmab_baselines import Lagrangian
 from rmab_env import load_instance
@@ -32,8 +32,7 @@ def _measured(horizon: int, arms: int, seed: int) -> Row:
     }
 
 
-def _figure(rows: list[Row]) -> Figure:
-    figure, (ax,) = plots.new_figure(size=(6.0, 3.4))
+def _plot(ax: Axes, rows: list[Row]) -> None:
     gaps, margins = (
         {f"{slots} slots": [r[key] for r in rows if r["horizon"] == slots] for slots in PUBLISHED}
         for key in ("gap", "margin")
@@ -41,7 +40,6 @@ def _figure(rows: list[Row]) -> Figure:
     plots.plot_curves(ax, list(EPISODES), gaps, margins)
     ax.set(title="lagrangian on bernoulli", xscale="log", xlabel="arms")
     ax.set(ylabel="gap to the upper bound, over all arms")
-    return figure
 
 
 def run(seed: int, progress: Progress) -> Report:
@@ -59,5 +57,5 @@ def run(seed: int, progress: Progress) -> Report:
             "The published bounds are Zhang and Frazier's (arXiv:2107.11911). A gap is in expected "
             "successes over all arms and slots, and some of it is slack in the bound."
         ],
-        {"bernoulli": lambda: _figure(rows)},
+        {"bernoulli": plots.panels(_plot, [rows], (6.0, 3.4))},
     )

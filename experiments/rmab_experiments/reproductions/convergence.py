@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from rmab_env.suite.generators import random_arm
 from rmab_env.support.arrays import Floats
-from rmab_experiments.evaluate.comparison import Progress
+from rmab_env.support.progress import Progress
 from rmab_experiments.reports import plots
 from rmab_experiments.reports.report import Report, Row, Table, grouped
 from rmab_policies import t_step_index, whittle_index

@@ -7,7 +7,7 @@ rational matrices with P^2 = 1 pi for the published values.
 import numpy as np
 
 from rmab_env import Arm
-from rmab_experiments.evaluate.comparison import Progress
+from rmab_env.support.progress import Progress
 from rmab_experiments.reports.report import Report, Row, Table
 from rmab_policies import t_step_index, whittle_index
 

@@ -9,9 +9,9 @@ import numpy as np
 from rmab_env import InputError, Instance
 from rmab_env.files import json_format
 from rmab_env.support.arrays import Floats
-from rmab_experiments.evaluate.comparison import Progress
+from rmab_env.support.progress import Progress
 from rmab_experiments.reports.report import Report, Table
-from rmab_experiments.reproductions.unselected import draw, shortfalls
+from rmab_experiments.reproductions.shortfall import draw, shortfalls
 from rmab_policies import TStep, check_indexability
 
 DRAWS = 10_000

@@ -3,15 +3,18 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from rmab_env import Instance, load_instance
+from rmab_baselines import optimal_value
+from rmab_env import Instance, TooLargeError, load_instance
 from rmab_env.files import json_format
-from rmab_experiments.evaluate.comparison import Progress, compare
+from rmab_env.support.progress import Progress, reporting, stage
+from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.evaluate.estimates import shortfall_percent
-from rmab_experiments.evaluate.exact import exact_value
+from rmab_experiments.evaluate.exact import exact_slot_rewards
+from rmab_experiments.evaluate.registry import make_policy
 from rmab_experiments.reports import plots
 from rmab_experiments.reports.report import Report, Row, Table, grouped
 from rmab_experiments.reproductions.search import PATTERNS
-from rmab_experiments.reproductions.unselected import shortfall_table
+from rmab_experiments.reproductions.shortfall import shortfall_table
 
 POLICIES = {
     "optimal": "optimal",
@@ -26,12 +29,23 @@ Curves = dict[str, list[float]]
 
 
 def average_rewards(instance: Instance) -> Curves:
-    """By policy, the expected discounted reward over T slots divided by T, for T = 1, 2, ..."""
-    horizons = range(1, instance.horizon + 1)
-    return {
-        name: [exact_value(instance.replace(horizon=t), name) / t for t in horizons]
-        for name in POLICIES
-    }
+    """By policy, the expected discounted reward over T slots divided by T, for T = 1, 2, ...
+
+    The curves end at the instance's horizon, or where the optimum becomes too much work.
+    """
+    best: list[float] = []
+    for horizon in range(1, instance.horizon + 1):
+        try:
+            with stage(f"T = {horizon}", horizon - 1, instance.horizon):
+                best.append(optimal_value(instance.replace(horizon=horizon)) / horizon)
+        except TooLargeError:
+            break
+    # The other policies ignore the horizon, so one pass gives them at every T.
+    longest, curves = instance.replace(horizon=len(best)), {"optimal": best}
+    for name in list(POLICIES)[1:]:
+        slots = exact_slot_rewards(longest, make_policy(name, longest))
+        curves[name] = [longest.discounted(slots[:t]) / t for t in range(1, len(best) + 1)]
+    return curves
 
 
 def _checked_by_simulation(instance: Instance, curves: Curves, seed: int) -> list[Row]:
@@ -79,9 +93,9 @@ def run(seed: int, progress: Progress) -> Report:
     instances = {name: load_instance(name) for name in PATTERNS}
     panels, results = {}, []
     for position, (name, instance) in enumerate(instances.items()):
-        progress(name, 0.05 * position)
-        panels[name] = average_rewards(instance)
-        results += _checked_by_simulation(instance, panels[name], seed)
+        with reporting(progress), stage(name, position, 20):  # these four are a fifth of the work
+            panels[name] = average_rewards(instance)
+            results += _checked_by_simulation(instance, panels[name], seed)
     unselected = shortfall_table(
         list(POLICIES)[1:], seed, lambda label, share: progress(label, 0.2 + 0.8 * share)
     )

@@ -13,8 +13,13 @@ from rmab_baselines.rl.saved import PickleWarning
 from rmab_env import InputError
 from rmab_env.files.paths import checked_path
 from rmab_env.support.errors import shown
-from rmab_experiments.evaluate.learners import is_learner
-from rmab_experiments.evaluate.registry import Builder, agent_files, builder_of, module_of
+from rmab_experiments.evaluate.registry import (
+    Builder,
+    agent_files,
+    builder_of,
+    is_learner,
+    module_of,
+)
 from rmab_experiments.runs.processes import WorkerDiedError, in_fresh_process
 from rmab_experiments.runs.recording import FileRecorder, Use, digest_of
 

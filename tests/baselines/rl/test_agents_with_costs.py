@@ -18,7 +18,7 @@ from rmab_env import Action, Arm, InputError, Instance
 from rmab_env.simulation.branching import initial_view
 from rmab_experiments import compare, exact_value, make_policy, regret
 from rmab_experiments.evaluate.training import train
-from rmab_experiments.reports.training_report import training_report
+from rmab_experiments.reports.compare_report import training_report
 
 DRIFT, MEND = [[1, 0], [0.5, 0.5]], [[0, 1], [0, 1]]
 

@@ -8,7 +8,6 @@ from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, sa
 from rmab_experiments import compare
 from rmab_experiments.cli.beliefs import chosen_beliefs
 from rmab_experiments.evaluate import lineup
-from rmab_experiments.reports import index_rows
 from rmab_experiments.reports.index_report import index_report
 from rmab_policies import t_step_index, whittle_index, whittle_index_error
 from rmab_policies.indices.noisy.index import NoisyIndices
@@ -54,7 +53,7 @@ def test_index_solves_identical_arms_once_and_claims_nothing_of_noisy_ones(rmab,
     assert len(calls) == 1
     assert "estimated error" in printed
     assert not any(word in printed for word in ("exact", "indexable", "t step", "t-step"))
-    monkeypatch.setattr(index_rows, "MAX_NOISY_KINDS", 0)
+    monkeypatch.setattr("rmab_experiments.reports.index_report.MAX_NOISY_KINDS", 0)
     with pytest.raises(TooLargeError, match="1 distinct noisy arms"):
         index_report(
             load_instance("arms.json"), [NOISY.initial_belief] * 4, 5, "threshold", 9, quiet

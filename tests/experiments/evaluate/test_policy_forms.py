@@ -9,8 +9,7 @@ import pytest
 from rmab_baselines import Learner
 from rmab_env import Arm, InputError, Instance
 from rmab_experiments import compare, exact_value, plan, regret
-from rmab_experiments.evaluate.learners import is_learner
-from rmab_experiments.evaluate.registry import label_of
+from rmab_experiments.evaluate.registry import is_learner, label_of
 from rmab_policies import Policy
 
 

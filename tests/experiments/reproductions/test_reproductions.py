@@ -14,7 +14,8 @@ from rmab_experiments.reproductions import (
     long_horizon,
     runtime,
     search,
-    unselected,
+    shortfall,
+    six_arm,
 )
 
 
@@ -36,23 +37,23 @@ def test_the_search_prefers_the_shipped_draws():
     samples = np.full((search.DRAWS, 4), 50.0)  # the draws left out here are far from the optimum
     numbers = [*range(150), *shipped_draws().values()]
     draws = [(0, number, search.CONCENTRATION) for number in numbers]
-    samples[numbers] = unselected.shortfalls(draws, search.POLICIES, lambda *_: None)
+    samples[numbers] = shortfall.shortfalls(draws, search.POLICIES, lambda *_: None)
     assert search.select(samples, 0) == shipped_draws()
 
 
 def test_shortfalls_are_the_same_in_worker_processes(monkeypatch):
     job = [(0, number, 0.3) for number in range(6)], ["myopic", "random"], lambda *_: None
-    here = unselected.shortfalls(*job)
+    here = shortfall.shortfalls(*job)
     monkeypatch.setenv("RMAB_THREADS", "2")
-    monkeypatch.setattr(unselected, "_DRAWS_PER_WORKER", 3)
-    monkeypatch.setattr(unselected, "draw", None)  # only another process can draw now
-    assert (unselected.shortfalls(*job) == here).all()
+    monkeypatch.setattr(shortfall, "_DRAWS_PER_WORKER", 3)
+    monkeypatch.setattr(shortfall, "draw", None)  # only another process can draw now
+    assert (shortfall.shortfalls(*job) == here).all()
 
 
 def test_the_papers_experiments_with_fewer_samples(rmab, folder, monkeypatch):
     for module, samples in ((convergence, 300), (indexability, 20), (runtime, 2)):
         monkeypatch.setattr(module, "SAMPLES", samples)
-    monkeypatch.setattr(unselected, "INSTANCES", 3)
+    monkeypatch.setattr(shortfall, "INSTANCES", 3)
     result = rmab("reproduce all --json")
     assert "%" in result.err
     assert all((folder / "out" / f"{name}.pdf").exists() for name in search.PATTERNS)
@@ -112,7 +113,7 @@ def test_the_indexability_experiments_witnesses_are_real(monkeypatch):
 
 
 def test_the_manuals_experiments_in_small(rmab, monkeypatch):
-    monkeypatch.setattr(unselected, "INSTANCES", 3)
+    monkeypatch.setattr(shortfall, "INSTANCES", 3)
     assert "rollout" in rmab("reproduce shortfall").out
     sizes = {"small": leaderboard.Size(20, 2, 5, 200, ("random", "lagrangian"))}
     monkeypatch.setattr(leaderboard, "SIZES", sizes)
@@ -131,7 +132,7 @@ def test_longer_horizons_are_exact_and_stop_where_the_search_does(rmab, monkeypa
     def solved_to_seven(instance):
         return optimal_value(instance, max_work=10**6 if instance.horizon <= 7 else 1)
 
-    monkeypatch.setattr(long_horizon, "optimal_value", solved_to_seven)
+    monkeypatch.setattr(six_arm, "optimal_value", solved_to_seven)
     monkeypatch.setattr(long_horizon, "PATTERNS", ["six-arm"])
     report = rmab("reproduce long-horizon --json").json()
     assert report["results"][0]["horizon"] == 7

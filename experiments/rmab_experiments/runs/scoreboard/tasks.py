@@ -7,8 +7,13 @@ from typing import Literal, NamedTuple
 from rmab_env import InputError, Instance, load_instance
 from rmab_env.support import checks
 from rmab_env.support.errors import shown
-from rmab_experiments.evaluate.learners import learner_factory
-from rmab_experiments.evaluate.registry import LEARNERS, blamed_on, imported, module_of
+from rmab_experiments.evaluate.registry import (
+    LEARNERS,
+    blamed_on,
+    imported,
+    learner_factory,
+    module_of,
+)
 
 Kind = Literal["policy", "agent", "learner"]
 
