@@ -1,12 +1,14 @@
 """`rmab fit`: from a log to a file of arms."""
 
 import csv
+import functools
 from pathlib import Path
 from typing import Any
 
 import click
 
 from rmab_experiments.cli import shared
+from rmab_experiments.cli.shared import option
 
 READING = (
     *("arm", "time", "state", "action", "group", "layout", "columns", "states", "missing"),
@@ -24,81 +26,75 @@ def comma_names(_: click.Context, __: click.Parameter, text: str | None) -> list
         raise click.BadParameter("separate the values by commas, on one line") from None
 
 
-def _number(text: str) -> float:
+def _matrix(_: click.Context, __: click.Parameter, text: str | None) -> list[list[float]] | None:
+    if text is None:
+        return None
     from rmab_env import InputError
     from rmab_env.files.typed_numbers import parse_number
 
     try:
-        return parse_number(text.strip(), {"."})
+        return [[parse_number(x.strip(), {"."}) for x in row.split(",")] for row in text.split(";")]
     except InputError as error:
         raise click.BadParameter(str(error)) from None
 
 
-def _matrix(_: click.Context, __: click.Parameter, text: str | None) -> list[list[float]] | None:
-    return None if text is None else [list(map(_number, r.split(","))) for r in text.split(";")]
-
-
 def _column(role: str, what: str) -> shared.Decorator:
-    return click.option(f"--{role}", metavar="COLUMN", help=f"The column of {what}, or none.")
+    return option(f"--{role}", f"The column of {what}, or none.", metavar="COLUMN")
+
+
+_names = functools.partial(option, callback=comma_names, metavar="A,B")
 
 
 @click.command()
 @click.argument("log")
-@click.option("--out", metavar="FILE.json", help="Write the arms here.")
-@click.option("--force", is_flag=True, help="Replace that file if it exists.")
-@click.option(
+@option("--out", "Write the arms here.", metavar="FILE.json")
+@option("--force", "Replace that file if it exists.", is_flag=True)
+@option(
     "--reward",
+    "Each state's reward.  [default: evenly from 0 to 1]",
     callback=shared.by_state,
     metavar="0,1|low=0,high=1",
-    help="Each state's reward.  [default: evenly from 0 to 1]",
 )
-@click.option(
+@option(
     "--passive-reward",
+    "Likewise, if passive.  [default: the same with an action effect, and otherwise 0]",
     callback=shared.by_state,
     metavar="...",
-    help="Likewise, if passive.  [default: the same with an action effect, and otherwise 0]",
 )
 @click.option("--pooling", type=click.Choice(["none", "partial", "all"]), default="partial")
-@click.option("--prior", type=float, default=0.0, help="Moves added to every entry's count.")
-@click.option(
+@option("--prior", "Moves added to every entry's count.", type=float, default=0.0)
+@option(
     "--action-effect/--no-action-effect",
+    "Fit the active matrix apart.  [default: if the log has actions]",
     default=None,
-    help="Fit the active matrix apart.  [default: if the log has actions]",
 )
-@click.option(
+@option(
     "--observation",
+    "A known signal matrix, with a row for each hidden state.",
     callback=_matrix,
     metavar="'0.9,0.1;0.2,0.8'",
-    help="A known signal matrix, with a row for each hidden state.",
 )
-@click.option("--observed", is_flag=True, help="States will be seen before every decision.")
+@option("--observed", "States will be seen before every decision.", is_flag=True)
 @_column("arm", "arms' names")
 @_column("time", "times")
 @_column("state", "states")
 @_column("action", "actions")
 @_column("group", "groups")
 @click.option("--layout", type=click.Choice(["long", "row-per-arm", "row-per-slot"]))
-@click.option(
-    "--columns",
-    callback=comma_names,
-    metavar="A,B",
-    help="A wide log's columns of states, in order.",
-)
-@click.option("--states", callback=comma_names, metavar="A,B", help="The states' names, in order.")
-@click.option("--missing", callback=comma_names, metavar="A,B", help="Values that show no state.")
-@click.option(
-    "--actions", callback=comma_names, metavar="A,B", help="The actions' names, the passive first."
-)
-@click.option("--slot", metavar="LENGTH", help="Such as week, 2D or month; or a number.")
-@click.option("--round-gaps", is_flag=True, help="Round each gap to whole slots, at least one.")
+@_names("--columns", "A wide log's columns of states, in order.")
+@_names("--states", "The states' names, in order.")
+@_names("--missing", "Values that show no state.")
+@_names("--actions", "The actions' names, the passive first.")
+@option("--slot", "Such as week, 2D or month; or a number.", metavar="LENGTH")
+@option("--round-gaps", "Round each gap to whole slots, at least one.", is_flag=True)
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]))
-@click.option("--keep-far-dates", is_flag=True, help="Keep rows dated long after all others.")
-@click.option("--encoding", help="Code page of a file that is not Unicode, such as cp1250.")
-@click.option("--sheet", metavar="NAME", help="A workbook's sheet.  [default: the first]")
-@click.option("--budget", type=int, help="For the file.  [default: a tenth of the arms]")
-@click.option("--discount", type=float, default=0.95, help="For the file.")
-@click.option("--horizon", type=int, default=50, help="For the file.")
-@click.option("--report", "folder", metavar="FOLDER", help="Write the report here as JSON and CSV.")
+@option("--keep-far-dates", "Keep rows dated long after all others.", is_flag=True)
+@option("--encoding", "Code page of a file that is not Unicode, such as cp1250.")
+@option("--sheet", "A workbook's sheet.  [default: the first]", metavar="NAME")
+@option("--budget", "For the file.  [default: a tenth of the arms]", type=int)
+@option("--discount", "For the file.", type=float, default=0.95)
+@option("--horizon", "For the file.", type=int, default=50)
+@option("--report folder", "Write the report here as JSON and CSV.", metavar="FOLDER")
 @shared.json_option
 def fit(
     log: str, out: str | None, force: bool, folder: str | None, as_json: bool, **options: Any
@@ -118,12 +114,9 @@ def fit(
         budget = max(1, len(read.arms) // 10) if budget is None else budget
         Instance([Arm([[1]], [0])] * len(read.arms), budget, discount, horizon)  # only to check
         if target:
-            effect = (
-                read.has_actions if options["action_effect"] is None else options["action_effect"]
-            )
-            check_storable(
-                len(read.arms), len(signals or read.states), len(read.actions) if effect else 1
-            )
+            effect = options["action_effect"]
+            matrices = len(read.actions) if effect or (effect is None and read.has_actions) else 1
+            check_storable(len(read.arms), len(signals or read.states), matrices)
         fitted = fit_arms(read, **options)
         if target:  # before the intervals, so that nothing can lose the fit
             progress("writing the arms", 1)

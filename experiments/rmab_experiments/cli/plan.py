@@ -7,16 +7,17 @@ import click
 
 from rmab_experiments.cli import shared
 from rmab_experiments.cli.fit import READING, comma_names, fit, is_same_file
+from rmab_experiments.cli.shared import option
 
 _REPORT_FILES = ("plan.json", "plan.csv", "plan-gain.csv")
 
 
-def _headings(context: click.Context, option: click.Parameter, texts: list[str]) -> list[str]:
-    return [name for text in texts for name in comma_names(context, option, text) or ()]
+def _headings(context: click.Context, flag: click.Parameter, texts: list[str]) -> list[str]:
+    return [name for text in texts for name in comma_names(context, flag, text) or ()]
 
 
-def _costs(context: click.Context, option: click.Parameter, texts: list[str]) -> Any:
-    amounts = shared.budget(context, option, ",".join(texts) or None)
+def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> Any:
+    amounts = shared.budget(context, flag, ",".join(texts) or None)
     if not isinstance(amounts, dict):
         return amounts
     costs: dict[str, Any] = {}
@@ -30,64 +31,53 @@ def _costs(context: click.Context, option: click.Parameter, texts: list[str]) ->
 
 @click.command()
 @click.argument("arms")
-@click.option("--log", required=True, metavar="FILE", help="The log so far, read as rmab fit did.")
+@option("--log", "The log so far, read as rmab fit did.", required=True, metavar="FILE")
 @shared.budget_option(
     "How many arms to activate, or with costs what a slot may spend (40, or hours=40,cars=5).",
     required=True,
 )
-@click.option(
-    "--cost",
-    "--costs",
-    "costs",
+@option(
+    "--cost --costs costs",
+    "Each action's cost, as text=0.1,visit=3, or by resource, as visit:hours=3,visit:cars=1.",
     multiple=True,
     metavar="ACTION=N,...",
     callback=_costs,
-    help="Each action's cost, as text=0.1,visit=3, or by resource, as visit:hours=3,visit:cars=1.",
 )
-@click.option("--now", metavar="TIME", help="The slot to plan.  [default: after the log's last]")
-@click.option(
-    "--unavailable",
-    multiple=True,
-    metavar="NAME,...",
-    help="Arms to leave out. It may be repeated.",
+@option("--now", "The slot to plan.  [default: after the log's last]", metavar="TIME")
+@option(
+    "--unavailable", "Arms to leave out. It may be repeated.", multiple=True, metavar="NAME,..."
 )
-@click.option(
-    "--unavailable-file",
-    "files",
+@option(
+    "--unavailable-file files",
+    "Arms to leave out: a name on each line, or a table with a column of them.",
     multiple=True,
     metavar="FILE",
-    help="Arms to leave out: a name on each line, or a table with a column of them.",
 )
-@click.option(
-    "--drop-after", type=int, metavar="N", help="Leave out arms not seen in the log's last N slots."
-)
-@click.option(
+@option("--drop-after", "Leave out arms not seen in the log's last N slots.", type=int, metavar="N")
+@option(
     "--carry",
+    "Columns of the log to add to the list as text, such as a phone number.",
     multiple=True,
     metavar="COLUMN,...",
-    help="Columns of the log to add to the list as text, such as a phone number.",
     callback=_headings,
 )
-@click.option(
-    "-p",
-    "--policy",
-    help="What scores the arms.  [default: whittle, or lagrangian if that cannot serve]",
+@option(
+    "-p --policy", "What scores the arms.  [default: whittle, or lagrangian if that cannot serve]"
 )
-@click.option("--discount", type=float, help="Discount.  [default: the file's, or 0.95]")
-@click.option("--horizon", type=int, help="Slots ahead.  [default: the file's, or 50]")
-@click.option("--at-most/--exactly", default=None, help="Whether budget may go unspent.")
-@click.option(
-    "--episodes", type=int, help="For the gain; 0 skips it.  [default: 2000, fewer if large]"
-)
+@option("--discount", "Discount.  [default: the file's, or 0.95]", type=float)
+@option("--horizon", "Slots ahead.  [default: the file's, or 50]", type=int)
+@option("--at-most/--exactly", "Whether budget may go unspent.", default=None)
+@option("--episodes", "For the gain; 0 skips it.  [default: 2000, fewer if large]", type=int)
 @shared.seed_option
-@click.option("--all", "everyone", is_flag=True, help="Also list the arms that are not chosen.")
-@click.option("--csv", "as_csv", is_flag=True, help="Print CSV, with the notes on stderr.")
+@option("--all everyone", "Also list the arms that are not chosen.", is_flag=True)
+@option("--csv as_csv", "Print CSV, with the notes on stderr.", is_flag=True)
 @shared.out_option(what="JSON and CSV")
 @shared.json_option
 def plan(
     arms: str, everyone: bool, as_csv: bool, out: str | None, as_json: bool, **options: Any
 ) -> None:
     """List whom to activate next, from ARMS (as rmab fit wrote them) and a log."""
+    from rmab_env import InputError
     from rmab_env.files.csv_text import csv_text
     from rmab_env.files.paths import checked_path
     from rmab_env.support.text import printable
@@ -98,8 +88,10 @@ def plan(
     unavailable, files = options.pop("unavailable"), options.pop("files")
     if as_csv and as_json:
         raise click.UsageError("give --csv or --json, not both")
-    if out is not None:
-        _check_overwrites(checked_path(out), [arms, options["log"], *files])
+    reports = [] if out is None else [checked_path(out) / name for name in _REPORT_FILES]
+    for source in map(checked_path, [arms, options["log"], *files] if reports else ()):
+        if source.exists() and any(is_same_file(path, source) for path in reports):
+            raise InputError(f"--out would overwrite {source}; choose another folder")
     for flag in ("round_gaps", "keep_far_dates"):
         options[flag] = options[flag] or None  # without the flag, as it was fitted
     absent: list[str | Path] = [name for names in unavailable for name in names.split(",")]
@@ -120,13 +112,4 @@ def plan(
         shared.save(report, out)
 
 
-plan.params += [option for option in fit.params if option.name in READING]
-
-
-def _check_overwrites(folder: Path, sources: list[str]) -> None:
-    from rmab_env import InputError
-    from rmab_env.files.paths import checked_path
-
-    for source in map(checked_path, sources):
-        if source.exists() and any(is_same_file(folder / name, source) for name in _REPORT_FILES):
-            raise InputError(f"--out would overwrite {source}; choose another folder")
+plan.params += [each for each in fit.params if each.name in READING]
