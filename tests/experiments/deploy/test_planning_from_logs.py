@@ -195,7 +195,7 @@ def test_from_a_log_to_a_list_by_commands(rmab):
     rmab("fit calls.csv --out arms.json")
     with Path("calls.csv").open("a") as file:
         file.write("=new,2025-10-06,dormant,0,north\n")
-    command = "plan arms.json --log calls.csv --budget 5 --episodes 50"
+    command = "plan arms.json --log calls.csv --budget 5 --horizon 4 --episodes 50"
     data = rmab(command, "--json", "--all", "--unavailable", "synthetic-001,synthetic-002").json()
     assert data["now"] == "2025-10-13"
     assert [row["activate"] for row in data["plan"]] == [True] * 5 + [False] * 194
@@ -205,7 +205,7 @@ def test_from_a_log_to_a_list_by_commands(rmab):
     (new,) = (row for row in data["plan"] if row["note"] == "new")
     pooled = fit_arms(pd.read_csv(io.StringIO(example_log()))).groups["north"]
     assert new["belief"] == pytest.approx(pooled.transition[0])
-    printed = rmab(command, "--csv", "--all", "--now", "2025-10-15")
+    printed = rmab(command, "--csv", "--all", "--now", "2025-10-15", "--episodes", 0)
     rows = list(csv.DictReader(io.StringIO(printed.out)))
     assert "'=new" in {row["arm"] for row in rows}
     assert "slot of 2025-10-13" in printed.err
