@@ -18,7 +18,6 @@ MAX_CYCLES = 1_000
 
 _WORK = 2e9  # multiplications, past which the slowest models stop early
 _LEAST_CYCLES = 40
-_LONG_GAP = 5  # slots
 _NO_MOVES = 1e-200
 _LEVEL = 1e-6  # a later start must gain this much to replace an earlier one
 
@@ -63,49 +62,22 @@ def climb(stretches: Stretches, start: Floats, pseudo_counts: Floats, tolerance:
         report("fitting", 1 - len(moving) / len(models))
         if not len(moving) or (spent > _WORK and cycle >= _LEAST_CYCLES):
             break
+    converged = ~np.isin(np.arange(len(models)), moving)
+    return at(stretches, models, pseudo_counts)._replace(converged=converged)
+
+
+def at(stretches: Stretches, models: Floats, pseudo_counts: Floats | float = 0) -> Peak:
+    """The models as they are, with their log-likelihoods and counts."""
     log_likelihoods, counts = expected_counts(stretches, models)
     objectives = log_likelihoods + xlogy(pseudo_counts, models).sum(axis=(1, 2))
-    return Peak(
-        models, log_likelihoods, counts, objectives, ~np.isin(np.arange(len(models)), moving)
-    )
-
-
-def slow_climbs(
-    stretches: Stretches, allowed: Floats, pseudo_counts: Floats, tolerance: float
-) -> list[Peak]:
-    """The peak above chains that seldom move within a gap, if any model's gaps are long.
-
-    Over a long gap an ordinary start has mixed completely, so EM finds no slope there.
-    """
-    gaps, states = stretches.typical_gaps(), allowed.shape[1]
-    if gaps.max() < _LONG_GAP:
-        return []
-    still = np.vstack([np.eye(states)] * (len(allowed) // states) + [np.ones(states)])
-    start = normalised(still + 0.5 * allowed / (states * gaps[:, None, None]), allowed)
-    return [climb(stretches, start, pseudo_counts, min(tolerance, 1e-3 / gaps.max()))]
+    return Peak(models, log_likelihoods, counts, objectives, np.ones(len(models), bool))
 
 
 def highest(peaks: list[Peak]) -> Peak:
     """Each model's best peak. Of level ones, the first."""
-    best = peaks[0]
+    best = Peak._make(map(np.copy, peaks[0]))
     for peak in peaks[1:]:
         better = peak.objectives > best.objectives + _LEVEL
-        best = Peak(
-            *(
-                np.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-                for new, old in zip(peak, best, strict=True)
-            )
-        )
+        for kept, new in zip(best, peak, strict=True):
+            kept[better] = new[better]
     return best
-
-
-def spread_starts(states: int, actions: int, count: int) -> list[Floats]:
-    """A sticky chain, a restless one, then seeded random ones. Gaps can make each a peak."""
-    rng, even = np.random.default_rng(0), np.full((states, states), 1 / states)
-    chains = [
-        0.6 * np.eye(states) + 0.4 * even,
-        0.6 * np.roll(np.eye(states), 1, axis=1) + 0.4 * even,
-    ]
-    starts = [np.vstack([chain] * actions + [even[0]]) for chain in chains]
-    starts += [rng.dirichlet(np.ones(states), actions * states + 1) for _ in range(count - 2)]
-    return starts[:count]

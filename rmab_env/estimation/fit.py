@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rmab_env.estimation import pooling
 from rmab_env.estimation.cautions import cautions
-from rmab_env.estimation.em import Peak, highest, normalised
+from rmab_env.estimation.em import Peak, at, highest, normalised
 from rmab_env.estimation.fitted import Fitted
 from rmab_env.estimation.forecasts import Forecasts
 from rmab_env.estimation.pooling import POOLINGS
@@ -65,11 +65,8 @@ def fit_arms(
         reading: Which columns hold what, and how times are read: see `read_log`.
     """
     checks.one_of("pooling", pooling, POOLINGS)
-    prior = (
-        0.0
-        if isinstance(prior, int | float) and prior == 0
-        else checks.positive_number("prior", prior)
-    )
+    is_zero = isinstance(prior, int | float) and prior == 0
+    prior = 0.0 if is_zero else checks.positive_number("prior", prior)
     signals = None if observation is None else _signal_matrix(observation, observed)
     with reporting(progress):
         if not isinstance(log, Log):
@@ -77,11 +74,8 @@ def fit_arms(
             sizes = [len(each) for each in by_state if isinstance(each, Sized)]
             reading.setdefault("state_count", sizes[0] if sizes else None)
         log = read_log(log, **reading)
-        effect = (
-            log.has_actions
-            if action_effect is None
-            else checks.flag("action_effect", action_effect)
-        )
+        effect = log.has_actions if action_effect is None else action_effect
+        effect = checks.flag("action_effect", effect)
         if signals is None:
             states = log.states
         else:
@@ -89,9 +83,8 @@ def fit_arms(
         problem = FitProblem(log, len(states), effect, signals, prior)
         _check(problem)
         fields, notes = _rewards(states, reward, passive_reward, effect)
-        return _fit(
-            problem, pooling, states, fields | {"observation": signals, "observed": observed}, notes
-        )
+        fields |= {"observation": signals, "observed": observed}
+        return _fit(problem, pooling, states, fields, notes)
 
 
 def _fit(
@@ -110,10 +103,10 @@ def _fit(
         if how == "none":
             arms, strength = pooling.fit_alone(problem, stretches, centres, _ARM_TOLERANCE), 0.0
         elif how == "all":
-            arms, strength = pooling.at(stretches, centres), math.inf
+            arms, strength = at(stretches, centres), math.inf
         else:
             posterior = Posterior(population, None if findings.has_traits else centres)
-            arms, strength = pooling.at(stretches, posterior.estimate()), posterior.strength()
+            arms, strength = at(stretches, posterior.estimate()), posterior.strength()
             if findings.has_traits:
                 groups = groups._replace(models=population.fits[0].traits.average())
             if findings.sampled < len(log.arms):
@@ -187,9 +180,8 @@ def _check(problem: FitProblem) -> None:
 def _signal_matrix(observation: ArrayLike, observed: bool) -> Floats:
     matrix = checks.number_array("observation", observation)
     states = len(matrix) if matrix.ndim else 1
-    return np.array(
-        Arm(np.eye(states), np.zeros(states), observation=matrix, observed=observed).observation
-    )
+    arm = Arm(np.eye(states), np.zeros(states), observation=matrix, observed=observed)
+    return np.array(arm.observation)
 
 
 def _with_signals(log: Log, signals: int) -> Log:
@@ -212,9 +204,7 @@ def _rewards(
     notes = []
     if reward is None:
         reward = np.linspace(0, 1, len(states))
-        pairs = ", ".join(
-            f"{name} = {value:.3g}" for name, value in zip(states[:10], reward, strict=False)
-        )
+        pairs = ", ".join(map("{} = {:.3g}".format, states[:10], reward))
         notes.append(
             f"No reward was given, so it was assumed: {pairs}. Check that before you plan."
         )
@@ -222,9 +212,7 @@ def _rewards(
         passive = reward
         notes.append("A state is taken to pay the same whether or not its arm is active.")
     given = {"reward": reward, "passive_reward": passive}
-    return {
-        key: _by_state(key, value, states) for key, value in given.items() if value is not None
-    }, notes
+    return {key: _by_state(key, x, states) for key, x in given.items() if x is not None}, notes
 
 
 def _by_state(field: str, value: Rewards, states: tuple[str, ...]) -> Floats:

@@ -26,13 +26,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import TooLargeError
 from rmab_env.support.tabular import Row, Section, Tabular
 
-FORMATS: dict[str, str | None] = {
-    "probability": ".4f",
-    "low": ".4f",
-    "high": ".4f",
-    "visits": ",.1f",
-    "effect": ".4f",
-}
+FORMATS = dict.fromkeys(("probability", "low", "high", "effect"), ".4f") | {"visits": ",.1f"}
 EFFECTS_TITLE = "What acting adds to the next slot's expected reward, with 95% intervals"
 
 
@@ -95,10 +89,9 @@ class Fitted(Tabular):
     @cached_property
     def group_intervals(self) -> Floats:
         """(groups, actions, K, K, 2) like `intervals`, for each group's average arm."""
-        models = self._peaks[0].models
-        if self._partial is None or not self._partial.has_traits:
-            return self._problem.by_action(intervals.ends(models, *self._group_log_odds))
-        return self._problem.by_action(intervals.ends(models, *self._partial.group_log_odds()))
+        partial = self._partial
+        odds = partial.group_log_odds() if partial and partial.has_traits else self._group_log_odds
+        return self._problem.by_action(intervals.ends(self._peaks[0].models, *odds))
 
     @cached_property
     def intervals(self) -> Floats:
@@ -108,9 +101,7 @@ class Fitted(Tabular):
             strengths, near = self._partial.row_strengths(), self._partial.centres
             middles, centre_variances = self._partial.log_odds()
             if strengths.min() == math.inf:
-                return self._problem.by_action(
-                    intervals.ends(arms.models, middles, centre_variances)
-                )
+                return problem.by_action(intervals.ends(arms.models, middles, centre_variances))
         elif self.strength == math.inf:
             return self.group_intervals[group_of]
         else:
@@ -129,10 +120,8 @@ class Fitted(Tabular):
 
     @cached_property
     def _group_log_odds(self) -> tuple[Floats, Floats]:
-        problem = self._problem
-        return intervals.log_odds(
-            problem.by_group(), self._peaks[0].models, np.array(problem.prior), problem
-        )
+        problem, models = self._problem, self._peaks[0].models
+        return intervals.log_odds(problem.by_group(), models, np.array(problem.prior), problem)
 
     def instance(self, budget: Any, discount: float, horizon: int, **more: Any) -> Instance:
         """The arms as an instance. Further arguments are those of `Instance`."""

@@ -127,9 +127,8 @@ def _parts(problem: FitProblem, shares: Sequence[float]) -> list[FitProblem]:
     """For a sample of the arms, the logs of the first shares of each one's sightings."""
     rng, arms = np.random.default_rng(0), len(problem.log.arms)
     sizes, order = np.bincount(problem.log.arm, minlength=arms), rng.permutation(arms)
-    sample = problem.of_arms(
-        np.sort(order[: max(20, int(sizes[order].cumsum().searchsorted(_ROWS_FORECAST)) + 1)])
-    )
+    enough = int(sizes[order].cumsum().searchsorted(_ROWS_FORECAST)) + 1
+    sample = problem.of_arms(np.sort(order[: max(20, enough)]))
     log, counts = sample.log, sample.sightings()
     seen = log.state != UNSEEN
     earlier = seen.cumsum() - seen - (counts.cumsum() - counts)[log.arm]  # sightings of its arm
@@ -164,11 +163,9 @@ def _scores(
 
 
 def _frequencies(log: Log) -> Floats:
-    seen, signals = log.state != UNSEEN, len(log.states)
-    cells = np.bincount(
-        log.arm[seen] * signals + log.state[seen], minlength=len(log.arms) * signals
-    )
-    return cells.reshape(-1, signals).astype(float)
+    seen, counts = log.state != UNSEEN, np.zeros((len(log.arms), len(log.states)))
+    np.add.at(counts, (log.arm[seen], log.state[seen]), 1)
+    return counts
 
 
 def _afresh(log: Log, known: Floats, later: Floats, strength: float) -> Floats:

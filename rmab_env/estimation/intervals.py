@@ -34,11 +34,9 @@ def log_odds(
 ) -> tuple[Floats, Floats]:
     """The centre and variance of the log-odds of each entry of the models."""
     (count, rows, states), allowed = models.shape, problem.allowed()
-    action_effect = problem.action_effect
-    free = np.flatnonzero(allowed.sum(axis=1) > 1)
-    free = free[
-        (free < states) | stretches.hidden & (free == rows - 1) | action_effect & (free < rows - 1)
-    ]
+    is_fitted = np.arange(rows) < states * problem.fitted_actions
+    is_fitted[-1] = stretches.hidden
+    free = np.flatnonzero(is_fitted & (allowed.sum(axis=1) > 1))
     size = len(free) * states
     work = size * len(stretches.matrices) * states**2 + count * float(size) ** 3
     if work > MAX_WORK and not stretches.is_complete:
@@ -77,9 +75,7 @@ def _variances(
         curvature[:, entry] = (here - gradient(normalised(nudged, models))) / _NUDGE
     sizes, axes = np.linalg.eigh((curvature + curvature.swapaxes(1, 2)) / 2)
     # Each row's common factor has no curvature, but no log-odds depends on it.
-    roots = (axes / np.sqrt(np.maximum(sizes, 1e-3))[:, None]).reshape(
-        count, len(free), states, size
-    )
+    roots = (axes / np.sqrt(np.maximum(sizes, 1e-3))[:, None]).reshape(count, -1, states, size)
     laws = models[:, free, :, None]
     slopes = (roots - (laws * roots).sum(axis=2, keepdims=True)) / (1 - laws)
     return np.square(slopes).sum(axis=3)

@@ -1,4 +1,4 @@
-"""The likelihood of each arm's log under many models at once.
+"""The likelihood of each arm's log under many models at once, and its posterior over them.
 
 Arms of one group share most of their stretches: a complete log of two states has only eight kinds
 of move. So each distinct stretch is worked out once for every model, and an arm's log-likelihood is
@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its parts load on first use
 
-from rmab_env.estimation.likelihood import Stretches
-from rmab_env.model.log import UNSEEN, Log
+from rmab_env.estimation.problem import FitProblem
+from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 
 _STEPS_PER_LOGARITHM, _LEAST_CHANCE = 8, 1e-35  # so that a product cannot underflow
+_SIGHTINGS_USED = 150  # an arm with more is weighted down, or one model would take all its weight
+_NEGLIGIBLE = -20.0  # a log-likelihood so far below the best
 
 
 class DistinctStretches(NamedTuple):
@@ -39,8 +41,9 @@ class DistinctStretches(NamedTuple):
     actives: int
 
 
-def patterns_of(log: Log, by_arm: Stretches) -> tuple[DistinctStretches, "scipy.sparse.csr_array"]:
+def patterns_of(problem: FitProblem) -> tuple[DistinctStretches, "scipy.sparse.csr_array"]:
     """The log's distinct stretches, and how many times each arm has each."""
+    log, by_arm = problem.log, problem.by_arm()
     arm = np.repeat(np.arange(len(log.arms)), np.diff(by_arm.by_model))
     starts, stops = by_arm.starts[:-1], by_arm.starts[1:]
     columns = [arm, np.full(len(arm), by_arm.hidden), by_arm.firsts, starts, stops, by_arm.weights]
@@ -100,15 +103,45 @@ class PatternTable:
             self._patterns, self._powers, self._initial, self._laws, weights, slopes, firsts
         )
         passive = self._patterns.actives
-        for level in range(
-            slopes.shape[1] - 1, passive, -1
-        ):  # the chain rule through each squaring
+        for level in range(slopes.shape[1] - 1, passive, -1):  # the chain rule through squarings
             above, root = slopes[:, level], self._powers[:, level - 1]
             slopes[:, level - 1] += np.einsum("gikq,gjkq->gijq", above, root)
             slopes[:, level - 1] += np.einsum("gkiq,gkjq->gijq", root, above)
         entries = self._models[:, :-1]
         moves = np.roll(slopes[:, : passive + 1], 1, axis=1).reshape(entries.shape) * entries
         return np.concatenate([moves, firsts[:, None]], axis=1)
+
+
+class ArmEvidence:
+    """What a log says of each arm.
+
+    Attributes:
+        shares: (arms,) the power to which each arm's likelihood is raised.
+    """
+
+    def __init__(self, problem: FitProblem) -> None:
+        self.patterns, counts = patterns_of(problem)
+        self.shares = _SIGHTINGS_USED / np.maximum(problem.sightings(), _SIGHTINGS_USED)
+        self._counts = counts.indptr.astype(np.int64), counts.indices.astype(np.int64), counts.data
+
+    def posteriors(self, table: PatternTable, prior: Floats, arms: Ints) -> Floats:
+        """(arms, models) the chance of each model, from its chance `prior` before the log."""
+        out = np.empty((len(arms), len(prior)))
+        logs = np.vstack([table.log_likelihoods, np.log(prior)])
+        _weigh(self._counts, self.shares, logs, arms, self.shares, out, out[:0])
+        return out
+
+    def weigh(
+        self, table: PatternTable, prior: Floats, weights: Floats
+    ) -> tuple[float, Floats, Floats]:
+        """The marginal log-likelihood if each arm counts `weights` times, and what that expects.
+
+        That is how often each model meets each pattern, and how many arms have each model.
+        """
+        logs = np.vstack([table.log_likelihoods, np.log(prior)])
+        arms, met, scratch = np.arange(len(weights)), np.zeros_like(logs), np.empty((1, len(prior)))
+        total = _weigh(self._counts, self.shares, logs, arms, weights, scratch, met)
+        return total, met[:-1], met[-1]
 
 
 @inlined
@@ -189,3 +222,42 @@ def _fill_slopes(
         for s in range(states if patterns.opens[i] else 0):
             for q in range(count):
                 firsts[group, s, q] += laws[0, s, q] * ahead[s, q]
+
+
+@kernel
+def _weigh(
+    counts: tuple[Ints, Ints, Floats],
+    shares: Floats,
+    table: Floats,
+    arms: Ints,
+    weights: Floats,
+    posteriors: Floats,
+    met: Floats,
+) -> float:
+    """The table's last row is the prior. One row of `posteriors` is scratch; `met` may be empty."""
+    (starts, patterns, times), models, total = counts, table.shape[1], 0.0
+    for place in range(len(arms)):
+        n, posterior = arms[place], posteriors[place % len(posteriors)]
+        for q in range(models):
+            posterior[q] = table[-1, q]
+        for i in range(starts[n], starts[n + 1]):
+            row, count = table[patterns[i]], times[i] * shares[n]
+            for q in range(models):
+                posterior[q] += count * row[q]
+        highest, mass = -math.inf, 0.0
+        for q in range(models):
+            highest = max(highest, posterior[q])
+        for q in range(models):
+            below = posterior[q] - highest
+            posterior[q] = math.exp(below) if below > _NEGLIGIBLE else 0.0
+            mass += posterior[q]
+        for q in range(models):
+            posterior[q] /= mass
+        total += weights[n] * (highest + math.log(mass))
+        for q in range(models if len(met) else 0):
+            met[-1, q] += weights[n] * posterior[q]
+        for i in range(starts[n], starts[n + 1] if len(met) else 0):
+            row, count = met[patterns[i]], times[i] * shares[n] * weights[n]
+            for q in range(models):
+                row[q] += count * posterior[q]
+    return total

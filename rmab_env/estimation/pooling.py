@@ -7,11 +7,12 @@ row's own, so that with enough moves an arm ends at its own frequencies.
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env.estimation.em import Peak, climb, highest, normalised, slow_climbs, spread_starts
+from rmab_env.estimation.em import Peak, at, climb, highest, normalised
 from rmab_env.estimation.likelihood import Stretches, expected_counts
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.support.arrays import Floats
@@ -23,6 +24,7 @@ FINE, ROUGH = 1e-9, 1e-4  # tolerances
 CERTAIN = 1e12  # a strength that stands for infinity in arithmetic
 
 _STARTS, _STARTS_IF_MANY, _MANY_STEPS = 8, 2, 50_000
+_LONG_GAP = 5  # slots
 _LONG_HISTORY = 100  # sightings
 _OUTLIER_STRENGTH, _OUTLIER_LOG_ODDS = 4.0, 5.0
 
@@ -37,38 +39,48 @@ class Strengths(NamedTuple):
 def fit_groups(problem: FitProblem, *, rough: bool = False) -> list[Peak]:
     """The peak from each start, with a model for each group."""
     stretches, allowed = problem.by_group(), problem.allowed()
-    starts = _STARTS_IF_MANY if rough or len(stretches.matrices) > _MANY_STEPS else _STARTS
-    shape, prior = (len(problem.log.groups), *allowed.shape), problem.prior * allowed
-    tolerance = ROUGH if rough else FINE
-    peaks = [
-        climb(stretches, np.broadcast_to(normalised(allowed * each, each), shape), prior, tolerance)
-        for each in spread_starts(
-            problem.states, problem.actions, 1 if stretches.is_complete else starts
-        )
-    ]
-    return peaks + slow_climbs(stretches, allowed, prior, tolerance)
+    count = _STARTS_IF_MANY if rough or len(stretches.matrices) > _MANY_STEPS else _STARTS
+    spread = _spread_starts(problem, 1 if stretches.is_complete else count)
+    shape = len(problem.log.groups), *allowed.shape
+    starts = (np.broadcast_to(normalised(allowed * each, each), shape) for each in spread)
+    return _peaks(problem, stretches, starts, ROUGH if rough else FINE)
 
 
 def fit_alone(problem: FitProblem, stretches: Stretches, centres: Floats, tolerance: float) -> Peak:
     """A model for each arm. Where an arm's log says nothing, it takes its centre's row."""
     allowed = problem.allowed()
-    prior = problem.prior * allowed
-    others = (
-        []
-        if stretches.is_complete
-        else spread_starts(problem.states, problem.actions, _STARTS_IF_MANY)
-    )
-    starts = (normalised(allowed * each, centres) for each in (centres + 0.02, *others))
-    peaks = [climb(stretches, start, prior, tolerance) for start in starts]
-    peak = highest(peaks + slow_climbs(stretches, allowed, prior, tolerance))
+    spread = _spread_starts(problem, 0 if stretches.is_complete else _STARTS_IF_MANY)
+    starts = (normalised(allowed * each, centres) for each in (centres + 0.02, *spread))
+    peak = highest(_peaks(problem, stretches, starts, tolerance))
     unvisited = (peak.counts + problem.prior).sum(axis=2, keepdims=True) < 1e-12
     return peak._replace(models=np.where(unvisited, centres, peak.models))
 
 
-def at(stretches: Stretches, models: Floats) -> Peak:
-    """The models as they are, with their log-likelihoods and counts."""
-    log_likelihoods, counts = expected_counts(stretches, models)
-    return Peak(models, log_likelihoods, counts, log_likelihoods, np.ones(len(models), bool))
+def _spread_starts(problem: FitProblem, count: int) -> list[Floats]:
+    """A sticky chain, a restless one, then seeded random ones. Gaps can make each a peak."""
+    states, actions = problem.states, problem.actions
+    rng, even = np.random.default_rng(0), np.full((states, states), 1 / states)
+    chains = [0.6 * np.roll(np.eye(states), shift, axis=1) + 0.4 * even for shift in (0, 1)]
+    starts = [np.vstack([chain] * actions + [even[0]]) for chain in chains]
+    starts += [rng.dirichlet(np.ones(states), actions * states + 1) for _ in range(count - 2)]
+    return starts[:count]
+
+
+def _peaks(
+    problem: FitProblem, stretches: Stretches, starts: Iterable[Floats], tolerance: float
+) -> list[Peak]:
+    """The peak above each start, and if gaps are long, above chains that seldom move within one.
+
+    Over a long gap an ordinary start has mixed completely, so EM finds no slope there.
+    """
+    allowed, gaps, states = problem.allowed(), stretches.typical_gaps(), problem.states
+    prior = problem.prior * allowed
+    peaks = [climb(stretches, start, prior, tolerance) for start in starts]
+    if gaps.max() >= _LONG_GAP:
+        still = np.vstack([np.eye(states)] * problem.actions + [np.ones(states)])
+        slow = normalised(still + 0.5 * allowed / (states * gaps[:, None, None]), allowed)
+        peaks.append(climb(stretches, slow, prior, min(tolerance, 1e-3 / gaps.max())))
+    return peaks
 
 
 def fit_near(

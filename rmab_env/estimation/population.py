@@ -15,12 +15,11 @@ import numpy as np
 from rmab_env.estimation import pooling
 from rmab_env.estimation.forecasts import Centres, Forecasts
 from rmab_env.estimation.intervals import logit
-from rmab_env.estimation.patterns import PatternTable
+from rmab_env.estimation.patterns import ArmEvidence, PatternTable
 from rmab_env.estimation.pooling import Strengths
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.trait_fitting import Fitter
 from rmab_env.estimation.traits import Traits
-from rmab_env.estimation.weighing import ArmEvidence
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report, stage
 from rmab_env.support.threads import spans, thread_map
@@ -95,18 +94,15 @@ class ArmPosteriors:
     def __init__(self, problem: FitProblem) -> None:
         self.problem, self._evidence = problem, ArmEvidence(problem)
         self.is_weighted_down = self._evidence.shares < 1  # its own counts say more than its traits
-        self._members = [
-            np.flatnonzero(problem.log.group_of == group)
-            for group in np.unique(problem.log.group_of)
-        ]
+        group_of = problem.log.group_of
+        self._members = {group: np.flatnonzero(group_of == group) for group in np.unique(group_of)}
 
     def _weights(self, models: Floats, prior: Floats) -> Iterator[tuple[Ints, Floats, int]]:
         """Some arms of one group, their weights on the points, and the group."""
         table = PatternTable(self._evidence.patterns, models)
-        for members in self._members:
+        for group, members in self._members.items():
             for part in spans(len(members), _WEIGHTS_AT_A_TIME / models.shape[-1]):
-                weights = self._evidence.posteriors(table, prior, members[part])
-                yield members[part], weights, self.problem.log.group_of[members[0]]
+                yield members[part], self._evidence.posteriors(table, prior, members[part]), group
 
     def average(
         self, traits: Traits, of: Callable[[Floats], Floats] | None = None, *, fine: bool = False
@@ -128,10 +124,9 @@ class ArmPosteriors:
         """(arms, rows, K) a model for each arm."""
         models, uniforms = traits.models(), rng.random(len(self.problem.log.arms))
         points = np.zeros(len(uniforms), dtype=int)
-        for arms, weights, _ in (
-            self._weights(models, traits.chances()) if len(traits.loadings) else ()
-        ):
-            points[arms] = (weights.cumsum(axis=1) >= uniforms[arms, None]).argmax(axis=1)
+        if len(traits.loadings):
+            for arms, weights, _ in self._weights(models, traits.chances()):
+                points[arms] = (weights.cumsum(axis=1) >= uniforms[arms, None]).argmax(axis=1)
         return models[self.problem.log.group_of, :, :, points]
 
 
@@ -171,9 +166,7 @@ class Posterior:
     def strength(self) -> float:
         """The strength of the Dirichlet prior that spreads a group's arms as widely as the fit."""
         (traits, strengths), problem = self.fits[0], self.problem
-        share = sum(
-            1 / (1 + each) for each in strengths
-        )  # of the most variance that a row can have
+        share = sum(1 / (1 + each) for each in strengths)  # of the most variance a row can have
         if self.has_traits:
             models = traits.models()[:, : problem.states * problem.fitted_actions]
             mean, square = (each @ traits.chances() for each in (models, models**2))
@@ -204,10 +197,8 @@ class Posterior:
             return np.stack([odds := logit(models), odds**2], axis=1)
 
         middle = self.by_traits.average(self.fits[0].traits, powers, fine=True)[:, 0]
-        moments = functools.reduce(
-            np.add, (self.by_traits.average(fit.traits, powers) for fit in self.fits[1:])
-        )
-        mean, square = np.moveaxis(moments / (len(self.fits) - 1), 1, 0)
+        moments = sum(self.by_traits.average(fit.traits, powers) for fit in self.fits[1:])
+        mean, square = np.moveaxis(np.divide(moments, len(self.fits) - 1), 1, 0)
         return middle, np.maximum(square - 2 * middle * mean + middle**2, 0)
 
     def group_log_odds(self) -> tuple[Floats, Floats]:

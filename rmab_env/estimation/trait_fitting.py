@@ -13,10 +13,9 @@ import numpy as np
 import scipy  # its parts load on first use
 
 from rmab_env.estimation.em import normalised
-from rmab_env.estimation.patterns import PatternTable, patterns_of
+from rmab_env.estimation.patterns import ArmEvidence, PatternTable, patterns_of
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.traits import BUMPS, Traits, bumps_at, first_loadings, points_of
-from rmab_env.estimation.weighing import ArmEvidence
 from rmab_env.support.arrays import Floats
 from rmab_env.support.threads import spans, stop_if_cancelled, thread_map
 
@@ -145,9 +144,8 @@ class Fitter:
         by_trait = np.einsum("rkq,qt->trk", slopes.sum(axis=0), points_of(count, False))
         by_bump = (arms - arms.sum() * chances) @ bumps_at(count, False)
         penalty, pull = self._penalty(vector, noise)
-        return value - penalty, np.append(
-            np.vstack([slopes.sum(axis=-1), by_trait]), by_bump
-        ) - pull
+        gradient = np.append(np.vstack([slopes.sum(axis=-1), by_trait]), by_bump)
+        return value - penalty, gradient - pull
 
     def _penalty(self, vector: Floats, noise: Floats) -> tuple[float, Floats]:
         """Minus the log-prior, and its gradient."""
@@ -182,7 +180,7 @@ class Fitter:
 def _affordable(problem: FitProblem, points: int) -> FitProblem | None:
     """A seeded sample that takes arms from each group in turn. None if the groups are too many."""
     log, states = problem.log, problem.states
-    patterns, counts = patterns_of(log, problem.by_arm())
+    patterns, counts = patterns_of(problem)
     levels = int(patterns.matrices.max(initial=patterns.actives)) + 1
     if len(log.groups) * levels * states**3 * points > _WORK:
         return None

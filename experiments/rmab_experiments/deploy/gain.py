@@ -133,9 +133,8 @@ def gain_in_words(
 ) -> tuple[str, str]:
     """The gain in a slot, to lead with, and a note on the discounted total."""
     each = per_slot(gain, instance.discount, instance.horizon)
-    slot = (
-        log.clock.slot if log.clock.unit != "number" and str(log.clock.slot).isalpha() else "slot"
-    )
+    is_named = log.clock.unit != "number" and str(log.clock.slot).isalpha()
+    slot = log.clock.slot if is_named else "slot"
     amount = f"{_rounded(each)} {_unit_of_reward(instance)} per {slot} ({_interval(each)})"
     if not has_fit:
         headline = (

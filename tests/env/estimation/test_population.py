@@ -9,10 +9,9 @@ from populations import Setting, run_programme
 
 from rmab_env import fit_arms
 from rmab_env.estimation.likelihood import expected_counts
-from rmab_env.estimation.patterns import PatternTable
+from rmab_env.estimation.patterns import ArmEvidence, PatternTable
 from rmab_env.estimation.pooling import departed
 from rmab_env.estimation.problem import FitProblem
-from rmab_env.estimation.weighing import ArmEvidence
 
 STICKY, HELPED = np.array([[0.9, 0.1], [0.25, 0.75]]), np.array([[0.5, 0.5], [0.1, 0.9]])
 BLUR = np.array([[0.9, 0.08, 0.02], [0.05, 0.1, 0.85]])
