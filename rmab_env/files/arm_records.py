@@ -7,8 +7,8 @@ import numpy as np
 
 from rmab_env.files.typed_numbers import whole_as_int
 from rmab_env.model.action import TWO_ACTIONS, Action, actions_of
-from rmab_env.model.arm import Arm, with_defaults
-from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
+from rmab_env.model.arm import Arm
+from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS, with_defaults
 from rmab_env.model.arms import Arms
 from rmab_env.model.columns import ArmColumns
 from rmab_env.model.costs import Cost

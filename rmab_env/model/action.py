@@ -68,6 +68,16 @@ def fields_of(actions: Iterable[Action], first: int = PASSIVE) -> dict[str, Any]
     return {field: value for field, value in fields.items() if value is not None}
 
 
+def checked_actions(actions: Any) -> dict[str, Action]:
+    if not isinstance(actions, Mapping):
+        raise InputError(f"actions must be a dict of Actions by name, not {shown(actions)}")
+    names = checked_action_names(actions)
+    for name, action in actions.items():
+        if not isinstance(action, Action):
+            raise InputError(f"actions[{shown(name)}] is {shown(action)}, not an Action")
+    return dict(zip(names, actions.values(), strict=True))
+
+
 def checked_action_names(given: Any) -> Labels:
     """A distinct text for each of two or more actions."""
     if isinstance(given, str | bytes | Set) or not isinstance(given, Iterable):

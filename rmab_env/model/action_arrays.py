@@ -1,6 +1,6 @@
 """Arrays with an axis of actions, and costs by arm, as the fields of many arms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from rmab_env.model.kinds import PASSIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.containers import nested_shape
-from rmab_env.support.errors import InputError, located, shown
+from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_COST
 
@@ -105,14 +105,10 @@ def _none_as_nan(value: Any, depth: int = 2) -> Any:
     return np.nan if value is None else value
 
 
-def check_costs(
-    costs: Floats, resources: Labels, names: Sequence[str | None], action_names: Labels
-) -> None:
-    """Check the costs of all arms at once. The first wrong one is then checked alone."""
-    costs = costs.reshape(-1, *costs.shape[-2:])
+def check_costs(costs: Floats, resources: Labels, action_names: Labels) -> None:
+    """Check (..., actions, resources) costs at once. The first wrong one is then checked alone."""
     is_wrong = ~((costs >= 0) & (costs <= MAX_COST))
-    is_wrong[:, PASSIVE] |= costs[:, PASSIVE] != 0
-    for n, action, _ in np.argwhere(is_wrong)[:1].tolist():
-        cost = dict(zip(resources, costs[n, action].tolist(), strict=True))
-        with located(f"arm {n if names[n] is None else shown(names[n])}"):
-            checked_cost(cost.get(UNNAMED, cost), action, action_names)
+    is_wrong[..., PASSIVE, :] |= costs[..., PASSIVE, :] != 0
+    for *arm, action, _ in np.argwhere(is_wrong)[:1].tolist():
+        cost = dict(zip(resources, costs[*arm, action].tolist(), strict=True))
+        checked_cost(cost.get(UNNAMED, cost), action, action_names)

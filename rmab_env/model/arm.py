@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from rmab_env.model import arm_fields as fields
-from rmab_env.model.action import TWO_ACTIONS, Action, actions_of, checked_action_names, fields_of
+from rmab_env.model.action import TWO_ACTIONS, Action, actions_of, checked_actions, fields_of
 from rmab_env.model.arm_fields import ARRAY_FIELDS, Field
 from rmab_env.model.arm_fields import SIGNAL_FIELDS as SIGNAL_FIELDS
 from rmab_env.model.arm_fields import AsGiven as AsGiven
@@ -124,7 +124,8 @@ class Arm:
             for field, array in arrays.items()
             if "observation" not in field or fields.differ_from_default(field, array)
         }
-        self._hold(with_defaults(arrays), name, observed, as_given, costs)
+        checked = Arm.of_checked(fields.with_defaults(arrays), name, observed, as_given, costs)
+        vars(self).update(vars(checked))
 
     @classmethod
     def from_actions(
@@ -159,15 +160,10 @@ class Arm:
         [0, 0.5, 3]
         """
         with _located(name):
-            if not isinstance(actions, Mapping):
-                raise InputError(f"actions must be a dict of Actions by name, not {shown(actions)}")
-            named = dict(zip(names := checked_action_names(actions), actions.values(), strict=True))
-            for key, action in named.items():
-                if not isinstance(action, Action):
-                    raise InputError(f"actions[{shown(key)}] is {shown(action)}, not an Action")
+            named = checked_actions(actions)
             passive, active, *_ = named.values()
-            checked_cost(passive.cost, PASSIVE, names)
-        given = {"transition": None, "reward": None} | fields_of([passive, active])
+            checked_cost(passive.cost, PASSIVE, tuple(named))
+        given: dict[str, Any] = {"transition": None, "reward": None} | fields_of([passive, active])
         given |= {"initial_belief": initial_belief, "state_names": state_names, "cost": active.cost}
         return cls(**given, name=name, observed=observed, _named=named)
 
@@ -181,21 +177,10 @@ class Arm:
         costs: Sequence[Cost] = (0, 1),
     ) -> Self:
         """For the library's own use: an arm of read-only arrays that have passed its checks."""
-        arm = cls.__new__(cls)
-        arm._hold(arrays, name, observed, as_given, costs)
-        return arm
-
-    def _hold(
-        self,
-        arrays: Mapping[str, Floats],
-        name: str | None,
-        observed: bool,
-        as_given: AsGiven,
-        costs: Sequence[Cost],
-    ) -> None:
         passive, active, *further = actions = actions_of(arrays, costs)
         signals = {field: arrays[field] for field in SIGNAL_FIELDS if field in arrays}
-        vars(self).update(
+        arm = cls.__new__(cls)
+        vars(arm).update(
             {field: arrays[field] for field in ARRAY_FIELDS},
             name=name,
             observed=observed,
@@ -210,6 +195,7 @@ class Arm:
             and active.transition is not passive.transition
             and active.transition.tobytes() != passive.transition.tobytes(),
         )
+        return arm
 
     @property
     def _named(self) -> Mapping[str, Action] | None:
@@ -350,13 +336,3 @@ class Arm:
 
 def _located(name: object) -> AbstractContextManager[None]:
     return located(None if name is None else f"arm {shown(name)}")
-
-
-def with_defaults(arrays: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Checked fields, and the defaults of those of `ARRAY_FIELDS` that were not given."""
-    passive = arrays["transition"]
-    zeros = frozen(np.zeros(passive.shape[:-1]))
-    filled = {"active_transition": passive, "passive_reward": zeros, **arrays}
-    if "initial_belief" not in filled:
-        filled["initial_belief"] = frozen(stationary_belief(passive))
-    return filled

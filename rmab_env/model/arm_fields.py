@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env.model.action import TWO_ACTIONS, fields_of_action
+from rmab_env.model.stationary import stationary_belief
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.containers import as_vector, dict_states, listed, listed_matrix
@@ -100,6 +101,16 @@ def read_fields(
     return arrays, AsGiven(order.states, names, "passive_reward" in arrays, action_names)
 
 
+def with_defaults(arrays: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Checked fields, and the defaults of those of `ARRAY_FIELDS` that were not given."""
+    passive = arrays["transition"]
+    zeros = frozen(np.zeros(passive.shape[:-1]))
+    filled = {"active_transition": passive, "passive_reward": zeros, **arrays}
+    if "initial_belief" not in filled:
+        filled["initial_belief"] = frozen(stationary_belief(passive))
+    return filled
+
+
 def check_values(rule: Rule, array: Floats, observed: Any) -> None:
     """Check a field's finite numbers, and renormalise its rounded rows in place."""
     title = rule.title
@@ -113,6 +124,8 @@ def check_values(rule: Rule, array: Floats, observed: Any) -> None:
 
 def _plain(rule: Rule, value: Any, labels: Labels | None, states: int, many: bool) -> Any:
     """The value without dicts by state, and a single row or column as a vector."""
+    if type(value) is np.ndarray and value.ndim == rule.axes and value.dtype.kind == "f":
+        return value
     if rule.part == "transition":
         return listed_matrix(rule.title, value, labels)
     if many and getattr(value, "ndim", 0) == 1 and getattr(value, "dtype", None) == np.dtype("O"):
@@ -172,6 +185,8 @@ def _lists_matrices(value: Any, array: Floats) -> bool:
 
 def _in_order(rule: Rule, value: Any, array: Floats, order: StateOrder) -> Floats:
     """The array with its labelled axes in the order of the first arm's states."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":  # it has no labels
+        return array
     if rule.axes == 1:
         return order.vectors(rule.title, value, array)
     ordered = order.rows if rule.part == "observation" else order.matrix

@@ -3,7 +3,7 @@
 import bisect
 import hashlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,7 @@ import numpy as np
 from rmab_env.model import arm_fields
 from rmab_env.model.action import TWO_ACTIONS, actions_of
 from rmab_env.model.action_arrays import check_costs, cost_array
-from rmab_env.model.arm import with_defaults
-from rmab_env.model.arm_fields import AsGiven, Rule, check_count, check_size
+from rmab_env.model.arm_fields import AsGiven, check_count, check_size
 from rmab_env.model.arms import Arms, Names
 from rmab_env.model.columns import ArmBlock, ArmColumns
 from rmab_env.support import checks
@@ -53,10 +52,16 @@ def arms_from_fields(
         row_of["cost"] = np.arange(len(costs))
     names = _checked_names(names, row_of | ({"observed": observed} if observed.ndim else {}))
     observed = np.broadcast_to(observed, len(names))
-    _check_arms(arrays, row_of, observed, names, rules)
-    check_costs(costs, resources, names, action_names or TWO_ACTIONS)
     arrays["cost"] = costs
 
+    def check(field: str, array: Floats, observed: Any) -> None:
+        if field == "cost":
+            check_costs(array, resources, action_names or TWO_ACTIONS)
+        else:
+            checks.all_finite(rules[field].title, array)
+            arm_fields.check_values(rules[field], array, observed)
+
+    _check_arms(check, arrays, row_of, observed, names)
     for field in row_of:
         if "observation" in field:  # a default is the same kind if written with -0.0
             arrays[field][~arm_fields.differ_from_default(field, arrays[field])] += 0.0
@@ -67,7 +72,7 @@ def arms_from_fields(
             arrays[field] = arrays[field][0]
         elif min(len(first), len(arrays[field])) < len(names):
             arrays[field] = arrays[field][rows[first]]
-    arrays = with_defaults({field: frozen(array) for field, array in arrays.items()})
+    arrays = arm_fields.with_defaults({field: frozen(array) for field, array in arrays.items()})
     by_action = np.moveaxis(arrays["cost"], (-2, -1), (0, 1))
     actions = actions_of(arrays, (dict(zip(resources, cost, strict=True)) for cost in by_action))
     block = ArmBlock(slice(None), actions, arrays["initial_belief"], observed[first])
@@ -139,17 +144,13 @@ def _checked_names(names: Iterable[str | None] | None, by_arm: Mapping[str, Any]
 
 
 def _check_arms(
+    check: Callable[[str, Floats, Any], None],
     arrays: Mapping[str, Floats],
     row_of: Mapping[str, Ints],
     observed: Any,
     names: Names,
-    rules: Mapping[str, Rule],
 ) -> None:
     """Check the values of all arms at once. The first wrong arm is then checked alone."""
-
-    def check(field: str, array: Floats, observed: Any) -> None:
-        checks.all_finite(rules[field].title, array)
-        arm_fields.check_values(rules[field], array, observed)
 
     def has_fault(count: int) -> bool:
         """Whether one of the first `count` arms is wrong."""

@@ -105,7 +105,7 @@ def number_array(field: str, value: Any, *, finite: bool = True) -> Floats:
 
 def all_finite(field: str, array: Floats) -> Floats:
     finite = np.isfinite(array)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:  # quicker than `all` for a small array
         index = tuple(np.argwhere(~finite)[0])
         raise InputError(f"{field}{_position(index)} is {array[index]}, not a finite number")
     return array
@@ -136,7 +136,7 @@ def probability_rows(field: str, rows: Floats, *, is_matrix: bool = False) -> Fl
     # Rows that are exact to the last bits stay untouched, so saving and loading changes nothing.
     error = np.abs(sums - 1)
     inexact = error > rows.shape[-1] * _EPSILON
-    if not inexact.any():
+    if not np.count_nonzero(inexact):
         return rows
     # Computed beliefs drift by a few bits, and can skip the slow test for rounded decimals.
     if error.max() < 1e-12 or (acceptable := _sum_is_one_within_rounding(rows)).all():

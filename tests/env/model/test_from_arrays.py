@@ -71,9 +71,10 @@ def random_sights(form, count, states):
     }[form]
 
 
-@pytest.mark.parametrize("count", [7, MANY + 1])
+@pytest.mark.parametrize("count", [7, 32])
 @pytest.mark.parametrize("form", ["shared", "own", "passive", "defaults", "observed", "mixed"])
 def test_arrays_give_the_sights_that_arms_give(form, count, monkeypatch):
+    monkeypatch.setattr("rmab_env.model.arms._MOST_IN_A_TUPLE", 30)
     fields = random_fields(count, 3) | random_sights(form, count, 3)
     theirs = Instance([arm_of(fields, n) for n in range(count)], **SETTINGS)
     made, make = [], Arm.of_checked
@@ -83,7 +84,7 @@ def test_arrays_give_the_sights_that_arms_give(form, count, monkeypatch):
         again = pickle.loads(pickle.dumps(one))
         assert one.fingerprint == again.fingerprint == other.fingerprint
         assert all(map(np.array_equal, one.signals, other.signals))
-    assert not made or count < MANY
+    assert not made or count == 7
     assert (ours, hash(ours), ours.is_general) == (theirs, hash(theirs), form != "defaults")
     for n in range(3):
         arm, signals = theirs.arms[n], ours.signals
