@@ -89,7 +89,7 @@ class Episodes:
         if self._recorder is not None:
             self._recorder.record(simulator.view(), chosen, simulator.rewards)
             self._show()
-        return self.observations()
+        return simulator.observations if self.kind == "beliefs" else self.observations()
 
     def outcome(self, chosen: Ints) -> dict[str, Any]:
         """By episode, the action that each arm took, and how much of each resource was used."""

@@ -7,7 +7,6 @@ of a small step. So kernels receive these as plain tuples, and name them again.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rmab_env.model.arm import OBSERVED
 from rmab_env.model.instance import Instance
@@ -16,18 +15,19 @@ from rmab_env.support.arrays import Floats, Ints, Observations
 
 Plain = tuple[Any, ...]
 
+KIND, TRUE_KIND, STATES, COLUMN, KNOWN = range(5)  # the columns of `Laws.places`
+
 _SMALLEST_DRAW = 1024
-_PLACE = np.dtype([(name, np.int64) for name in ("kind", "true_kind", "states", "column", "known")])
 
 
 class Laws(NamedTuple):
-    """How the arms move and pay. `places` has a record for each arm.
+    """How the arms move and pay. `places` has a row for each arm.
 
-    Its `kind` is a row of `moves` and `payouts`, and its `true_kind` a row of `cutoffs`. Its
-    `states` entries of an observation begin at `column`. It is `known` if it is observed.
+    An arm's KIND is a row of `moves` and `payouts`, and its TRUE_KIND a row of `cutoffs`. Its
+    STATES entries of an observation begin at COLUMN. It is KNOWN if it is observed.
     """
 
-    places: NDArray[np.void]
+    places: Ints
     moves: Floats
     cutoffs: Floats
     payouts: Floats
@@ -57,10 +57,9 @@ class Batch(NamedTuple):
 def laws_of(instance: Instance, truth: Instance) -> Laws:
     """The laws of arms that are believed to be `instance`, and whose states move as in `truth`."""
     kinds, kind_of = instance.kinds, instance.kind_of
-    places, states = np.empty(len(kind_of), _PLACE), kinds.states[kind_of]
-    places["kind"], places["true_kind"] = kind_of, truth.kind_of
-    places["states"], places["column"] = states, states.cumsum() - states
-    places["known"] = instance.sights == OBSERVED
+    states, known = kinds.states[kind_of], instance.sights == OBSERVED
+    columns = kind_of, truth.kind_of, states, states.cumsum() - states, known
+    places = np.array(columns, np.int64).T.copy()
     return Laws(places, kinds.moves, truth.kinds.cutoffs, kinds.rewards)
 
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env.beliefs.bayes import noisy_arms
+from rmab_env.beliefs.bayes import noisy_arms, signal_chances
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER
 from rmab_env.model.view import View
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.dynamics import Simulator, signal_chances
+from rmab_env.simulation.dynamics import Simulator
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.row_set import RowSet
 
@@ -70,12 +70,12 @@ def distinct_episodes(view: View) -> RowSet:
 
 def count_branches(view: View, chosen: Ints) -> float:
     """How many branches `branch` would make."""
-    return _count(signal_chances(view, chosen))
+    return _count(_signal_laws(view, chosen))
 
 
 def branch(view: View, chosen: Ints) -> Branches:
     """Every set of signals that the arms can show, with equal futures merged."""
-    parent, probability, shown = _product(signal_chances(view, chosen))
+    parent, probability, shown = _product(_signal_laws(view, chosen))
     # The simulator's draws move only the hidden states, which are dropped.
     simulator = Simulator(view.instance, len(parent), np.random.default_rng(0))
     hidden = np.zeros((len(parent), len(view.instance.arms)), dtype=np.int32)
@@ -90,6 +90,13 @@ def _first_laws(view: View) -> Floats:
     """(1, arms, K) the initial beliefs of the arms whose state an opening view shows."""
     instance = view.instance
     return instance.kinds.moves[None, instance.kind_of[view.age[0] == 0], ACTIVE, NEVER]
+
+
+def _signal_laws(view: View, chosen: Ints) -> Floats:
+    """(episodes, arms, signals) the laws of what arms show; in the paper's model, chosen arms."""
+    if not view.instance.is_general:
+        return view.beliefs[np.arange(len(view))[:, None], chosen]
+    return signal_chances(view, budget_of(view.instance).actions(chosen))
 
 
 def _count(laws: Floats) -> float:

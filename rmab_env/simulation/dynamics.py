@@ -118,8 +118,7 @@ class Simulator:
         self.time, self._resumed = 0, False
         if not self._general:
             self._tracking = self._expected or self.observations.size > 0
-        kernels = signal_kernels if self._general else dynamics_kernels
-        kernels.start(self._laws, self._batch, self._moves.uniforms, self._moves.next_slot())
+        signal_kernels.start(self._laws, self._batch, self._moves.uniforms, self._moves.next_slot())
 
     def resume(self, view: View, hidden: Ints | None = None) -> None:
         """Continue from a view, with these hidden states or with states drawn from its beliefs."""
@@ -163,9 +162,10 @@ class Simulator:
             dynamics_kernels.advance_states(self._laws, self._batch, chosen, uniforms, draw)
 
     def step_showing(self, chosen: Ints, shown: Ints) -> None:
-        """Move the view on as if the arms showed these signals, in the order of `signal_chances`.
+        """Move the view on as if the arms showed these signals, by episode and arm.
 
-        The hidden states and the rewards mean nothing afterwards.
+        In the paper's model, `shown` has the chosen arms alone. The hidden states and the rewards
+        mean nothing afterwards.
         """
         if not self._general:  # a chosen arm shows its state
             np.put_along_axis(self._hidden.T, chosen, shown, axis=1)
@@ -200,10 +200,3 @@ def drawn_states(beliefs: Floats, episodes: int, rng: np.random.Generator) -> In
     """(episodes, arms) states drawn from beliefs by arm, which the episodes may share."""
     draws = rng.random((episodes, beliefs.shape[-2], 1))
     return np.asarray((draws >= cutoffs_of(beliefs)).sum(axis=-1))
-
-
-def signal_chances(view: View, chosen: Ints) -> Floats:
-    """(episodes, arms, signals) the laws of what arms show; in the paper's model, chosen arms."""
-    if not view.instance.is_general:
-        return view.beliefs[np.arange(len(view))[:, None], chosen]
-    return bayes.signal_chances(view, budget_of(view.instance).actions(chosen))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
-from rmab_env.simulation.batch import Batch, Laws, Plain
+from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.simulation.batch import COLUMN, KIND, STATES, TRUE_KIND, Batch, Laws, Plain
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import copy, dot, propagate_in_place
@@ -49,47 +49,11 @@ def observe(belief: Floats, observations: Observations, e: int, column: int, sta
 
 
 @inlined
-def _set_belief(
+def set_belief(
     law: Floats, belief: Floats, observations: Observations, e: int, column: int, states: int
 ) -> None:
     copy(law, belief, states)
     observe(law, observations, e, column, states)
-
-
-@inlined
-def _start_arm(
-    initial: Floats,
-    cutoffs: Floats,
-    hidden: Ints,
-    beliefs: Floats,
-    uniforms: Floats,
-    observations: Observations,
-    column: int,
-    states: int,
-) -> None:
-    for e in range(len(hidden)):
-        hidden[e] = draw_outcome(cutoffs, uniforms[e], states)
-        _set_belief(initial, beliefs[e], observations, e, column, states)
-
-
-@kernel
-def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) -> None:
-    laws, batch = Laws(*plain_laws), Batch(*plain_batch)
-    arms, episodes = batch.hidden.shape
-    for n in range(arms):
-        place, draws = laws.places[n], uniforms[draw + n * episodes :]
-        initial = laws.moves[place["kind"], ACTIVE, NEVER]
-        cutoffs = laws.cutoffs[place["true_kind"], ACTIVE, NEVER]
-        arm = initial, cutoffs, batch.hidden[n], batch.beliefs[n], draws, batch.observations
-        if place["states"] == 3:
-            _start_arm(*arm, place["column"], 3)
-        else:
-            _start_arm(*arm, place["column"], place["states"])
-        for e in range(episodes):
-            batch.history[0, n, e] = NEVER
-            batch.history[1, n, e] = 1
-    for e in range(episodes if batch.observations.shape[1] else 0):
-        batch.observations[e, -1] = 1.0
 
 
 @inlined
@@ -106,7 +70,7 @@ def _activate(chosen: Ints, hidden: Ints, history: Ints, rewards: Floats) -> Non
 @inlined
 def _lane(laws: Laws, batch: Batch, uniforms: Floats, draw: int, n: int) -> _Lane:
     place, draws = laws.places[n], uniforms[draw + n * len(batch.rewards) :]
-    tables = laws.cutoffs[place["true_kind"]], laws.payouts[place["kind"]]
+    tables = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
     return _Lane(*tables, batch.hidden[n], batch.history[1, n], draws, batch.arm_rewards[n])
 
 
@@ -156,8 +120,8 @@ def advance(
     _activate(chosen, batch.hidden, batch.history, batch.rewards)
     for m in range(len(beliefs)):
         place, lane = laws.places[m], _lane(laws, batch, uniforms, draw, m)
-        drift, states = laws.moves[place["kind"], PASSIVE], place["states"]
-        arm = lane, drift, beliefs[m], batch.scratch, observations, place["column"], expected
+        drift, states = laws.moves[place[KIND], PASSIVE], place[STATES]
+        arm = lane, drift, beliefs[m], batch.scratch, observations, place[COLUMN], expected
         if states == 3:
             _advance_arm(*arm, 3)
         elif states == 2:
@@ -171,12 +135,12 @@ def advance(
         for unit in range(chosen.shape[1]):
             n = np.uint32(chosen[e, unit])
             place = laws.places[n]
-            law = laws.moves[place["kind"], ACTIVE, batch.history[0, n, e]]
-            reset = law, beliefs[n, e], observations, e, place["column"]
-            if place["states"] == 3:
-                _set_belief(*reset, 3)
+            law = laws.moves[place[KIND], ACTIVE, batch.history[0, n, e]]
+            reset = law, beliefs[n, e], observations, e, place[COLUMN]
+            if place[STATES] == 3:
+                set_belief(*reset, 3)
             else:
-                _set_belief(*reset, place["states"])
+                set_belief(*reset, place[STATES])
         if observations.shape[1]:
             observations[e, -1] = max(clock, 0.0)
 
@@ -229,7 +193,7 @@ def advance_states(
     totals, wide = batch.rewards, len(chosen) >= _EPISODES_WORTH_VECTORS
     _activate(chosen, batch.hidden, batch.history, totals)
     for n in range(len(laws.places)):
-        lane, states = _lane(laws, batch, uniforms, draw, n), laws.places[n]["states"]
+        lane, states = _lane(laws, batch, uniforms, draw, n), laws.places[n, STATES]
         if states == 3 and wide:
             _advance_small_arm_states(lane, totals, 3)
         elif states == 2 and wide:
@@ -246,7 +210,7 @@ def advance_states(
 def recall_beliefs(plain_laws: Plain, history: Ints, scratch: Floats, beliefs: Floats) -> None:
     laws = Laws(*plain_laws)
     for n in range(len(beliefs)):
-        moves, states = laws.moves[laws.places[n]["kind"]], laws.places[n]["states"]
+        moves, states = laws.moves[laws.places[n, KIND]], laws.places[n, STATES]
         for e in range(beliefs.shape[1]):
             copy(moves[ACTIVE, history[0, n, e]], beliefs[n, e], states)
             for _ in range(history[1, n, e] - 1):

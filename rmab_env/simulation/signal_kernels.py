@@ -10,11 +10,21 @@ import numpy as np
 
 from rmab_env.beliefs.bayes import update_belief
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
-from rmab_env.simulation.batch import Batch, Laws, Plain, SignalLaws
-from rmab_env.simulation.dynamics_kernels import draw_outcome, observe
+from rmab_env.simulation.batch import (
+    COLUMN,
+    KIND,
+    KNOWN,
+    STATES,
+    TRUE_KIND,
+    Batch,
+    Laws,
+    Plain,
+    SignalLaws,
+)
+from rmab_env.simulation.dynamics_kernels import draw_outcome, observe, set_belief
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
-from rmab_env.support.linear import copy, dot
+from rmab_env.support.linear import dot
 
 _OUTCOMES_WORTH_BISECTING = 40  # fewer are counted sooner by the vector units
 
@@ -93,23 +103,33 @@ def _show_signal(
     batch.history[1, n, e] = age * silent + 1
 
 
+@inlined
+def _start_arm(laws: Laws, batch: Batch, n: int, uniforms: Floats, states: int) -> None:
+    place = laws.places[n]
+    column, known = place[COLUMN], place[KNOWN]
+    initial = laws.moves[place[KIND], ACTIVE, NEVER]
+    cutoffs = laws.cutoffs[place[TRUE_KIND], ACTIVE, NEVER]
+    for e in range(len(batch.rewards)):
+        batch.hidden[n, e] = state = _draw(cutoffs, uniforms[e], states)
+        if known:
+            _forget_state(batch, n, e, column, states)
+            _show_state(batch, n, e, state, column)
+        else:
+            batch.history[0, n, e], batch.history[1, n, e] = NEVER, 1
+            set_belief(initial, batch.beliefs[n, e], batch.observations, e, column, states)
+
+
 @kernel
 def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) -> None:
+    """Draw each arm's first state, and set its belief and history."""
     laws, batch = Laws(*plain_laws), Batch(*plain_batch)
     arms, episodes = batch.hidden.shape
     for n in range(arms):
-        place = laws.places[n]
-        column, states = place["column"], place["states"]
-        cutoffs = laws.cutoffs[place["true_kind"], ACTIVE, NEVER]
-        for e in range(episodes):
-            batch.hidden[n, e] = state = _draw(cutoffs, uniforms[draw + n * episodes + e], states)
-            if place["known"]:
-                _forget_state(batch, n, e, column, states)
-                _show_state(batch, n, e, state, column)
-            else:
-                batch.history[0, n, e], batch.history[1, n, e] = NEVER, 1
-                copy(laws.moves[place["kind"], ACTIVE, NEVER], batch.beliefs[n, e], states)
-                observe(batch.beliefs[n, e], batch.observations, e, column, states)
+        draws, states = uniforms[draw + n * episodes :], laws.places[n, STATES]
+        if states == 3:
+            _start_arm(laws, batch, n, draws, 3)
+        else:
+            _start_arm(laws, batch, n, draws, states)
     for e in range(episodes if batch.observations.shape[1] else 0):
         batch.observations[e, -1] = 1.0
 
@@ -119,8 +139,8 @@ def _advance_observed(
     laws: Laws, batch: Batch, slot: _ArmDraws, expected: bool, resumed: bool
 ) -> None:
     n, place = slot.arm, laws.places[slot.arm]
-    cutoffs, payouts = laws.cutoffs[place["true_kind"]], laws.payouts[place["kind"]]
-    column, states = place["column"], place["states"]
+    cutoffs, payouts = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
+    column, states = place[COLUMN], place[STATES]
     for e in range(len(slot.actions)):
         state, action = np.uint32(batch.hidden[n, e]), np.uint32(slot.actions[e])
         batch.arm_rewards[n, e] = payouts[action, state]
@@ -137,8 +157,8 @@ def _advance_unobserved(
     laws: Laws, signals: SignalLaws, batch: Batch, slot: _ArmDraws, expected: bool, states: int
 ) -> None:
     n, place = slot.arm, laws.places[slot.arm]
-    kind, column = place["kind"], place["column"]
-    cutoffs, payouts = laws.cutoffs[place["true_kind"]], laws.payouts[kind]
+    kind, column = place[KIND], place[COLUMN]
+    cutoffs, payouts = laws.cutoffs[place[TRUE_KIND]], laws.payouts[kind]
     arm = _filter(laws, signals, kind)
     by_signal = signals.cutoffs[kind]
     most = 1  # one count for all actions spares a branch, and padding is never drawn
@@ -173,11 +193,11 @@ def advance(
         if batch.observations.shape[1]:
             batch.observations[e, -1] = max(clock, 0.0)
     for n in range(arms):
-        own, states = n * episodes, laws.places[n]["states"]
+        own, states = n * episodes, laws.places[n, STATES]
         slot = _ArmDraws(
             n, actions[n], uniforms[draw + own :], signal_uniforms[signal_draw + own :]
         )
-        if laws.places[n]["known"]:
+        if laws.places[n, KNOWN]:
             _advance_observed(laws, batch, slot, expected, resumed)
         elif states == 2:
             _advance_unobserved(laws, signals, batch, slot, expected, 2)
@@ -197,10 +217,10 @@ def take_signals(
     laws, signals, batch = Laws(*plain_laws), SignalLaws(*plain_signals), Batch(*plain_batch)
     for n in range(len(shown)):
         place = laws.places[n]
-        kind, column, states = place["kind"], place["column"], place["states"]
+        kind, column, states = place[KIND], place[COLUMN], place[STATES]
         arm = _filter(laws, signals, kind)
         for e in range(shown.shape[1]):
-            if place["known"]:
+            if place[KNOWN]:
                 _forget_state(batch, n, e, column, states)
                 _show_state(batch, n, e, shown[n, e], column)
             else:
