@@ -41,11 +41,11 @@ _MOVES = {
     "rmab_baselines": (
         ("", "", "planning>bound"),
         ("", "bound", "relaxation"),
-        ("", "optimum", "optimal optimal_kernels>dense_kernels optimal_size>size"),
+        ("", "optimum", "optimal optimal_kernels>dense_kernels optimal_size>dense"),
         ("", "rl", "agents sb3"),
         ("planning", "bound", "bound>lagrangian chain_kernels graph_kernels long_horizon losses"),
         ("planning", "bound", "lp_update prices relaxation"),
-        ("planning", "optimum", "dense optimal optimal_kernels>dense_kernels optimal_size>size"),
+        ("planning", "optimum", "dense optimal optimal_kernels>dense_kernels optimal_size>dense"),
         ("planning", "optimum", "search search_kernels tensor"),
     ),
     "rmab_experiments": (

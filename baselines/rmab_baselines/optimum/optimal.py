@@ -5,8 +5,7 @@ import threading
 from typing import Any
 
 from rmab_baselines.bound.lagrangian import planned_view
-from rmab_baselines.optimum import size as optimal_size
-from rmab_baselines.optimum import tensor
+from rmab_baselines.optimum import dense, tensor
 from rmab_baselines.optimum.dense import DenseProgramme
 from rmab_baselines.optimum.dense import Slot as _Slot  # noqa: F401 (pickles of 0.1.0 name it)
 from rmab_baselines.optimum.search import Search
@@ -109,7 +108,7 @@ def _is_a_ranking(instance: Instance, slots_left: int) -> bool:
 def _fallback(instance: Instance, max_work: int) -> tuple[Programme | None, float]:
     """The backward induction that serves these arms and fits, if any, and its operations."""
     programme: Programme = DenseProgramme
-    operations = math.inf if instance.is_general else optimal_size.operations(instance)
+    operations = math.inf if instance.is_general else dense.operations(instance)
     if (instance.kinds.sights == OBSERVED).all():
         programme, operations = TensorProgramme, tensor.operations(instance)
     # It has limits of its own, which only a lowered `max_work` tightens.

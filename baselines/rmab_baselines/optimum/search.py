@@ -105,7 +105,7 @@ class Search:
         return float(self._solve(problem, 0, self._start, probe=True)[0][0]) / problem.discount
 
     def tightest_bound(self) -> tuple[float, int]:
-        """The dual less the least loss over as many first slots as the work allows, and those."""
+        """The bound after searching as many first slots as the work allows, and how many."""
         loss, slots, spent = 0.0, 0, 0
         for depth in range(1, self.instance.horizon + 1):
             self._forget()

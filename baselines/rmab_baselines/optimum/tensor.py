@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_baselines.optimum.size import MAX_BYTES, MAX_OPERATIONS
+from rmab_baselines.optimum.dense import MAX_BYTES, MAX_OPERATIONS
 from rmab_env import Instance, View
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.simulation.budget import budget_of
@@ -31,7 +31,7 @@ class _Axis(NamedTuple):
 
 
 def operations(instance: Instance) -> float:
-    """Its work, in the units of `size.operations`, or infinity if it passes a limit."""
+    """Its work, in the units of `dense.operations`, or infinity if it passes a limit."""
     states = instance.kinds.states[instance.kind_of]
     if len(states) > 32 or (actions := budget_of(instance).count_choices()) > 1e6:
         return math.inf

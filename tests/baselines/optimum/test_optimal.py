@@ -5,9 +5,8 @@ from samples import small_instance
 
 from rmab_baselines import Optimal, optimal_value, upper_bound
 from rmab_baselines.bound.lagrangian import searched_bound
+from rmab_baselines.optimum import dense, search_kernels
 from rmab_baselines.optimum import search as search_module
-from rmab_baselines.optimum import search_kernels
-from rmab_baselines.optimum import size as optimal_size
 from rmab_baselines.optimum.dense import DenseProgramme
 from rmab_baselines.optimum.search import Search
 from rmab_env import Arm, Instance, TooLargeError, load_instance, random_instance
@@ -94,7 +93,7 @@ def test_pausing_at_every_step_changes_nothing(monkeypatch):
 
 def test_past_the_dense_programme_the_policy_earns_the_value():
     instance = random_instance(horizon=16, seed=3)
-    assert optimal_size.operations(instance) == np.inf
+    assert dense.operations(instance) == np.inf
     policy = Optimal(instance)
     assert exact_value(instance, policy.scores) == pytest.approx(policy.value, abs=1e-10)
     assert exact_value(instance, "lagrangian") < policy.value < upper_bound(instance)
@@ -155,10 +154,10 @@ def test_the_count_of_memory_is_exact(budget, monkeypatch):
     instance = Instance(arms, budget, 0.9, 5)
     sizes = [slot.offsets[-1] for slot in DenseProgramme(instance)._slots]
     needed = 8 * sum(sizes[-2:]) + 4 * sum(sizes[:-1])
-    monkeypatch.setattr(optimal_size, "MAX_BYTES", needed)
-    assert optimal_size.operations(instance) < np.inf
-    monkeypatch.setattr(optimal_size, "MAX_BYTES", needed - 1)
-    assert optimal_size.operations(instance) == np.inf
+    monkeypatch.setattr(dense, "MAX_BYTES", needed)
+    assert dense.operations(instance) < np.inf
+    monkeypatch.setattr(dense, "MAX_BYTES", needed - 1)
+    assert dense.operations(instance) == np.inf
 
 
 def test_instances_without_a_search_have_no_limit():
