@@ -84,24 +84,17 @@ class RequestActions(ActionForm):
     """With costs, an action asks for one of each arm's actions. The budget makes it fit."""
 
     def __init__(self, instance: Instance) -> None:
-        self._budget, self._counts = cast(CostBudget, budget_of(instance)), action_counts(instance)
-        self.space = spaces.MultiDiscrete(self._counts)
+        self._budget = CostBudget(instance, instance.limits)
+        self.space = spaces.MultiDiscrete(action_counts(instance))
 
     def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
-        numbers, shape = as_array(actions), (*batch, len(self._counts))
+        numbers, shape = as_array(actions), (*batch, self._budget.arms)
         if numbers.dtype.kind not in "iub" or numbers.shape != shape:
             raise InputError(
                 f"the action must be an integer array of shape {shape}, with the number of each "
                 f"arm's action, not {shown(actions)}"
             )
-        numbers = numbers.reshape(-1, len(self._counts))
-        if (wrong := (numbers < 0) | (numbers >= self._counts)).any():
-            episode, n = np.argwhere(wrong)[0]
-            raise InputError(
-                f"arm {n} has no action {numbers[episode, n]}: its actions are 0 to "
-                f"{self._counts[n] - 1}"
-            )
-        return self._budget.fit(numbers.astype(np.int64, order="C"), tie_stream)
+        return self._budget.fit(numbers.reshape(-1, self._budget.arms), tie_stream)
 
     def encode(self, chosen: Ints) -> NDArray[Any]:
         return self._budget.actions(chosen).astype(np.int64)

@@ -5,6 +5,7 @@ knows what a row means. Other code passes choices on, and asks `actions` what ea
 `Budget` serves two actions at unit cost, and `CostBudget` any other instance.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -140,19 +141,15 @@ class Budget:
         """(episodes, 1) what each choice costs."""
         return np.asarray((chosen != IDLE).sum(axis=1, keepdims=True, dtype=float))
 
-    def unspent(self, chosen: Ints) -> Floats:
-        """(episodes, 1) how much of the budget each choice leaves."""
-        return self.limit - self.used(chosen)
+
+_shared_budget = functools.lru_cache(Budget)  # a policy asks for it several times in each slot
 
 
-AnyBudget = Budget | CostBudget
-
-
-def budget_of(instance: Instance) -> AnyBudget:
+def budget_of(instance: Instance) -> Budget | CostBudget:
     """The instance's rule for a slot."""
     if instance.has_costs:
         return CostBudget(instance, instance.limits)
-    return Budget(len(instance.arms), instance.budget, instance.at_most)
+    return _shared_budget(len(instance.kind_of), instance.budget, instance.at_most)
 
 
 @kernel

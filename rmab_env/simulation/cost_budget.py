@@ -102,15 +102,12 @@ class CostBudget:
         return stream.permuted(orders, axis=1, out=orders)
 
     def fit(self, actions: Ints, stream: TieStream) -> Ints:
-        """A choice from any (episodes, arms) requests. Requests that keep the budget are kept.
+        """A choice from (episodes, arms) requests. Requests that keep the budget are kept.
 
-        The arms are served in a random order. Each gets the action that it asks for if it has
-        that action and the action still fits. Otherwise it is passive. `stream` is called only if
-        the order matters.
+        The arms are served in a random order. Each gets the action that it asks for if that still
+        fits, and otherwise is passive. `stream` is called only if the order matters.
         """
-        requests = self._checked_shape(actions, len(actions))
-        owned = (requests >= 0) & (requests < self._menu.counts[self.instance.kind_of])
-        requests = np.where(owned, requests, PASSIVE).astype(np.int64)
+        requests = self._checked_actions(actions, len(actions))
         if (over := (self.used(requests) > self.capacity).any(axis=1)).any():
             orders = self._shuffled(int(over.sum()), stream())
             requests[over] = served_in_order(self._menu, requests[over, :, None], orders)
@@ -134,8 +131,9 @@ class CostBudget:
             self.checked(marked.argmax(axis=2), episodes)
         return checked
 
-    def _checked_shape(self, chosen: object, episodes: int) -> Ints:
-        array = as_array(chosen)
+    def _checked_actions(self, chosen: object, episodes: int) -> Ints:
+        """A copy that is safe for kernels, if it gives each arm one of its own actions."""
+        array, instance = as_array(chosen), self.instance
         if array.dtype.kind not in "iub":
             raise InputError(f"expected each arm's action as an integer, got {shown(chosen)}")
         if array.shape != (episodes, self.arms):
@@ -143,16 +141,16 @@ class CostBudget:
                 "expected an action for each arm, as the actions have costs (0 is passive): "
                 f"shape {(episodes, self.arms)}, got shape {array.shape}"
             )
-        return array
-
-    def checked(self, chosen: object, episodes: int) -> Ints:
-        """A copy of the choices that is safe for kernels, if each keeps the budget."""
-        array, instance = self._checked_shape(chosen, episodes), self.instance
         own = array.astype(np.int64, order="C")
         if (lacking := (own < 0) | (own >= self._menu.counts[instance.kind_of])).any():
             e, n = np.argwhere(lacking)[0]
             listed = ", ".join(f"{a} ({name!r})" for a, name in enumerate(instance.action_names(n)))
             raise InputError(f"{self._arm(n)} has no action {array[e, n]}; it has {listed}")
+        return own
+
+    def checked(self, chosen: object, episodes: int) -> Ints:
+        """A copy of the choices that is safe for kernels, if each keeps the budget."""
+        own, instance = self._checked_actions(chosen, episodes), self.instance
         ceiling = self.capacity * (1 + _SUMMING_ERROR)
         if (over := self.used(own) > ceiling).any():
             e, r = np.argwhere(over)[0]
@@ -250,7 +248,3 @@ class CostBudget:
         used = np.zeros((len(chosen), len(self.limit)))
         add_costs(self._menu, np.require(chosen, np.int64, ["C", "W"]), used)
         return used
-
-    def unspent(self, chosen: Ints) -> Floats:
-        """(episodes, resources) how much of the budget each choice leaves."""
-        return np.asarray(self.limit - self.used(chosen))

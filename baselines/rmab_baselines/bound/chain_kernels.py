@@ -7,6 +7,7 @@ import numpy as np
 from rmab_baselines.bound.graph_kernels import Pricing, Solved, smoothed_best, smoothed_share
 from rmab_env.beliefs.chains import FIRST, LENGTH, LOOP, BeliefGraph
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
+from rmab_env.simulation.batch import Plain
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import dot
@@ -62,9 +63,9 @@ class ChainSolver:
         nodes = bounds[kinds.stop] - bounds[kinds.start]
         advantages = np.zeros((slots * tables, actions - 1, nodes))
         shapes = (slots, actions - 1, widest), (3, widest), (actions, width), (actions,)
-        scratch, used = _ChainScratch(*map(np.empty, shapes)), np.zeros(pricing.prices.shape)
-        ends = kinds.start, kinds.stop
-        value = _solve(self._arms, self._action_counts, ends, pricing, scratch, advantages, used)
+        scratch, used = tuple(map(np.empty, shapes)), np.zeros(pricing.prices.shape)
+        plain = tuple(self._arms), tuple(pricing), scratch  # which Numba accepts sooner
+        value = _solve(plain, self._action_counts, kinds.start, kinds.stop, advantages, used)
         return Solved(value, used, advantages, None)
 
 
@@ -163,17 +164,12 @@ def _fill_advantages(chains: Ints, leads: Floats, actions: int, offset: int, out
 
 @kernel
 def _solve(
-    arms: _ChainArms,
-    action_counts: Ints | None,
-    kinds: tuple[int, int],
-    pricing: Pricing,
-    scratch: _ChainScratch,
-    advantages: Floats,
-    used: Floats,
+    plain: Plain, action_counts: Ints | None, first: int, stop: int, gains: Floats, used: Floats
 ) -> float:
     """`action_counts` is None if all are two. Constants unroll the loops."""
+    arms, pricing, scratch = _ChainArms(*plain[0]), Pricing(*plain[1]), _ChainScratch(*plain[2])
     total, width = 0.0, arms.rewards.shape[2]
-    for kind in range(*kinds):
+    for kind in range(first, stop):
         actions = 2 if action_counts is None else action_counts[kind]
         chains, count, base = arms.chains[kind], arms.counts[kind], arms.bounds[kind]
         beliefs = arms.beliefs[base : arms.bounds[kind + 1]]
@@ -188,5 +184,5 @@ def _solve(
         else:
             total += count * _back_up(arm, pricing, scratch, width, actions)
             _add_usage(arm, pricing.smoothing, scratch, used, width, actions)
-        _fill_advantages(chains, scratch.leads, actions, base - arms.bounds[kinds[0]], advantages)
+        _fill_advantages(chains, scratch.leads, actions, base - arms.bounds[first], gains)
     return total

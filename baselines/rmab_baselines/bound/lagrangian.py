@@ -9,7 +9,7 @@ from rmab_baselines.optimum.search import Search
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
 from rmab_env.beliefs.interface import Graph
 from rmab_env.model.view_checks import reachable_view
-from rmab_env.simulation.cost_budget import CostBudget
+from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -29,7 +29,9 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
     """
     instance = load_instance(instance)
     if max_evaluations is not None:
-        checks.whole_number("max_evaluations", max_evaluations, low=0, limit=10**6)
+        max_evaluations = checks.whole_number(
+            "max_evaluations", max_evaluations, low=0, limit=10**6
+        )
     try:
         relaxation = Relaxation(instance)
     except TooLargeError:
@@ -40,7 +42,7 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
 
 
 def searched_bound(instance: Instance, max_work: int) -> tuple[float, int]:
-    """`upper_bound` less the least loss in the first slots, and how many the work allowed."""
+    """`upper_bound`, tightened by searching the first slots, and how many the work allowed."""
     search = Search(instance, max_work, lambda relaxation: default_prices(relaxation)[1], False)
     bound, slots = search.tightest_bound()
     return bound + rounding_margin(instance, search.prices), slots
@@ -85,10 +87,8 @@ class Lagrangian(Policy):
         return scores
 
     def choose(self, view: View) -> Ints:
-        if not self.instance.has_costs:
-            return super().choose(view)
         scores, prices = self.checked_scores(view), self.prices[view.time]
-        return CostBudget(self.instance, self.instance.limits).choose(scores, weights=prices)
+        return budget_of(self.instance).choose(scores, weights=prices)
 
 
 def planned_view(policy: Policy, view: View, graph: Graph | None) -> View:

@@ -45,7 +45,7 @@ class Losses:
     def of(self, view: View, chosen: Ints) -> Floats:
         """(episodes,) what these choices lose in this slot."""
         actions, prices = self._budget.actions(chosen), np.atleast_1d(self._prices[view.time])
-        lost = self._budget.unspent(chosen).reshape(len(view), -1) @ prices
+        lost = (self._budget.limit - self._budget.used(chosen)) @ prices
         if len(self._interpolated) < actions.shape[1]:
             lost += self._scale * self._at_nodes(view, actions)
         if self._values is not None:

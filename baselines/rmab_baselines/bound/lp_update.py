@@ -21,7 +21,6 @@ from rmab_env import InputError, TooLargeError, View
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.cost_budget import CostBudget
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -86,10 +85,8 @@ class LPUpdate(Policy):
         return scores
 
     def choose(self, view: View) -> Ints:
-        if not self.instance.has_costs:
-            return super().choose(view)
         scores, prices = self.checked_scores(view), self._prices[view.time]
-        return CostBudget(self.instance, self.instance.limits).choose(scores, None, prices)
+        return budget_of(self.instance).choose(scores, weights=prices)
 
     @property
     def _costs(self) -> Floats:

@@ -9,21 +9,12 @@ from rmab_baselines.bound.relaxation import UNSMOOTHED, Relaxation
 from rmab_baselines.simple import immediate_gains
 from rmab_env import Instance
 from rmab_env.simulation.branching import initial_view
-from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.progress import report
 
 MAX_EVALUATIONS = 3_000
 
-_SMOOTHINGS: tuple[float, ...] = (
-    3e-2,
-    3e-3,
-    3e-4,
-    3e-5,
-    3e-6,
-    3e-7,
-    3e-8,
-)  # as shares of the rewards' range
+_SMOOTHINGS = [3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8]  # as shares of the rewards' range
 _CELL_BUDGET = 3e9  # fixes the default number of evaluations; a clock would not be repeatable
 _RUN_FROM_ZERO = 40  # evaluations in which L-BFGS nears the best prices from prices of 0
 _LINE_SEARCH_STEPS = 100
@@ -50,8 +41,7 @@ def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> t
     instance = relaxation.instance
     if max_evaluations is None:
         max_evaluations = int(np.clip(_CELL_BUDGET / relaxation.cells, 30, MAX_EVALUATIONS))
-    remaining = checks.whole_number("max_evaluations", max_evaluations, low=0, limit=10**6)
-    allowed, used = remaining, itertools.count(1)
+    remaining, used = max_evaluations, itertools.count(1)
     scale, typical, first_prices = relaxation.scale, typical_costs(instance), _start(instance)
     start, weights = first_prices.ravel(), relaxation.weights.repeat(len(typical))
     # In these units the dual curves about as much in every slot and resource, and by about 1.
@@ -64,7 +54,7 @@ def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> t
         return relaxation.evaluate((start + units * shift).reshape(first_prices.shape), smoothing)
 
     def objective(shift: Floats, smoothing: float) -> tuple[float, Floats]:
-        report("pricing the budget", min(next(used) / allowed, 1.0))
+        report("pricing the budget", min(next(used) / max_evaluations, 1.0))
         value, unused = dual(shift, smoothing)
         return (value - first) / size, weights * unused.ravel() * units / size
 

@@ -107,7 +107,7 @@ class Relaxation:
                 values[:, task.nodes] = self.scale * solved.values
             return solved.value, solved.used
 
-        value = float(limits @ np.atleast_1d(self.weights @ prices))
+        value = limits.dot(self.weights @ prices).item()
         unused = np.full(scaled.shape, limits)
         for arms_value, used in thread_map(solve, self._tasks):
             value += self.scale * arms_value

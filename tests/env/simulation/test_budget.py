@@ -20,7 +20,7 @@ def test_every_feasible_choice_is_listed_once_and_can_be_scored(budget):
     actions = budget.actions(budget.checked(choices, budget.count_choices()))
     assert sorted(map(tuple, actions.tolist())) == feasible_actions(budget)
     assert budget.is_forced == (len(choices) == 1)
-    assert np.array_equal(budget.unspent(choices), budget.limit - actions.sum(axis=1)[:, None])
+    assert np.array_equal(budget.used(choices), actions.sum(axis=1)[:, None])
     assert np.array_equal(budget.actions(budget.choose(budget.scores_for(choices))), actions)
     budget.write_actions(choices, by_arm := np.ones(actions.T.shape, np.int8))
     assert np.array_equal(by_arm, actions.T)

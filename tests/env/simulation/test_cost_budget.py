@@ -145,14 +145,17 @@ def test_ties_go_to_the_first_arms_or_evenly_and_rounding_does_not_cost_an_actio
 def test_any_request_is_cut_to_fit_and_no_more():
     budget, costs = drawn(1, 12, 2)
     rng = np.random.default_rng(0)
-    requests = rng.integers(-1, 5, (50, 12))
+    requests = rng.integers([len(table) for table in costs], size=(50, 12))
     for asked, row in zip(requests, budget.fit(requests, lambda: rng), strict=True):
         left = budget.limit - spent(costs, row)
         assert (left >= 0).all()
         for table, wish, action in zip(costs, asked, row, strict=True):
             if action != wish:
                 assert action == 0
-                assert not 0 <= wish < len(table) or (table[wish] > left).any()
+                assert (table[wish] > left).any()
+    for lacking in (-1, 4):
+        with pytest.raises(InputError, match=f"arm 0 has no action {lacking}"):
+            budget.fit(np.full((1, 12), lacking), lambda: rng)
 
 
 def test_arms_in_turn_get_their_costliest_action_that_fits():
