@@ -85,6 +85,8 @@ class LPUpdate(Policy):
         return scores
 
     def choose(self, view: View) -> Ints:
+        if not self.instance.has_costs:  # a pickle of 0.2.0 has no prices
+            return super().choose(view)
         scores, prices = self.checked_scores(view), self._prices[view.time]
         return budget_of(self.instance).choose(scores, weights=prices)
 
