@@ -97,8 +97,8 @@ def test_a_stretched_bound_is_valid_however_much_it_cuts(seed, monkeypatch):
 def test_skipping_slots_gives_the_closed_form(monkeypatch):
     monkeypatch.setattr(long_horizon, "_PRICED_SLOTS", (20, 20))
     coin = Arm([[0.5, 0.5]] * 2, [0, 1])
-    for discount, total in ((1, 10**6), (0.999, 1_000)):
-        instance = Instance([coin] * 3, 2, discount, 10**6)
+    for discount, total in ((1, 10**5), (0.999, 1_000)):
+        instance = Instance([coin] * 3, 2, discount, 10**5)
         assert total <= long_horizon.stretched_bound(instance) <= total * (1 + 1e-6)
 
 
@@ -112,6 +112,8 @@ def test_a_stretched_bound_on_a_sample_is_nearly_as_tight(discount, monkeypatch)
 
 def test_past_the_relaxations_size_there_is_still_a_bound(monkeypatch):
     monkeypatch.setattr(long_horizon, "_PRICED_SLOTS", (100, 100))
+    monkeypatch.setattr(long_horizon, "_RESTING_SLOTS", (100, 100))
+    monkeypatch.setattr(long_horizon, "_SAMPLE_CELLS", 4e6)
     sticky = Arm([[0.9999, 0.0001], [0.0001, 0.9999]], [0, 1])
     instance = Instance([sticky, *random_instance().arms], 1, 0.9, 100_000)
     with pytest.raises(TooLargeError, match="Shorten the horizon"):

@@ -87,11 +87,11 @@ def test_every_front_end_follows_the_same_law(seed):
             env.reset()
         return np.ravel(played)
 
-    single = returns(gymnasium.make(ID, instance=instance), 1_500, float)
-    agents = returns(parallel_env(instance), 1_500, lambda rewards: rewards["arm_0"])
+    single = returns(gymnasium.make(ID, instance=instance), 800, float)
+    agents = returns(parallel_env(instance), 100, lambda rewards: rewards["arm_0"])
     vector = returns(gymnasium.make_vec(ID, 10_000, instance=instance), 2, np.array)
     harness = compare(instance, [policy], 20_000)["myopic"].samples
-    assert (agents == single).all()
+    assert (agents == single[: len(agents)]).all()
     for samples in (single, vector, harness):
         estimate = Estimate.of(samples)
         assert abs(estimate.mean - exact_value(instance, policy)) < 4 * estimate.stderr

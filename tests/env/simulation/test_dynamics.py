@@ -25,12 +25,11 @@ def test_beliefs_are_calibrated_against_hidden_states(seed):
     for _ in range(4):
         view = simulator.view()
         for n in range(len(instance.arms)):
-            beliefs, group, sizes = np.unique(
-                view.beliefs[:, n], axis=0, return_inverse=True, return_counts=True
-            )
-            counts = np.zeros_like(beliefs)
-            np.add.at(counts, (group.ravel(), simulator._hidden[n]), 1)
-            expected = sizes[:, None] * beliefs
+            # Episodes with one history share a belief.
+            history = view.age[:, n] * 100 + view.last_state[:, n]
+            counts, expected = np.zeros((2, history.max() + 1, view.beliefs.shape[2]))
+            np.add.at(counts, (history, simulator._hidden[n]), 1)
+            np.add.at(expected, history, view.beliefs[:, n])
             assert (np.abs(counts - expected) <= 5 * np.sqrt(expected) + 3 * (expected > 0)).all()
         # Choices depend on what was seen, which is where a wrong update would show.
         scores = view.beliefs[:, :, 0] + 0.3 * rng.random(view.age.shape)
