@@ -90,6 +90,8 @@ class Arm:
         passive_observation: Floats
         _labels: Labels | None
         _named: Mapping[str, Action] | None
+        # Release 0.2.0 had these on the class too.
+        signal_matrices, state_labels, omits_passive_reward = MappingProxyType({}), None, False
 
     def __init__(
         self,
