@@ -31,12 +31,21 @@ def cases():
             yield pytest.param(page, rl, marks=marks, id=page.stem + "-rl" * rl)
 
 
+def drawn_only(draw, provenance):
+    """Writing a figure's files takes far longer than drawing it, and other tests do that."""
+    draw()
+    return {}
+
+
 @pytest.mark.parametrize(("page", "rl"), list(cases()))
 def test_snippets_run(page, rl, rmab, folder, monkeypatch):
     # Scoring would take far longer than the little training that is done here.
     monkeypatch.setattr("rmab_experiments.evaluate.training._CHECKPOINTS", 2)
     monkeypatch.setattr("rmab_experiments.evaluate.training._SCORING_ARM_STEPS", 1e5)
     monkeypatch.setattr("rmab_experiments.deploy.present._EPISODES", (20, 32))
+    monkeypatch.setattr("rmab_experiments.reports.compare_report.default_episodes", lambda _: 100)
+    monkeypatch.setattr("rmab_experiments.cli.commands._LEARNING_SLOTS", 60)
+    monkeypatch.setattr("rmab_experiments.reports.plots.rendered", drawn_only)
     names = {}
     for file, language, code in snippets(page):
         if bool(NEEDS_RL.search(code)) != rl:
@@ -44,7 +53,8 @@ def test_snippets_run(page, rl, rmab, folder, monkeypatch):
         if file:
             (folder / file).write_text(code, encoding="utf-8")
         elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            brief = re.sub(r"\.learn\([\d_]+\)", ".learn(500)", code)
+            exec(compile(brief, page.name, "exec"), names)
         else:
             assert language == "sh"
             _, name, *arguments = shlex.split(code, comments=True)

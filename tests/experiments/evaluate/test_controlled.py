@@ -35,9 +35,8 @@ def test_the_variance_falls_fiftyfold(family):
 @pytest.mark.parametrize("episodes", [30, 1_000])
 def test_intervals_cover_the_truth(name, policy, episodes):
     truth, samples = exact_value(name, policy), controlled(name, policy, 300 * episodes).samples
-    estimates = [
-        Estimate.of(part, load_instance(name).reward_range) for part in np.split(samples, 300)
-    ]
+    rare_size = load_instance(name).reward_range
+    estimates = [Estimate.of(part, rare_size) for part in np.split(samples, 300)]
     assert sum(each.interval[0] <= truth <= each.interval[1] for each in estimates) >= 279
 
 

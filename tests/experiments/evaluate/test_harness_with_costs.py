@@ -127,7 +127,8 @@ def test_random_has_the_value_of_every_order_and_every_draw(seed):
         assert abs(estimate.mean - mean) < 4 * estimate.stderr
 
 
-def test_random_on_many_arms_is_refused_an_exact_value():
+def test_random_on_many_arms_is_refused_an_exact_value(monkeypatch):
+    monkeypatch.setattr("rmab_baselines.simple.MAX_RANDOM_ORDER_WORK", 1e6)
     with pytest.raises(TooLargeError, match="simulate it with compare"):
         exact_value(costly_instance(0, arms=40), "random")
 

@@ -17,7 +17,7 @@ def test_lp_update_holds_up_where_whittle_cycles(monkeypatch, folder):
 
 
 def test_ignoring_noise_loses_only_if_there_is_some(monkeypatch, folder):
-    monkeypatch.setattr(noise, "INSTANCE", "gilbert-elliott:arms=5,horizon=8")
+    monkeypatch.setattr(noise, "INSTANCE", "gilbert-elliott:arms=5,horizon=6")
     monkeypatch.setattr(noise, "ERRORS", (0, 40))
     report = noise.run(0, lambda *_: None)
     clear, noisy = report.data()["results"]

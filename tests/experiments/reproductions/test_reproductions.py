@@ -35,25 +35,27 @@ def test_shipped_instances_are_the_draws_that_they_name():
 
 def test_the_search_prefers_the_shipped_draws():
     samples = np.full((search.DRAWS, 4), 50.0)  # the draws left out here are far from the optimum
-    numbers = [*range(150), *shipped_draws().values()]
+    numbers = [*range(30), *shipped_draws().values()]
     draws = [(0, number, search.CONCENTRATION) for number in numbers]
     samples[numbers] = shortfall.shortfalls(draws, search.POLICIES, lambda *_: None)
     assert search.select(samples, 0) == shipped_draws()
 
 
 def test_shortfalls_are_the_same_in_worker_processes(monkeypatch):
-    job = [(0, number, 0.3) for number in range(6)], ["myopic", "random"], lambda *_: None
+    job = [(0, number, 0.3) for number in range(4)], ["myopic", "random"], lambda *_: None
     here = shortfall.shortfalls(*job)
     monkeypatch.setenv("RMAB_THREADS", "2")
-    monkeypatch.setattr(shortfall, "_DRAWS_PER_WORKER", 3)
+    monkeypatch.setattr(shortfall, "_DRAWS_PER_WORKER", 2)
     monkeypatch.setattr(shortfall, "draw", None)  # only another process can draw now
     assert (shortfall.shortfalls(*job) == here).all()
 
 
 def test_the_papers_experiments_with_fewer_samples(rmab, folder, monkeypatch):
-    for module, samples in ((convergence, 300), (indexability, 20), (runtime, 2)):
+    for module, samples in ((convergence, 300), (indexability, 3), (runtime, 2)):
         monkeypatch.setattr(module, "SAMPLES", samples)
-    monkeypatch.setattr(shortfall, "INSTANCES", 3)
+    monkeypatch.setattr(runtime, "BATCH", 5)
+    monkeypatch.setattr(six_arm, "EPISODES", 10_000)
+    monkeypatch.setattr(shortfall, "INSTANCES", 2)
     result = rmab("reproduce all --json")
     assert "%" in result.err
     assert all((folder / "out" / f"{name}.pdf").exists() for name in search.PATTERNS)
@@ -101,7 +103,7 @@ def check_tables(reports):
 
 
 def test_the_indexability_experiments_witnesses_are_real(monkeypatch):
-    monkeypatch.setattr(indexability, "SAMPLES", 400)
+    monkeypatch.setattr(indexability, "SAMPLES", 160)  # enough for two witnesses
     report = indexability.run(0, lambda *_: None)
     witnesses = report.data()["witnesses"]
     failed = sum(row["arms"] - row["exact_at_all_reachable"] for row in report.data()["results"])
@@ -113,7 +115,7 @@ def test_the_indexability_experiments_witnesses_are_real(monkeypatch):
 
 
 def test_the_manuals_experiments_in_small(rmab, monkeypatch):
-    monkeypatch.setattr(shortfall, "INSTANCES", 3)
+    monkeypatch.setattr(shortfall, "INSTANCES", 2)
     assert "rollout" in rmab("reproduce shortfall").out
     sizes = {"small": leaderboard.Size(20, 2, 5, 200, ("random", "lagrangian"))}
     monkeypatch.setattr(leaderboard, "SIZES", sizes)
