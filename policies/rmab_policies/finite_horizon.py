@@ -1,5 +1,8 @@
 """The policy that ranks arms by the index for the time that is left."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from rmab_env import View
@@ -8,17 +11,14 @@ from rmab_env.beliefs.graph import graph_of
 from rmab_env.model.view_checks import check_time_left, checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Floats
 from rmab_env.support.limits import MAX_DEPTH
 from rmab_policies.indices.batches import check_work
 from rmab_policies.indices.finite_horizon_graphs import graph_table, table_work
-from rmab_policies.indices.hidden.finite_horizon import (
-    finite_horizon_subsidies,
-    finite_horizon_work,
-)
-from rmab_policies.indices.tables import tabulate
+from rmab_policies.indices.hidden.lookahead import finite_horizon_work, stack_finite_horizon
+from rmab_policies.indices.tables import stacked_indices, tabulate
 from rmab_policies.indices.whittle import check_rankable, finite_horizon_index
-from rmab_policies.policy import Policy, check_same_arms, index_by_arm
+from rmab_policies.policy import Policy, index_by_arm
 
 __all__ = ["FiniteHorizon", "finite_horizon_index"]
 
@@ -62,10 +62,9 @@ class FiniteHorizon(Policy):
         view, graph = checked_view(view), self._graph
         check_time_left(view)
         depth = checks.whole_number("depth", min(view.slots_left, self.max_depth), limit=MAX_DEPTH)
+        settings: dict[str, Any] = {"discount": self.instance.discount, "depth": depth}
         if not graph.covers(view):
-            check_same_arms(graph.instance, view.instance)
-            discount = view.instance.discount
-            return index_by_arm(view, lambda arm, w: finite_horizon_index(arm, w, discount, depth))
+            return index_by_arm(graph.instance, view, partial(finite_horizon_index, **settings))
         table = self._tables.get(depth)
         if table is None:
             table = np.full(graph.size, np.nan)
@@ -76,19 +75,9 @@ class FiniteHorizon(Policy):
         missing = np.isnan(scores)
         if not missing.any():
             return scores
-        # Threads may race to fill an entry, but they write the same number.
-        new = np.unique(graph.nodes(view)[missing])
-        table[new] = self._indices(new, depth)
-        return graph.look_up(table, view)
-
-    def _indices(self, nodes: Ints, depth: int) -> Floats:
-        chains = self._graph.parts[0]
+        chains, new = graph.parts[0], np.unique(graph.nodes(view)[missing])
         assert isinstance(chains, BeliefGraph), "all other nodes were filled in advance"
-        columns, (kinds, beliefs) = chains.instance.kinds, chains.kinds_and_beliefs(nodes)
-        settings = columns.moves, columns.rewards, self.instance.discount, depth
-        sizes = columns.states[kinds]
-        out = np.empty(len(nodes))
-        for states in np.unique(sizes).tolist():
-            rows = np.flatnonzero(sizes == states)
-            out[rows] = finite_horizon_subsidies(*settings, kinds[rows], beliefs[rows, :states])
-        return out
+        by_stack = partial(stack_finite_horizon, chains.instance.kinds, **settings)
+        # Threads may race to fill an entry, but they write the same number.
+        table[new] = stacked_indices(chains, new, by_stack)
+        return graph.look_up(table, view)

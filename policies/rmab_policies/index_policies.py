@@ -5,12 +5,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from rmab_env import Arm, InputError, View, load_instance
+from rmab_env import Arm, View, load_instance
 from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import covers, interpolated_arms, part_of_view
-from rmab_env.model.arm import HIDDEN
 from rmab_env.model.view_checks import checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
@@ -21,8 +20,14 @@ from rmab_policies.indices.hidden.roots import whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, stack_indices, t_step_work
 from rmab_policies.indices.hidden.two_state import two_state_indices
 from rmab_policies.indices.tables import StackIndex, chain_table, tabulate
-from rmab_policies.indices.whittle import check_rankable, indices_of, t_step_index, whittle_index
-from rmab_policies.policy import Policy, check_same_arms, index_by_arm
+from rmab_policies.indices.whittle import (
+    check_rankable,
+    check_t_step,
+    indices_of,
+    t_step_index,
+    whittle_index,
+)
+from rmab_policies.policy import Policy, index_by_arm
 
 _KINDS_WORTH_A_CLOSED_FORM = 5_000
 
@@ -89,8 +94,7 @@ class IndexPolicy(Policy):
                 scores[:, n] = self.index(arm, view.beliefs[:, n, : arm.states])
             return scores
         own = self.instance if len(self._untabled) else self._graph.instance
-        check_same_arms(own, view.instance)
-        return index_by_arm(view, self.index)
+        return index_by_arm(own, view, self.index)
 
 
 class TStep(IndexPolicy):
@@ -100,13 +104,7 @@ class TStep(IndexPolicy):
         self.depth, self.rule = checked_settings(depth, rule)
         self.name = f"t-step:{self.depth}" + ("" if rule == "threshold" else f":{rule}")
         instance = load_instance(instance)
-        check_rankable(instance)
-        if len(others := np.flatnonzero(instance.sights != HIDDEN)):
-            raise InputError(
-                f"the t-step index is for the paper's model, but arm {others[0]} is "
-                f"{indices_of(instance.arms[others[0]], instance.discount).seen}; use whittle or "
-                "finite-horizon"
-            )
+        check_t_step(instance)
         super().__init__(instance)
 
     def index(self, arm: Arm, beliefs: Floats) -> Floats:
@@ -142,11 +140,11 @@ class Whittle(IndexPolicy):
         if not self._interpolates():
             return self.index(arm, graph.beliefs)
         indices = indices_of(arm, whittle_discount(self.instance.discount))
-        return indices.table(graph.beliefs, self._kinds_by_sight[arm.sight])
+        return indices.table(graph.beliefs, self._interpolated_kinds)
 
     @functools.cached_property
-    def _kinds_by_sight(self) -> list[int]:
-        return list(np.bincount(self.instance.kinds.sights).tolist())
+    def _interpolated_kinds(self) -> int:
+        return len(np.unique(self.instance.kind_of[interpolated_arms(self.instance)]))
 
     def _stack_index(self, graph: BeliefGraph) -> StackIndex | None:
         if not self._has_index_of(Whittle):

@@ -119,14 +119,14 @@ def _memory_in(env: Any, policy: Policy, view: View) -> Any:
     return memory
 
 
-def check_same_arms(own: Instance, other: Instance) -> None:
-    """An index needs its own arms and discount, but serves any budget and horizon."""
+def index_by_arm(own: Instance, view: View, index: Callable[[Arm, Floats], ArrayLike]) -> Floats:
+    """(episodes, arms) an index of each belief, for a view that no table covers.
+
+    An index needs its `own` arms and discount, but serves any budget and horizon.
+    """
+    other = view.instance
     if own is not other and not (own.discount == other.discount and own.has_same_arms(other)):
         raise InputError(f"the policy was built for {own}, which differs from {other}")
-
-
-def index_by_arm(view: View, index: Callable[[Arm, Floats], ArrayLike]) -> Floats:
-    """(episodes, arms) an index of each belief, for a view that no table covers."""
     arms = enumerate(view.instance.arms)
     return np.column_stack([index(arm, view.beliefs[:, n, : arm.states]) for n, arm in arms])
 

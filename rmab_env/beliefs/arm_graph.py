@@ -13,10 +13,7 @@ from numpy.typing import NDArray
 from rmab_env.beliefs.bayes import outcomes
 from rmab_env.beliefs.mixtures import mixtures, spread_sample
 from rmab_env.beliefs.successors import Successors, from_tables
-from rmab_env.model.affordable import ample_budget
 from rmab_env.model.arm import OBSERVED, Arm
-from rmab_env.model.arms import Arms
-from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.support.arrays import Floats, Ints, frozen
 from rmab_env.support.errors import TooLargeError
@@ -62,8 +59,7 @@ def arm_graph(
         real = np.ones((1, arm.states), bool)
         return ArmGraph.of_states(observed_successors(moves, rewards, real), initial)
 
-    alone = _alone(arm)
-    levels, links = _tree(alone, initial, horizon, max(size, exact_size))
+    levels, links = _tree(arm, initial, horizon, max(size, exact_size))
     exact = len(levels) == horizon or not len(levels[-1])
     if exact_size and not exact:
         raise TooLargeError(f"more beliefs of a noisy arm than the limit of {exact_size:,}")
@@ -76,7 +72,8 @@ def arm_graph(
         starts = np.broadcast_to(initial, (_WALKERS, arm.states))
         beliefs = with_visited(arm, beliefs, starts, size, min(horizon - 1, _LONGEST_WALK))
         depths = np.append(depths, np.full(len(beliefs) - len(depths), horizon))
-    rewards, targets, weights = _tables(alone, beliefs, beliefs[: arm.states] if exact else beliefs)
+    stored = beliefs[: arm.states] if exact else beliefs
+    rewards, targets, weights = edge_tables(arm, beliefs, stored)
     if links:
         children = np.concatenate(links) + arm.states
         inner = slice(arm.states, arm.states + len(children))
@@ -97,12 +94,6 @@ def observed_successors(moves: Floats, rewards: Floats, real: NDArray[np.bool_])
     return Successors(paid, starts, nodes[arms, following][order], weights[order])
 
 
-def _alone(arm: Arm) -> Instance:
-    """An instance for Bayes' rule on one arm. Its budget affords every action."""
-    arms = Arms.of([arm])
-    return Instance(arms, ample_budget(arms), 1, 1)
-
-
 @functools.lru_cache(4)
 def _corners(states: int) -> Floats:
     """One identity matrix for all arms of a size."""
@@ -111,16 +102,16 @@ def _corners(states: int) -> Floats:
 
 def with_visited(arm: Arm, kept: Floats, starts: Floats, size: int, slots: int) -> Floats:
     """`kept`, then up to `size` in all of the beliefs on seeded walks of `slots` from `starts`."""
-    alone, rng = _alone(arm), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     beliefs = np.tile(starts, (-(-_POOL_PER_NODE * size // (slots * len(starts))), 1))
-    arms, rows = np.zeros(len(beliefs), dtype=np.int64), np.arange(len(beliefs))
+    rows, choices = np.arange(len(beliefs)), len(arm.action_names)
     eagerness = rng.random(len(beliefs))  # so that some walks rest for long, and some never
     pool = []
     for _ in range(slots):
         actions = (rng.random(len(rows)) < eagerness).astype(np.int64)
-        if len(arm.actions) > 2:
-            actions *= rng.integers(ACTIVE, len(arm.actions), len(rows))
-        chances, following = outcomes(alone, arms, actions, beliefs)
+        if choices > 2:
+            actions *= rng.integers(ACTIVE, choices, len(rows))
+        chances, following = outcomes(arm, actions, beliefs)
         drawn = rng.random((len(rows), 1)) * chances.sum(axis=1, keepdims=True)
         beliefs = following[rows, (drawn >= chances.cumsum(axis=1)).argmin(axis=1)]
         pool.append(beliefs)
@@ -131,29 +122,22 @@ def with_visited(arm: Arm, kept: Floats, starts: Floats, size: int, slots: int) 
     return np.vstack([kept, spread_sample(kept, visited, size - len(kept), rng)])
 
 
-def successors_among(arm: Arm, beliefs: Floats, stored: Floats) -> Successors:
-    """One exact slot from any beliefs, onto stored ones whose first K are the corners."""
-    return from_tables(*_tables(_alone(arm), beliefs, stored))
-
-
-def both_actions(alone: Instance, beliefs: Floats) -> tuple[Floats, Floats]:
+def both_actions(arm: Arm, beliefs: Floats) -> tuple[Floats, Floats]:
     """(beliefs, actions, signals) probabilities, and the next beliefs."""
-    shape = len(beliefs), alone.kinds.rewards.shape[1]
+    shape = len(beliefs), arm.kinds.rewards.shape[1]
     rows, actions = np.indices(shape).reshape(2, -1)
-    chances, following = outcomes(alone, 0 * actions, actions, beliefs[rows])
+    chances, following = outcomes(arm, actions, beliefs[rows])
     return chances.reshape(*shape, -1), following.reshape(*shape, *following.shape[1:])
 
 
-def _tree(
-    alone: Instance, initial: Floats, horizon: int, limit: int
-) -> tuple[list[Floats], list[Ints]]:
+def _tree(arm: Arm, initial: Floats, horizon: int, limit: int) -> tuple[list[Floats], list[Ints]]:
     """The new beliefs of each slot while they fit, and but for the last, each signal's child."""
     levels, links = [initial[None]], []
     numbers = {_keys(levels[0])[0]: 0}
     while len(levels) < horizon and len(levels[-1]):
-        if len(levels[-1]) * alone.kinds.signal_counts.sum() > 10 * limit:
+        if len(levels[-1]) * arm.kinds.signal_counts.sum() > 10 * limit:
             break
-        chances, following = both_actions(alone, levels[-1])
+        chances, following = both_actions(arm, levels[-1])
         known, children = len(numbers), np.zeros(chances.shape, dtype=np.int64)
         possible = following[chances > 0]
         found = np.array([numbers.setdefault(key, len(numbers)) for key in _keys(possible)])
@@ -171,17 +155,20 @@ def _keys(beliefs: Floats) -> list[bytes]:
     return list(rounded.view(f"V{8 * beliefs.shape[1]}").ravel().tolist())
 
 
-def _tables(alone: Instance, beliefs: Floats, stored: Floats) -> tuple[Floats, Ints, Floats]:
-    """Rewards, and (beliefs, actions, signals, K) targets and weights."""
-    states, signals = stored.shape[1], int(alone.kinds.signal_counts.sum())
+def edge_tables(arm: Arm, beliefs: Floats, stored: Floats) -> tuple[Floats, Ints, Floats]:
+    """One exact slot from any beliefs, onto stored ones whose first K are the corners.
+
+    Returns the rewards, and (beliefs, actions, signals, K) targets and weights.
+    """
+    states, signals = stored.shape[1], int(arm.kinds.signal_counts.sum())
     if (work := 4.0 * len(beliefs) * signals * states * (stored.size + 100)) > MAX_WORK:
         raise TooLargeError(
             f"joining the beliefs of a noisy arm takes {work:.0e} operations; the limit is "
             f"{MAX_WORK:.0e}. Use fewer states or signals, or the myopic policy"
         )
-    chances, following = both_actions(alone, beliefs)
+    chances, following = both_actions(arm, beliefs)
     targets, weights = np.zeros(following.shape, dtype=np.int32), np.zeros(following.shape)
     possible = chances > 0
     targets[possible], weights[possible] = mixtures(stored, following[possible])
-    rewards = beliefs @ np.ascontiguousarray(alone.kinds.rewards[0].T)
+    rewards = beliefs @ np.ascontiguousarray(arm.kinds.rewards[0].T)
     return rewards, targets, weights * chances[..., None]

@@ -6,9 +6,9 @@ paper's model has O = I if active and one signal if passive.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from rmab_env.model.arm import NOISY, OBSERVED
+from rmab_env.model.arm import NOISY, OBSERVED, Arm
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import Kinds
 from rmab_env.model.view import View
@@ -40,17 +40,15 @@ def signal_chances(view: View, actions: Ints) -> Floats:
     return chances
 
 
-def outcomes(
-    instance: Instance, arms: Ints, actions: ArrayLike, beliefs: Floats
-) -> tuple[Floats, Floats]:
-    """For rows of arms that are not observed, each signal's probability and its next belief.
+def outcomes(arm: Arm, actions: Ints, beliefs: Floats) -> tuple[Floats, Floats]:
+    """For each belief of an arm that is not observed, each signal's probability and next belief.
 
     The beliefs are the simulator's to the last bit.
     """
-    kinds, width = instance.kinds, beliefs.shape[1]
-    chances = np.zeros((len(arms), kinds.signal_laws.shape[3]))
+    kinds, width = arm.kinds, beliefs.shape[1]
+    chances = np.zeros((len(actions), kinds.signal_laws.shape[3]))
     following = np.zeros((*chances.shape, width))
-    rows = instance.kind_of[arms], np.array(actions, np.int64), np.array(beliefs, order="C")
+    rows = np.array(actions, np.int64), np.array(beliefs, order="C")
     _fill_outcomes(kinds, *rows, np.empty(width), chances, following)
     return chances, following
 
@@ -93,17 +91,11 @@ def update_belief(
 
 @kernel
 def _fill_outcomes(
-    kinds: Kinds,
-    kind_of: Ints,
-    actions: Ints,
-    beliefs: Floats,
-    scratch: Floats,
-    chances: Floats,
-    following: Floats,
+    arm: Kinds, actions: Ints, beliefs: Floats, scratch: Floats, chances: Floats, following: Floats
 ) -> None:
-    for row in range(len(kind_of)):
-        kind, action, belief = kind_of[row], actions[row], beliefs[row]
-        law, moves = kinds.signal_laws[kind, action], kinds.moves[kind, action]
-        for z in range(kinds.signal_counts[kind, action]):
+    for row in range(len(actions)):
+        action, belief = actions[row], beliefs[row]
+        law, moves = arm.signal_laws[0, action], arm.moves[0, action]
+        for z in range(arm.signal_counts[0, action]):
             out = following[row, z]
-            chances[row, z] = update_belief(belief, law, z, moves, scratch, out, kinds.states[kind])
+            chances[row, z] = update_belief(belief, law, z, moves, scratch, out, len(belief))

@@ -26,8 +26,7 @@ from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.errors import TooLargeError
 from rmab_env.support.limits import MAX_STATES
 from rmab_env.support.memory import memory_left
-from rmab_env.support.progress import report
-from rmab_env.support.threads import thread_map
+from rmab_env.support.threads import reported_map
 
 MAX_EDGES = 1e8
 
@@ -185,11 +184,7 @@ def _noisy_graphs(instance: Instance, exact_size: int) -> list[ArmGraph]:
     def build(i: int) -> ArmGraph:
         return arm_graph(instance.arms[arms[i]], instance.horizon, int(sizes[i]), exact_size)
 
-    graphs = []
-    for graph in thread_map(build, range(len(arms))):
-        graphs.append(graph)
-        report("listing beliefs", len(graphs) / len(arms))
-    return graphs
+    return reported_map("listing beliefs", build, range(len(arms)))
 
 
 @kernel

@@ -14,6 +14,7 @@ from typing import TypeVar
 import numba
 
 from rmab_env.support.errors import InputError, shown
+from rmab_env.support.progress import report
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -71,6 +72,17 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
     finally:
         cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+def reported_map(
+    label: str, function: Callable[[Item], Result], items: Sequence[Item]
+) -> list[Result]:
+    """`thread_map`, with a report of progress after each item."""
+    results = []
+    for result in thread_map(function, items):
+        results.append(result)
+        report(label, len(results) / len(items))
+    return results
 
 
 def thread_each(function: Callable[[Item], object], items: Sequence[Item]) -> None:

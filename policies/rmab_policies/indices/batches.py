@@ -3,7 +3,7 @@
 import functools
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -11,9 +11,8 @@ import numpy as np
 from rmab_env import TooLargeError
 from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.decorators import Function
-from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
-from rmab_env.support.threads import spans, stop_if_cancelled, thread_count, thread_map
+from rmab_env.support.threads import reported_map, spans, stop_if_cancelled, thread_count
 
 MAX_WORK = 5e12  # multiplications: tens of minutes on one core
 MAX_WORK_PER_INDEX = 5e9  # one index is one kernel call, which Ctrl-C cannot stop
@@ -60,12 +59,8 @@ def map_beliefs(
     rows, threads = rows[order], thread_count()
     each = min(1 + work // (threads * _WORK_PER_REPORT), _MOST_PARTS_PER_THREAD)
     parts = spans(len(rows), len(rows) / (threads * each) + 1)
-    done = []
-    for found in thread_map(once_per_belief, parts):
-        done.append(found)
-        report(LABEL, len(done) / len(parts))
     indices = np.empty(len(rows))
-    indices[order] = np.concatenate(done)
+    indices[order] = np.concatenate(reported_map(LABEL, once_per_belief, parts))
     return indices.reshape(beliefs.shape[:-1])[()]
 
 
@@ -90,11 +85,15 @@ def shared_cache(entries: int) -> Callable[[Function], Function]:
     return decorate
 
 
-def run_paced(count: int, work_per_item: float, advance: Callable[[int, int], int]) -> None:
-    """Call `advance(start, allowance)`, which returns the next start, until `count` is reached.
+def paced(
+    work_per_item: float, count: int, done: Callable[[], int] | None = None
+) -> Iterator[slice]:
+    """The items for each call of a kernel, until `count` are done.
+
+    Where a call may stop early, `done` says how far it came.
 
     Ctrl-C is heard only between kernels, and a sticky arm costs a thousand times more than a
-    mixing one, so the allowance starts low and follows the time that the calls take.
+    mixing one, so the slices start short and follow the time that the calls take.
     """
     if work_per_item > MAX_WORK_PER_INDEX:
         raise TooLargeError(
@@ -106,6 +105,7 @@ def run_paced(count: int, work_per_item: float, advance: Callable[[int, int], in
     while start < count:
         stop_if_cancelled()
         began = time.perf_counter()
-        start = advance(start, allowance)
+        yield slice(start, start + allowance)
+        start = done() if done else start + allowance
         quick = time.perf_counter() - began < _SECONDS_PER_CALL
         allowance = min(2 * allowance, 2**20) if quick else max(1, allowance // 2)

@@ -6,6 +6,7 @@ bracket in a few steps. A table on a graph that is itself approximate only inter
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -86,14 +87,8 @@ def _brackets(
     graph: Successors, discount: float, depths: Ints, nodes: Ints, grid: Floats
 ) -> _Brackets:
     parts, rows = [], np.arange(len(nodes))
-    values, gaps = (
-        np.zeros((2, len(graph.rewards), len(grid))),
-        np.empty((len(graph.rewards), len(grid))),
-    )
-    for slot in range(depths[-1]):
-        stop_if_cancelled()
-        _step(graph, discount, grid, values[slot % 2], values[1 - slot % 2], gaps)
-        if slot + 1 in depths:
+    for depth, gaps in _induction(graph, discount, grid, depths[-1]):
+        if depth in depths:
             own = gaps[nodes]
             high = (own <= 0).argmax(axis=1)
             parts.append([grid[high - 1], grid[high], own[rows, high - 1], own[rows, high]])
@@ -110,8 +105,11 @@ def _closed(
             break
         gaps = np.zeros(len(nodes))
         for part in spans(len(unsettled), _COLUMNS):
-            own = unsettled[part]
-            gaps[own] = _gaps_at(graph, discount, depths[own], nodes[own], roots[own])
+            own = unsettled[part]  # each at its own subsidy, in a column of its own
+            for depth, table in _induction(graph, discount, roots[own], depths[own[-1]]):
+                if depth >= depths[own[0]]:
+                    due = np.flatnonzero(depths[own] == depth)
+                    gaps[own[due]] = table[nodes[own[due]], due]
         live = (np.abs(gaps) > _TOLERANCE) & (found.high - found.low > _TOLERANCE)
         up, down = live & (gaps > 0), live & (gaps < 0)
         found.low[up], found.at_low[up] = roots[up], gaps[up]
@@ -122,18 +120,16 @@ def _closed(
     return roots
 
 
-def _gaps_at(
-    graph: Successors, discount: float, depths: Ints, nodes: Ints, subsidies: Floats
-) -> Floats:
-    """The gap of each depth and node at its own subsidy."""
-    out, work = np.empty(len(nodes)), np.zeros((3, len(graph.rewards), len(nodes)))
-    for slot in range(depths[-1]):
+def _induction(
+    graph: Successors, discount: float, subsidies: Floats, slots: int
+) -> Iterator[tuple[int, Floats]]:
+    """Each depth from 1, and its gaps by node and subsidy, which the next depth overwrites."""
+    later, values, gaps = np.zeros((3, len(graph.rewards), len(subsidies)))
+    for depth in range(1, slots + 1):
         stop_if_cancelled()
-        _step(graph, discount, subsidies, work[slot % 2], work[1 - slot % 2], work[2])
-        if slot + 1 >= depths[0]:
-            due = np.flatnonzero(depths == slot + 1)
-            out[due] = work[2, nodes[due], due]
-    return out
+        _step(graph, discount, subsidies, later, values, gaps)
+        later, values = values, later
+        yield depth, gaps
 
 
 @kernel

@@ -13,7 +13,7 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.limits import MAX_DEPTH, MAX_HORIZON
-from rmab_policies.indices.batches import check_work, run_paced
+from rmab_policies.indices.batches import check_work, paced
 from rmab_policies.indices.hidden import lookahead
 from rmab_policies.indices.hidden.lookahead import Lookahead
 from rmab_policies.indices.hidden.reduction import whittle_discount
@@ -87,8 +87,8 @@ def grid_indexability(
 
     rewards, offset, scale = scaled_rewards(arm)
     look = lookahead.new_lookahead(arm.states, max_depth)
-    passive, active = arm.transition.copy(), arm.active_transition.copy()
-    low, high = _load(look, passive, active, rewards, discount, belief)
+    moves = np.array([arm.transition, arm.active_transition])
+    low, high = _load(look, moves, rewards, discount, belief)
     if interval is not None:
         scale = scale or 1.0
         low, high = (checks.interval("interval", interval) - offset) / scale
@@ -102,13 +102,8 @@ def grid_indexability(
     work = (max_depth * arm.states) ** 2
     check_work(len(grid) * work)
     gaps = np.empty((len(grid), max_depth))
-
-    def advance(start: int, allowance: int) -> int:
-        part = slice(start, start + allowance)
+    for part in paced(work, len(grid)):
         _fill_gaps(look, discount, grid[part], gaps[part])
-        return part.stop
-
-    run_paced(len(grid), work, advance)
     roots = [_roots_on_grid(grid, column, gap_tolerance) for column in gaps.T]
     unsettled = [t for t, m in enumerate(roots, 1) if not m.size or np.ptp(m) > index_tolerance]
     first = max(unsettled, default=0) + 1
@@ -125,15 +120,10 @@ def _roots_on_grid(grid: Floats, gaps: Floats, tolerance: float) -> Floats:
 
 @kernel
 def _load(
-    look: Lookahead,
-    passive: Floats,
-    active: Floats,
-    rewards: Floats,
-    discount: float,
-    belief: Floats,
+    look: Lookahead, moves: Floats, rewards: Floats, discount: float, belief: Floats
 ) -> tuple[float, float]:
-    lookahead.load_belief(look, belief, passive, discount)
-    return lookahead.load_arm(look, passive, active, rewards, discount)
+    lookahead.load_belief(look, belief, moves[0], discount)
+    return lookahead.load_arm(look, moves[0], moves[1], rewards, discount)
 
 
 @kernel

@@ -88,7 +88,7 @@ class ArmIndices(ABC):
         """The subsidy at which a belief is indifferent with `depth` slots left."""
 
     def table(self, beliefs: Floats, kinds: int) -> Floats:
-        """`whittle` for a policy's table, which holds `kinds` arms that are seen as this one is."""
+        """`whittle` for a policy's table, in which `kinds` distinct arms are interpolated."""
         return self.whittle(beliefs)
 
     def by_state(self) -> Floats:

@@ -1,6 +1,6 @@
 """Fill a table with the index of every belief of a graph: on all cores, and with progress."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -11,8 +11,8 @@ from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.progress import report, stage
-from rmab_env.support.threads import spans, thread_count, thread_map
+from rmab_env.support.progress import stage
+from rmab_env.support.threads import reported_map, spans, thread_count
 from rmab_policies.indices.batches import LABEL, check_work
 
 ArmIndex = Callable[[Arm, Floats], Floats]
@@ -58,13 +58,8 @@ def chain_table(
 
     def fill_together(part: slice) -> None:
         assert by_stack is not None
-        columns, first, stop = instance.kinds, bounds[part.start], bounds[part.stop]
-        own, beliefs = graph.kinds_and_beliefs(np.arange(first, stop))
-        sizes = np.unique(columns.states[part]).tolist()
-        for states in sizes:
-            rows = columns.states[own] == states if len(sizes) > 1 else slice(None)
-            unpadded = np.ascontiguousarray(beliefs[rows, :states])
-            table[first:stop][rows] = by_stack(own[rows], unpadded)
+        first, stop = bounds[part.start], bounds[part.stop]
+        table[first:stop] = stacked_indices(graph, np.arange(first, stop), by_stack)
 
     work = graph.size * max(work_per_belief, 1)
     heavy = work > kinds * _WORK_PER_TASK
@@ -74,24 +69,27 @@ def chain_table(
             bounds.searchsorted(np.arange(0, graph.size, share * graph.size)),
             np.append(np.arange(0, kinds, 1 + _ENTRIES_PER_TASK // graph.width**2), kinds),
         )
-        _run(fill_together, [slice(*ends) for ends in pairwise(cuts.tolist())], bounds)
+        reported_map(LABEL, fill_together, [slice(*ends) for ends in pairwise(cuts.tolist())])
     elif by_stack is not None and kinds < 4 * thread_count():  # each index call uses every core
         for kind in range(kinds):
             with stage(f"arm {kind + 1} of {kinds}", kind, kinds):
                 fill_each(slice(kind, kind + 1))
     else:
-        _run(fill_each, spans(kinds, min(32, kinds / 100)), bounds)
+        reported_map(LABEL, fill_each, spans(kinds, min(32, kinds / 100)))
     return table
 
 
+def stacked_indices(graph: BeliefGraph, nodes: Ints, by_stack: StackIndex) -> Floats:
+    """The indices of increasing nodes, in one call for each number of states."""
+    kinds, beliefs = graph.kinds_and_beliefs(nodes)
+    sizes, out = graph.instance.kinds.states[kinds], np.empty(len(nodes))
+    distinct = np.flatnonzero(np.bincount(sizes)).tolist()
+    for states in distinct:
+        rows = sizes == states if len(distinct) > 1 else slice(None)
+        out[rows] = by_stack(kinds[rows], np.ascontiguousarray(beliefs[rows, :states]))
+    return out
+
+
 def _by_kind(graph: StoredGraph, table_of: Callable[[Arm, ArmGraph], Floats]) -> list[Floats]:
-    arms, tables = [graph.instance.arms[n] for n in graph.instance.first_arms.tolist()], []
-    for table in thread_map(lambda i: table_of(arms[i], graph.of_kind(i)), range(len(arms))):
-        tables.append(table)
-        report(LABEL, len(tables) / len(arms))
-    return tables
-
-
-def _run(fill: Callable[[slice], None], parts: Sequence[slice], bounds: Ints) -> None:
-    for _, part in zip(thread_map(fill, parts), parts, strict=True):
-        report(LABEL, float(bounds[part.stop] / bounds[-1]))
+    arms = [graph.instance.arms[n] for n in graph.instance.first_arms.tolist()]
+    return reported_map(LABEL, lambda i: table_of(arms[i], graph.of_kind(i)), range(len(arms)))

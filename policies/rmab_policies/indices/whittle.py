@@ -4,6 +4,7 @@ An index is a subsidy for one passive slot, so it does not depend on what an act
 index per unit of cost is that subsidy over the cost. An arm with several actions has no index.
 """
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env import Arm, InputError, Instance
@@ -64,6 +65,16 @@ def check_rankable(instance: Instance) -> None:
         raise InputError(
             "an index policy ranks arms by index over cost, so it needs one resource, but the "
             f"budget has {shown(list(instance.resources))}; use the lagrangian policy"
+        )
+
+
+def check_t_step(instance: Instance) -> None:
+    """Refuse an instance in which some arm has no t-step index."""
+    check_rankable(instance)
+    if len(others := np.flatnonzero(instance.sights != HIDDEN)):
+        raise InputError(
+            f"the t-step index is for the paper's model, but arm {others[0]} is "
+            f"{indices_of(instance.arms[others[0]], 1).seen}; use whittle or finite-horizon"
         )
 
 

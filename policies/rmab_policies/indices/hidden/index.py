@@ -1,22 +1,20 @@
 """The indices of an arm of the paper's model, which shows its state only when activated."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env import Arm, InputError, Instance
 from rmab_env.beliefs.chains import FIRST, LENGTH, BeliefGraph
-from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies.indices.average import USUAL_DISCOUNTS, long_run_limit
 from rmab_policies.indices.batches import check_work, map_beliefs
-from rmab_policies.indices.hidden.finite_horizon import (
-    finite_horizon_subsidies,
-    finite_horizon_work,
-)
-from rmab_policies.indices.hidden.reduction import KindColumns, reduce_arms
+from rmab_policies.indices.hidden.lookahead import finite_horizon_work, stack_finite_horizon
 from rmab_policies.indices.hidden.roots import MAX_ROOTS, gap_roots, whittle_work
 from rmab_policies.indices.hidden.t_step import stack_indices, t_step_work
 from rmab_policies.indices.interface import ArmIndices, Verdict, Witness
+from rmab_policies.indices.units import KindColumns, scaled_arms
 
 _STATES_WORTH_SORTING = 8
 _MERGE = 1e-10
@@ -34,34 +32,22 @@ class HiddenIndices(ArmIndices):
         self.rewards = np.array([[arm.passive_reward, arm.reward]])
 
     def whittle(self, beliefs: ArrayLike) -> Floats:
-        arm, discount = self.arm, self.discount
-        return map_beliefs(
-            lambda rows: stack_whittle(self, _owners(rows), rows, discount),
-            self.checked(beliefs),
-            whittle_work(arm.states) * (USUAL_DISCOUNTS if discount == 1 else 1),
-            # Beliefs of like worth need the same knots, which two threads would both make.
-            arm.reward if arm.states >= _STATES_WORTH_SORTING else None,
-        )
+        arm = self.arm
+        work = whittle_work(arm.states) * (USUAL_DISCOUNTS if self.discount == 1 else 1)
+        # Beliefs of like worth need the same knots, which two threads would both make.
+        sort_by = arm.reward if arm.states >= _STATES_WORTH_SORTING else None
+        return map_beliefs(self._alone(stack_whittle), self.checked(beliefs), work, sort_by)
 
     def error(self, beliefs: ArrayLike) -> Floats:
         return self._error_at(beliefs, 1e-9 if self.discount <= 0.9999 else 1e-6)
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
-        kinds = self.arm.kinds  # read-only as the policy's are, so that both use one kernel
-        return map_beliefs(
-            lambda rows: finite_horizon_subsidies(
-                kinds.moves, kinds.rewards, self.discount, depth, _owners(rows), rows
-            ),
-            self.checked(beliefs),
-            finite_horizon_work(self.arm.states, depth),
-        )
+        work = finite_horizon_work(self.arm.states, depth)
+        return map_beliefs(self._alone(stack_finite_horizon, depth), self.checked(beliefs), work)
 
     def t_step(self, beliefs: ArrayLike, depth: int, rule: str) -> Floats:
-        return map_beliefs(
-            lambda rows: stack_indices(self, _owners(rows), rows, self.discount, depth, rule),
-            self.checked(beliefs),
-            t_step_work(self.arm.states, depth, rule),
-        )
+        work = t_step_work(self.arm.states, depth, rule)
+        return map_beliefs(self._alone(stack_indices, depth, rule), self.checked(beliefs), work)
 
     @property
     def is_testable(self) -> bool:
@@ -99,25 +85,22 @@ class HiddenIndices(ArmIndices):
             )
 
     def _all_roots(self, beliefs: Floats) -> Floats:
-        arms, places = reduce_arms(self, _owners(beliefs), self.arm.states, self.discount)
-        return arms.unscaled(places, gap_roots(arms, places, beliefs, MAX_ROOTS))
+        arms = scaled_arms(self, np.zeros(len(beliefs), np.int64), self.arm.states)
+        return arms.unscaled(gap_roots(arms, beliefs, self.discount, MAX_ROOTS))
 
-
-def _owners(beliefs: Floats) -> Ints:
-    return np.zeros(len(beliefs), np.int64)
+    def _alone(self, index: Callable[..., Floats], *settings: object) -> Callable[[Floats], Floats]:
+        """An index of many kinds, as a function of this arm's beliefs."""
+        return lambda w: index(self, np.zeros(len(w), np.int64), w, self.discount, *settings)
 
 
 def stack_whittle(kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float) -> Floats:
     """The Whittle index of each belief of kind `owners[row]`. A kind's rows are together."""
-    states = beliefs.shape[1]
+    arms = scaled_arms(kinds, owners, beliefs.shape[1])
     if discount < 1:
-        arms, places = reduce_arms(kinds, owners, states, discount)
-        return arms.unscaled(places, gap_roots(arms, places, beliefs, 1)[:, 0])
+        return arms.unscaled(gap_roots(arms, beliefs, discount, 1)[:, 0])
 
     def scaled_index(rows: Ints, near: float) -> Floats:
-        return gap_roots(*reduce_arms(kinds, owners[rows], states, near), beliefs[rows], 1)[:, 0]
+        unsettled = scaled_arms(kinds, owners[rows], beliefs.shape[1])
+        return gap_roots(unsettled, beliefs[rows], near, 1)[:, 0]
 
-    rewards = kinds.rewards[owners, :, :states]
-    floors, scales = rewards.min(axis=2), np.ptp(rewards, axis=2).max(axis=1)
-    limits = long_run_limit(scaled_index, len(beliefs))
-    return floors[:, ACTIVE] - floors[:, PASSIVE] + scales * limits
+    return arms.unscaled(long_run_limit(scaled_index, len(beliefs)))

@@ -181,13 +181,8 @@ def add_outermost(arm: ReducedArm, bands: Bands | None, knots: Knots) -> None:
         knots.waits[LOWEST, i] = 0
         knots.waits[HIGHEST, i] = FOREVER
     for knot in range(LOWEST, HIGHEST + 1):
-        _solve(
-            arm,
-            bands,
-            knots,
-            knot,
-            arm.lowest - _PADDING if knot == LOWEST else arm.highest + _PADDING,
-        )
+        subsidy = arm.lowest - _PADDING if knot == LOWEST else arm.highest + _PADDING
+        _solve(arm, bands, knots, knot, subsidy)
     knots.used[0] = HIGHEST + 1
 
 

@@ -8,6 +8,10 @@ Activating in state s with h slots left is then worth a[h][s] more, where
     r[t](w) = w . a[t] - max(0, max over 1 <= k < t of b^k (w P^k) . a[t-k]).
 
 One subsidy costs O(t^2 K^2). The gap is piecewise linear in m, and its slope comes with it.
+
+Its root m[t] is the finite-horizon index. An infinite-horizon index keeps paying to explore when no
+time is left to profit. This one is the myopic gain in the last slot, and tends to the Whittle
+index as t grows.
 """
 
 import math
@@ -16,9 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.support.arrays import Floats
-from rmab_env.support.compiling.decorators import inlined, subroutine
+from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot, expect, propagate
+from rmab_policies.indices.batches import paced
+from rmab_policies.indices.units import KindColumns, ScaledArms, scaled_arms
 
 _ROOT_TOLERANCE = 1e-14
 _MAX_ROOT_STEPS = 200
@@ -38,6 +44,35 @@ def new_lookahead(states: int, depth: int) -> Lookahead:
     gains, advantages, usage = np.empty((3, depth, states))
     chains = np.empty((states + 1, depth, states))
     return Lookahead(gains, advantages, usage, chains, np.empty((4, states)))
+
+
+def finite_horizon_work(states: int, depth: int) -> float:
+    return 500 + 3 * (depth * states) ** 2 + depth * states**3
+
+
+def stack_finite_horizon(
+    kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float, depth: int
+) -> Floats:
+    """m[t] of each belief of kind `owners[row]`."""
+    states, beliefs, out = beliefs.shape[1], np.ascontiguousarray(beliefs), np.empty(len(owners))
+    arms, look = scaled_arms(kinds, owners, states), new_lookahead(states, depth)
+    for part in paced(finite_horizon_work(states, depth), len(owners)):
+        _fill_roots(look, arms, discount, arms.places[part], beliefs[part], out[part])
+    return arms.unscaled(out)
+
+
+@kernel
+def _fill_roots(
+    look: Lookahead, arms: ScaledArms, discount: float, places: Ints, beliefs: Floats, out: Floats
+) -> None:
+    low = high = 0.0
+    for row in range(len(places)):
+        n = places[row]
+        if row == 0 or n != places[row - 1]:
+            low, high = load_arm(look, arms.passive[n], arms.active[n], arms.rewards[n], discount)
+        load_belief(look, beliefs[row], arms.passive[n], discount)
+        myopic = dot(beliefs[row], look.gains[0], beliefs.shape[1])
+        out[row] = indifference_subsidy(look, discount, low, high, myopic, 0)
 
 
 @inlined

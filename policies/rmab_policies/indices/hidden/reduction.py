@@ -12,7 +12,7 @@ under it a = worth - m * usage, with (I - bG) [worth, usage] = [g, 1] and G[i] =
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot, extremes, propagate_in_place, square_chain
 from rmab_policies.indices.hidden.banded import FOREVER
-from rmab_policies.indices.units import scale_rewards
+from rmab_policies.indices.units import ScaledArms
 
 MAX_DISCOUNT = 0.99999
 WORTH, USAGE = 0, 1
@@ -32,18 +32,11 @@ WORTH, USAGE = 0, 1
 _NEGLIGIBLE = 1e-18  # waiting until the discount is below this is waiting forever
 
 
-class KindColumns(Protocol):
-    """What the indices read of `instance.kinds`."""
-
-    @property
-    def moves(self) -> Floats: ...
-
-    @property
-    def rewards(self) -> Floats: ...
-
-
 class ReducedArm(NamedTuple):
-    """An arm in the form above, with rewards scaled to a range of 1. It includes scratch space."""
+    """An arm in the form above, with rewards scaled to a range of 1. It includes scratch space.
+
+    `reduce_arms` gives many in one, with a leading axis on the fields that `arm_at` indexes.
+    """
 
     powers: Floats  # P, P^2, P^4, ...
     resets: Floats  # A
@@ -51,38 +44,16 @@ class ReducedArm(NamedTuple):
     gain: Floats  # g
     discount: float
     longest_wait: int
-    lowest: float  # below this subsidy activating is optimal at every belief
-    highest: float  # above this one, passivity is
+    lowest: Any  # below this subsidy activating is optimal at every belief
+    highest: Any  # above this one, passivity is
     system: Floats  # (K + 1, K) scratch for a linear solve
     spare: Floats  # (K,) scratch for `drift`
     drifted: Floats  # (K, K + 1): each row of A after its latest wait, then that wait
-    number: int  # its place in `ReducedArms`
-
-
-class ReducedArms(NamedTuple):
-    """The fields of `ReducedArm` for several arms, which share the scratch space."""
-
-    powers: Floats
-    resets: Floats
-    stationary: Floats
-    gain: Floats
-    discount: float
-    longest_wait: int
-    limits: Floats  # (N, 2): lowest, highest
-    system: Floats
-    spare: Floats
-    drifted: Floats
-    rewards: Floats  # (N, 2, K), scaled
-    units: Floats  # (N, 2): the offset and the scale
-
-    def unscaled(self, places: Ints, indices: Floats) -> Floats:
-        """Indices of the scaled arms, with rows on the last axis, in the arms' own units."""
-        offset, scale = self.units[0] if len(self.units) == 1 else self.units[places].T
-        return offset + scale * indices
+    number: int  # its place on that axis
 
 
 @inlined
-def arm_at(arms: ReducedArms, n: int) -> ReducedArm:
+def arm_at(arms: ReducedArm, n: int) -> ReducedArm:
     return ReducedArm(
         arms.powers[n],
         arms.resets[n],
@@ -90,8 +61,8 @@ def arm_at(arms: ReducedArms, n: int) -> ReducedArm:
         arms.gain[n],
         arms.discount,
         arms.longest_wait,
-        arms.limits[n, 0],
-        arms.limits[n, 1],
+        arms.lowest[n],
+        arms.highest[n],
         arms.system,
         arms.spare,
         arms.drifted[n],
@@ -123,72 +94,46 @@ def whittle_discount(discount: float) -> float:
     return discount if discount == 1 else index_discount(discount)
 
 
-def reduce_arms(
-    kinds: KindColumns, owners: Ints, states: int, discount: float
-) -> tuple[ReducedArms, Ints]:
-    """Reduce the kind of each run of equal `owners`. Also returns each owner's place among them."""
-    if len(kinds.moves) == 1:  # finding the runs is a noticeable part of a small arm's time
-        chosen, places = owners[:1], owners
-    else:
-        starts = np.append(True, owners[1:] != owners[:-1])[: len(owners)]
-        chosen, places = owners[starts], starts.cumsum() - 1
-    # Writable copies, as Numba compiles read-only arrays separately.
-    moves = kinds.moves[chosen, :, :states, :states]
-    passive = np.ascontiguousarray(moves[:, PASSIVE])
+def reduce_arms(scaled: ScaledArms, discount: float) -> ReducedArm:
+    count, states, _ = scaled.passive.shape
     longest_wait = math.ceil(math.log(_NEGLIGIBLE) / math.log(discount))
-    count, levels = len(chosen), (longest_wait + 8 * states + 64).bit_length()
-    arms = ReducedArms(
+    levels = (longest_wait + 8 * states + 64).bit_length()
+    arms = ReducedArm(
         powers=np.empty((count, levels, states, states)),
-        resets=np.ascontiguousarray(moves[:, ACTIVE]),
-        stationary=stationary_belief(passive),
+        resets=scaled.active,
+        stationary=stationary_belief(scaled.passive),
         gain=np.empty((count, states)),
         discount=discount,
         longest_wait=longest_wait,
-        limits=np.empty((count, 2)),
+        lowest=np.empty(count),
+        highest=np.empty(count),
         system=np.empty((states + 1, states)),
         spare=np.empty(states),
-        drifted=np.full((count, states, states + 1), np.nan),
-        rewards=np.ascontiguousarray(kinds.rewards[chosen, :, :states]),
-        units=np.empty((count, 2)),
+        drifted=np.empty((count, states, states + 1)),
+        number=0,
     )
-    arms.powers[:, 0] = passive
-    _reduce_each(arms, np.empty((2, states)))
-    return arms, places
+    arms.powers[:, 0] = scaled.passive
+    _reduce_each(arms, scaled.rewards, np.empty((2, states)))
+    return arms
 
 
 @kernel
-def _reduce_each(arms: ReducedArms, lines: Floats) -> None:
-    for n in range(len(arms.gain)):
-        powers, rewards = arms.powers[n], arms.rewards[n]
-        arms.units[n, 0], arms.units[n, 1] = scale_rewards(rewards, rewards.shape[1])
-        arms.limits[n, 0], arms.limits[n, 1] = _reduce(
-            powers, arms.resets[n], rewards, arms.discount, arms.system, lines, arms.gain[n]
-        )
-
-
-@subroutine
-def _reduce(
-    powers: Floats,
-    resets: Floats,
-    rewards: Floats,
-    discount: float,
-    system: Floats,
-    lines: Floats,
-    gain: Floats,
-) -> tuple[float, float]:
-    states = len(gain)
-    for level in range(1, len(powers)):
-        square_chain(powers[level - 1], powers[level], states)
-    value = lines[WORTH]
-    _discounted_sum(powers[0], rewards[PASSIVE], discount, system, lines)
-    for i in range(states):
-        gain[i] = rewards[ACTIVE, i] - value[i] + discount * dot(resets[i], value, states)
-    # Always activating is optimal as long as one slot's delay gains nothing in any state.
-    _discounted_sum(resets, gain, discount, system, lines)
-    lowest = highest = extremes(gain, states)[1]
-    for i in range(states):
-        lowest = min(lowest, value[i] - discount * dot(powers[0, i], value, states))
-    return lowest, highest
+def _reduce_each(arms: ReducedArm, rewards: Floats, lines: Floats) -> None:
+    states, discount, value = lines.shape[1], arms.discount, lines[WORTH]
+    for n in range(len(rewards)):
+        powers, resets, gain = arms.powers[n], arms.resets[n], arms.gain[n]
+        for level in range(1, len(powers)):
+            square_chain(powers[level - 1], powers[level], states)
+        _discounted_sum(powers[0], rewards[n, PASSIVE], discount, arms.system, lines)
+        for i in range(states):
+            gain[i] = rewards[n, ACTIVE, i] - value[i] + discount * dot(resets[i], value, states)
+            arms.drifted[n, i, states] = math.nan  # no wait yet
+        # Always activating is optimal as long as one slot's delay gains nothing in any state.
+        _discounted_sum(resets, gain, discount, arms.system, lines)
+        lowest = highest = extremes(gain, states)[1]
+        for i in range(states):
+            lowest = min(lowest, value[i] - discount * dot(powers[0, i], value, states))
+        arms.lowest[n], arms.highest[n] = lowest, highest
 
 
 @subroutine

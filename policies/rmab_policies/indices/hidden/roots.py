@@ -11,7 +11,6 @@ linear, and Newton's method lands on the root.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from rmab_env import TooLargeError
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, spliced, subroutine
 from rmab_env.support.linear import dot
-from rmab_policies.indices.batches import run_paced
+from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden.banded import Bands, diagonals
 from rmab_policies.indices.hidden.knots import (
     HIGHEST,
@@ -36,12 +35,8 @@ from rmab_policies.indices.hidden.knots import (
     sandwich,
     splitter,
 )
-from rmab_policies.indices.hidden.reduction import (
-    ReducedArm,
-    ReducedArms,
-    after_waiting,
-    arm_at,
-)
+from rmab_policies.indices.hidden.reduction import ReducedArm, after_waiting, arm_at, reduce_arms
+from rmab_policies.indices.units import ScaledArms
 
 MAX_KNOT_BYTES = 2**29
 MAX_ROOTS = 31
@@ -51,41 +46,31 @@ _MAX_NEWTON_STEPS = 100
 _REENTRY = 1e-10  # of the rewards' range: a gap must climb this far to count as positive again
 
 
-class _Queries(NamedTuple):
-    beliefs: Floats
-    places: Ints  # of each belief's arm in `ReducedArms`
-    roots: Floats  # (beliefs, most)
-
-
 def whittle_work(states: int) -> float:
     """Roughly how many multiplications one more index takes on a mixing arm."""
     return 2000 + 200 * states**2
 
 
-def gap_roots(arms: ReducedArms, places: Ints, beliefs: Floats, most: int) -> Floats:
+def gap_roots(scaled: ScaledArms, beliefs: Floats, discount: float, most: int) -> Floats:
     """(count, most) the first roots of each belief's gap for scaled rewards, padded with NaN."""
-    states, bands = beliefs.shape[1], diagonals(arms.powers[:, 0], arms.resets)
-    queries = _Queries(beliefs, places, np.full((len(beliefs), most), np.nan))
-    knots = new_knots(states, _FIRST_CAPACITY)
-    fresh_at = 0
-
-    def advance(start: int, allowance: int) -> int:
-        nonlocal knots, fresh_at
+    arms, states = reduce_arms(scaled, discount), beliefs.shape[1]
+    bands, knots = diagonals(scaled.passive, scaled.active), new_knots(states, _FIRST_CAPACITY)
+    roots, done, fresh_at = np.full((len(beliefs), most), np.nan), 0, 0
+    for part in paced(whittle_work(states), len(beliefs), lambda: done):  # noqa: B023
         if knots.used[0] == len(knots.subsidy):
             if 2 * knots.delayed.nbytes <= MAX_KNOT_BYTES:
                 knots = doubled(knots)
-            elif start > fresh_at:  # knots are only a cache, so start afresh
-                knots.used[0], fresh_at = 0, start
+            elif done > fresh_at:  # knots are only a cache, so start afresh
+                knots.used[0], fresh_at = 0, done
             else:
                 raise TooLargeError(
                     f"one index of this arm needs over {MAX_KNOT_BYTES >> 20} MB, the limit; "
                     "lower the discount, or use t_step_index"
                 )
         pending = np.empty((len(knots.subsidy), 2), dtype=np.int64), np.empty(len(knots.subsidy))
-        return _fill_roots(arms, bands, knots, start, allowance, *pending, queries)
-
-    run_paced(len(beliefs), whittle_work(states), advance)
-    return queries.roots
+        queries = beliefs, scaled.places, roots
+        done = _fill_roots(arms, bands, knots, done, part.stop - done, *pending, queries)
+    return roots
 
 
 @inlined
@@ -160,21 +145,34 @@ def _peaks_where_linear(
 
 
 @inlined
+def _at_deepest(
+    knots: Knots,
+    ends: tuple[int, int],
+    weights: tuple[Floats, Floats],
+    gaps: tuple[float, float],
+    states: int,
+) -> tuple[float, float]:
+    """Where the end tangents of the value `weights . a` cross: the gap's chord, and their depth."""
+    left, right = np.uint32(ends[0]), np.uint32(ends[1])  # unsigned: no check for wrap-around
+    share, depth = sandwich(
+        knots.subsidy[right] - knots.subsidy[left],
+        dot(weights[0], knots.delayed[left, 0], states)
+        - dot(weights[1], knots.delayed[right, 0], states),
+        dot(weights[0], knots.usage[left], states),
+        dot(weights[1], knots.usage[right], states),
+    )
+    return gaps[0] + share * (gaps[1] - gaps[0]), depth
+
+
+@inlined
 def _stays_positive(
     knots: Knots, left: int, right: int, belief: Floats, gaps: tuple[float, float], states: int
 ) -> bool:
     """Whether the gap is surely positive between two knots, by the active value's tangents."""
     if gaps[1] <= 0:
         return False
-    ends = np.uint32(left), np.uint32(right)  # unsigned indices skip the check for wrap-around
-    share, depth = sandwich(
-        knots.subsidy[ends[1]] - knots.subsidy[ends[0]],
-        dot(belief, knots.delayed[ends[0], 0], states)
-        - dot(belief, knots.delayed[ends[1], 0], states),
-        dot(belief, knots.usage[ends[0]], states),
-        dot(belief, knots.usage[ends[1]], states),
-    )
-    return gaps[0] + share * (gaps[1] - gaps[0]) > depth
+    chord, depth = _at_deepest(knots, (left, right), (belief, belief), gaps, states)
+    return chord > depth
 
 
 @subroutine
@@ -187,29 +185,23 @@ def _greatest_gap(
     waits: tuple[int, int],
 ) -> float:
     """An upper bound between two knots: the passive value is above its tangents."""
-    states, left, right = len(belief), knots.walk[0], knots.walk[1]
-    after_waiting(arm, belief, waits[0], left)
-    after_waiting(arm, belief, waits[1], right)
-    share, depth = sandwich(
-        knots.subsidy[ends[1]] - knots.subsidy[ends[0]],
-        dot(left, knots.delayed[ends[0], 0], states)
-        - dot(right, knots.delayed[ends[1], 0], states),
-        dot(left, knots.usage[ends[0]], states),
-        dot(right, knots.usage[ends[1]], states),
-    )
-    return max(gaps[1], gaps[0] + share * (gaps[1] - gaps[0]) + depth)
+    weights = knots.walk[0], knots.walk[1]
+    after_waiting(arm, belief, waits[0], weights[0])
+    after_waiting(arm, belief, waits[1], weights[1])
+    chord, depth = _at_deepest(knots, ends, weights, gaps, len(belief))
+    return max(gaps[1], chord + depth)
 
 
 @kernel
 def _fill_roots(
-    arms: ReducedArms,
+    arms: ReducedArm,
     bands: Bands | None,
     knots: Knots,
     start: int,
     allowance: int,
     pending: Ints,
     pending_gaps: Floats,
-    queries: _Queries,
+    queries: tuple[Floats, Ints, Floats],
 ) -> int:
     """Returns the first row not finished within the allowance of rows and of new knots.
 

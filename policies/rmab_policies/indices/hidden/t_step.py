@@ -16,21 +16,20 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel, subroutine
 from rmab_env.support.limits import MAX_DEPTH
 from rmab_env.support.linear import dot
-from rmab_policies.indices.batches import run_paced
+from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden import lookahead
 from rmab_policies.indices.hidden.lookahead import Lookahead
 from rmab_policies.indices.hidden.reduction import (
     USAGE,
     WORTH,
-    KindColumns,
     ReducedArm,
-    ReducedArms,
     after_waiting,
     arm_at,
     evaluate_waits,
     reduce_arms,
 )
 from rmab_policies.indices.hidden.waiting import WALK_ROWS, first_crossing
+from rmab_policies.indices.units import KindColumns, scaled_arms
 
 RULES = ("threshold", "self-consistent")
 
@@ -53,8 +52,8 @@ def stack_indices(
 ) -> Floats:
     """The t-step index of each belief of kind `owners[row]`."""
     states = beliefs.shape[1]
-    arms, places = reduce_arms(kinds, owners, states, discount)
-    look = lookahead.new_lookahead(states, depth)
+    scaled = scaled_arms(kinds, owners, states)
+    arms, look = reduce_arms(scaled, discount), lookahead.new_lookahead(states, depth)
     scratch = _Scratch(
         np.empty((depth, states)),
         np.empty(states, dtype=np.int64),
@@ -63,14 +62,10 @@ def stack_indices(
         np.empty((states + 1, 1), dtype=np.int64),
     )
     out = np.empty(len(beliefs))
-
-    def advance(start: int, allowance: int) -> int:
-        part = slice(start, start + allowance)
-        _fill(arms, look, scratch, rule == "threshold", places[part], beliefs[part], out[part])
-        return part.stop
-
-    run_paced(len(beliefs), t_step_work(states, depth, rule), advance)
-    return arms.unscaled(places, out)
+    for part in paced(t_step_work(states, depth, rule), len(beliefs)):
+        rows = scaled.places[part], beliefs[part], out[part]
+        _fill(arms, scaled.rewards, look, scratch, rule == "threshold", *rows)
+    return scaled.unscaled(out)
 
 
 def checked_settings(depth: int, rule: str) -> tuple[int, str]:
@@ -110,7 +105,8 @@ def _policy_gap(
 
 @kernel
 def _fill(
-    arms: ReducedArms,
+    arms: ReducedArm,
+    scaled_rewards: Floats,
     look: Lookahead,
     scratch: _Scratch,
     threshold_rule: bool,
@@ -120,7 +116,7 @@ def _fill(
 ) -> None:
     lowest = highest = 0.0
     for row in range(len(beliefs)):
-        arm, rewards = arm_at(arms, places[row]), arms.rewards[places[row]]
+        arm, rewards = arm_at(arms, places[row]), scaled_rewards[places[row]]
         passive, discount = arm.powers[0], arm.discount
         if row == 0 or places[row] != places[row - 1]:
             lowest, highest = lookahead.load_arm(look, passive, arm.resets, rewards, discount)

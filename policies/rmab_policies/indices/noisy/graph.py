@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env import Arm, Instance
-from rmab_env.beliefs.arm_graph import both_actions, successors_among, with_visited
+from rmab_env import Arm
+from rmab_env.beliefs.arm_graph import both_actions, edge_tables, with_visited
 from rmab_env.beliefs.mixtures import mixtures, spread_sample
 from rmab_env.beliefs.successors import Successors, from_tables
 from rmab_env.model.arm import stationary_belief
@@ -46,7 +46,7 @@ def default_size(arm: Arm) -> int:
 @shared_cache(8)
 def covering_graph(arm: Arm, size: int) -> tuple[Floats, Successors]:
     stored = covering_beliefs(arm, size)
-    return stored, successors_among(arm, stored, stored)
+    return stored, from_tables(*edge_tables(arm, stored, stored))
 
 
 @shared_cache(8)
@@ -79,10 +79,10 @@ def branches(
     A branch goes on while its chance, faded with each slot, is above `least`, and is among the
     `width` highest of its slot in all the trees.
     """
-    alone, owners, shares = Instance([arm], 1, 1, 1), np.arange(len(beliefs)), np.ones(len(beliefs))
+    owners, shares = np.arange(len(beliefs)), np.ones(len(beliefs))
     levels, numbered = [], len(stored) + len(beliefs)
     while len(beliefs):
-        chances, following = both_actions(alone, beliefs)
+        chances, following = both_actions(arm, beliefs)
         later = shares[:, None, None] * chances * np.array(fading)[:, None]
         inner = later > least
         if width:

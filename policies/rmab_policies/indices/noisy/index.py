@@ -49,25 +49,23 @@ class NoisyIndices(ArmIndices):
     is_exact = False
 
     def whittle(self, beliefs: ArrayLike) -> Floats:
-        return noisy_index(self.arm, self.checked(beliefs), self.discount)
+        return self._index(self.checked(beliefs), default_size(self.arm))
 
     def error(self, beliefs: ArrayLike) -> Floats:
         """Twice the most that the index moves in two coarser solutions, and a floor."""
-        arm, rows, discount = self.arm, self.checked(beliefs), self.discount
-        index, size = noisy_index(arm, rows, discount), default_size(arm)
-        coarser = [
-            noisy_index(arm, rows, discount, size // _FEWER),
-            noisy_index(arm, rows, discount, size // 2)
-            if can_polish(arm, discount)
-            else rough_index(arm, rows, discount, size, 1.0),
-        ]
+        arm, rows, size = self.arm, self.checked(beliefs), default_size(self.arm)
+        index, coarser = self._index(rows, size), [self._index(rows, size // _FEWER)]
+        if can_polish(arm, self.discount):
+            coarser.append(self._index(rows, size // 2))
+        else:
+            coarser.append(self.rough(rows, size, least=1.0))
         floor = _ERROR_FLOORS[min(arm.states, 4) - 1] * reward_units(arm)[1]
         return 2 * np.abs(np.subtract(coarser, index)).max(axis=0) + floor
 
     def table(self, beliefs: Floats, kinds: int) -> Floats:
         # Solving an arm takes the cube of its stored beliefs, so many kinds get fewer each.
         size = min(default_size(self.arm), int(_STORED_FOR_ONE_KIND / kinds ** (1 / 3)))
-        return rough_index(self.arm, beliefs, self.discount, size, least=1.0)
+        return self.rough(beliefs, size, least=1.0)
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
         arm, checked, discount = self.arm, self.checked(beliefs), self.discount
@@ -91,44 +89,38 @@ class NoisyIndices(ArmIndices):
         stored, edges = covering_graph(arm, default_size(arm))
         return map_beliefs(on_stored_beliefs, checked, USUAL_STEPS * depth * len(edges.weights))
 
+    def rough(self, beliefs: Floats, size: int, least: float = LEAST_SHARE) -> Floats:
+        """The index without polish. `least` is that of `branches`: at 1, one slot is exact."""
+        roots_of = functools.partial(_rough_roots, self.arm, self.discount, size, least)
+        work = size * _entries(self.arm) * 10 / least
+        return self._unscaled(map_beliefs(roots_of, beliefs, work))
 
-def noisy_index(arm: Arm, beliefs: Floats, discount: float, size: int | None = None) -> Floats:
-    """The index of each of (..., K) checked beliefs, from about `size` stored ones."""
-    size = size or default_size(arm)
-    if not can_polish(arm, discount):
-        return rough_index(arm, beliefs, discount, size)
-    floors, scale = reward_units(arm)
-    offset, few = floors[1] - floors[0], default_size(arm) // _FEWER
+    def _index(self, beliefs: Floats, size: int) -> Floats:
+        """The index of each of (..., K) checked beliefs, from about `size` stored ones."""
+        arm, discount = self.arm, self.discount
+        if not can_polish(arm, discount):
+            return self.rough(beliefs, size)
 
-    def indices_of(rows: Floats) -> Floats:
-        starts = _rough_roots(arm, rows, discount, few, LEAST_SHARE)
-        roots = polished(arm, rows, discount, size, starts)
-        if (lost := np.isnan(roots)).any():
-            roots[lost] = _rough_roots(arm, rows[lost], discount, size, LEAST_SHARE)
-        return roots
+        def roots_of(rows: Floats) -> Floats:
+            starts = _rough_roots(arm, discount, default_size(arm) // _FEWER, LEAST_SHARE, rows)
+            roots = polished(arm, rows, discount, size, starts)
+            if (lost := np.isnan(roots)).any():
+                roots[lost] = _rough_roots(arm, discount, size, LEAST_SHARE, rows[lost])
+            return roots
 
-    work = USUAL_SWEEPS * size * _entries(arm) * arm.states * 3
-    return offset + scale * map_beliefs(indices_of, beliefs, work)
+        work = USUAL_SWEEPS * size * _entries(arm) * arm.states * 3
+        return self._unscaled(map_beliefs(roots_of, beliefs, work))
 
-
-def rough_index(
-    arm: Arm, beliefs: Floats, discount: float, size: int, least: float = LEAST_SHARE
-) -> Floats:
-    """The index without polish. `least` is that of `branches`: at 1, one slot is exact."""
-    floors, scale = reward_units(arm)
-    roots = map_beliefs(
-        lambda rows: _rough_roots(arm, rows, discount, size, least),
-        beliefs,
-        size * _entries(arm) * 10 / least,
-    )
-    return floors[1] - floors[0] + scale * roots
+    def _unscaled(self, roots: Floats) -> Floats:
+        floors, scale = reward_units(self.arm)
+        return floors[1] - floors[0] + scale * roots
 
 
 def _entries(arm: Arm) -> int:
     return arm.states * signal_count(arm)
 
 
-def _rough_roots(arm: Arm, beliefs: Floats, discount: float, size: int, least: float) -> Floats:
+def _rough_roots(arm: Arm, discount: float, size: int, least: float, beliefs: Floats) -> Floats:
     """For rewards from 0 to 1."""
     (floors, scale), size = reward_units(arm), max(size, 6 * arm.states)
     stored, out = covering_beliefs(arm, size), np.empty(len(beliefs))

@@ -51,7 +51,7 @@ def can_polish(arm: Arm, discount: float) -> bool:
 def polished(arm: Arm, beliefs: Floats, discount: float, size: int, starts: Floats) -> Floats:
     """The root near each start, for rewards from 0 to 1. NaN where there is none."""
     stored, graph, moves = _stored_nodes(arm, size)
-    rewards, out = scaled_rewards(arm).rewards, np.empty(len(beliefs))
+    rewards, out = scaled_rewards(arm)[0], np.empty(len(beliefs))
     model = _Model(discount * moves, rewards, discount)
     for row, belief in enumerate(beliefs):
         tree = _nodes(branches(arm, belief[None], stored, _LEAST_SHARE, _FADING, _WIDTH), rewards)
@@ -64,7 +64,7 @@ def _stored_nodes(arm: Arm, size: int) -> tuple[Floats, _Nodes, Floats]:
     """Also (2, signals, K, K): by action and state, the chance of a signal and a next state."""
     stored, laws = covering_beliefs(arm, size), arm.kinds.signal_laws[0]
     moves = np.einsum("asz,ast->azst", laws, [arm.transition, arm.active_transition])
-    graph = _nodes(branches(arm, stored, stored, 1.0), scaled_rewards(arm).rewards)
+    graph = _nodes(branches(arm, stored, stored, 1.0), scaled_rewards(arm)[0])
     return stored, graph, np.ascontiguousarray(moves)
 
 
