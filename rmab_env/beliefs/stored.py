@@ -6,7 +6,10 @@ A noisy arm has its `arm_graph`, and a table is read between those nodes by the 
 
 import functools
 import itertools
+import math
+import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +28,6 @@ from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.errors import TooLargeError
 from rmab_env.support.limits import MAX_STATES
-from rmab_env.support.memory import memory_left
 from rmab_env.support.threads import reported_map
 
 MAX_EDGES = 1e8
@@ -157,6 +159,19 @@ def _padded(beliefs: Floats, width: int) -> Floats:
     if not (missing := width - beliefs.shape[-1]):
         return beliefs
     return np.concatenate([beliefs, np.zeros((*beliefs.shape[:-1], missing))], axis=-1)
+
+
+def memory_left() -> float:
+    """Bytes under the cap of `ulimit -v`. Infinite without a cap, or where use cannot be read."""
+    usage = Path("/proc/self/statm")
+    if sys.platform != "linux" or not usage.exists():
+        return math.inf
+    import resource
+
+    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if allowed == resource.RLIM_INFINITY:
+        return math.inf
+    return allowed - int(usage.read_text().split()[0]) * resource.getpagesize()
 
 
 def _noisy_graphs(instance: Instance, exact_size: int) -> list[ArmGraph]:

@@ -36,7 +36,7 @@ _MOVES = {
         ("indices", "indices.hidden", "banded knots lookahead reduction roots"),
         ("indices", "indices.hidden", "stacks>index two_state waiting"),
         ("indices", "indices.observed", "parametric precise>decimal_trace"),
-        ("indices", "indices.noisy", "noisy_graph>graph noisy_polish>polish noisy_values>values"),
+        ("indices", "indices.noisy", "noisy_graph>graph noisy_polish>polish noisy_values>graph"),
     ),
     "rmab_baselines": (
         ("", "", "planning>bound"),

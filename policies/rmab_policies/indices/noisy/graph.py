@@ -1,16 +1,18 @@
-"""Stored beliefs from which a noisy arm's index can be found at any belief."""
+"""Stored beliefs and their values, from which a noisy arm's index is found at any belief."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env import Arm
+from rmab_env import Arm, TooLargeError
 from rmab_env.beliefs.arm_graph import both_actions, edge_tables, with_visited
 from rmab_env.beliefs.mixtures import mixtures, spread_sample
 from rmab_env.beliefs.successors import Successors, from_tables
 from rmab_env.model.arm import stationary_belief
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies.indices.batches import shared_cache
+from rmab_policies.indices.observed.parametric import SWITCHES_PER_STATE, trace_subsidy
+from rmab_policies.indices.units import reward_units
 
 LEAST_SHARE = 0.2
 
@@ -30,6 +32,13 @@ class Trees(NamedTuple):
     targets: Ints  # the mixture that stands for each of those, or its own node with weight 1
     weights: Floats
     owners: Ints  # the root that each node is under
+
+
+class ValuePath(NamedTuple):
+    """Values are linear between two subsidies. Every index lies between the first and the last."""
+
+    subsidies: Floats
+    values: Floats  # (subsidies, nodes)
 
 
 def signal_count(arm: Arm) -> int:
@@ -64,6 +73,37 @@ def covering_beliefs(arm: Arm, size: int) -> Floats:
     starts = np.vstack([kept, starts / starts.sum(axis=1, keepdims=True)])
     kept = with_visited(arm, kept, starts, size // 2, _SHORT_WALK)
     return with_visited(arm, kept, starts[: size // 8 + 1], size, _LONG_WALK)
+
+
+@shared_cache(6)
+def value_path(arm: Arm, size: int, discount: float) -> ValuePath:
+    """The optimal values on `covering_graph` at every subsidy, for rewards scaled from 0 to 1.
+
+    They are the values of always acting, with what resting would gain paid as a further reward.
+    Values h are counted from the first node's, h + b h[0] = r + b P h, so they stay small as the
+    discount b nears 1. It must be below 1.
+    """
+    from scipy import linalg  # slow to load, and only noisy arms need it
+
+    (floors, scale), graph = reward_units(arm), covering_graph(arm, size)[1]
+    rewards, moves = (graph.rewards - floors) / scale, graph.matrix()
+    nodes, reach = len(rewards), 2 + 1 / (1 - discount)
+    passive, active = moves[::2].toarray(), moves[1::2].toarray()
+    gaps: list[Floats] = []
+    trace = trace_subsidy(passive, active, rewards.T.copy(), discount, gaps)
+    if np.isinf(trace.error):
+        raise TooLargeError(
+            f"the best action of a noisy arm changes over {SWITCHES_PER_STATE} times a belief as "
+            "the subsidy rises, or too sharply to follow; lower the discount, or use the "
+            "finite-horizon index"
+        )
+    subsidies, first = np.unique(trace.switches[:, 0], return_index=True)
+    gains = np.maximum(-np.vstack(gaps)[first], 0) + rewards[:, 1]
+    system = np.eye(nodes) - discount * active
+    system[:, 0] += discount
+    values = linalg.lapack.dgesv(system, gains.T, True, True)[2].T
+    resting = values[-1] + reach - subsidies[-1]
+    return ValuePath(np.r_[-reach, subsidies, reach], np.vstack([values[0], values, resting]))
 
 
 def branches(

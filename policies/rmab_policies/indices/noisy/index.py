@@ -18,19 +18,20 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel, subroutine
 from rmab_env.support.threads import spans, stop_if_cancelled
 from rmab_policies.indices.average import long_run_limit
-from rmab_policies.indices.batches import map_beliefs, shared_cache
+from rmab_policies.indices.batches import map_beliefs
 from rmab_policies.indices.finite_horizon_graphs import USUAL_STEPS, node_indices
 from rmab_policies.indices.interface import ArmIndices
 from rmab_policies.indices.noisy.graph import (
     LEAST_SHARE,
+    ValuePath,
     covering_beliefs,
     covering_graph,
     default_size,
     looking_ahead,
     signal_count,
+    value_path,
 )
 from rmab_policies.indices.noisy.polish import USUAL_SWEEPS, can_polish, polished
-from rmab_policies.indices.noisy.values import ValuePath, value_path
 from rmab_policies.indices.units import reward_units
 
 MAX_TREE = 2_000  # beliefs of an exact finite-horizon index
@@ -142,15 +143,9 @@ def _roots(
     arm: Arm, size: int, trees: Successors, owners: Ints, rows: Ints, discount: float
 ) -> Floats:
     order, bounds = np.argsort(owners, kind="stable"), np.append(0, np.bincount(owners).cumsum())
-    path, roots = _path(arm, size, discount), np.empty(len(bounds) - 1)
+    path, roots = value_path(arm, size, discount), np.empty(len(bounds) - 1)
     _fill_roots(path, discount, trees, order, bounds, np.empty(len(owners)), roots)
     return roots[rows]
-
-
-@shared_cache(6)
-def _path(arm: Arm, size: int, discount: float) -> ValuePath:
-    (floors, scale), graph = reward_units(arm), covering_graph(arm, size)[1]
-    return value_path(graph._replace(rewards=(graph.rewards - floors) / scale), discount)
 
 
 @subroutine
