@@ -40,10 +40,14 @@ def positive_number(field: str, value: Any) -> float:
     return float(value)
 
 
-def discount_factor(value: Any) -> float:
+def share(field: str, value: Any) -> float:
     if not _is_number(value) or not 0 < value <= 1:
-        raise InputError(f"discount must be a number above 0 and at most 1, not {shown(value)}")
+        raise InputError(f"{field} must be a number above 0 and at most 1, not {shown(value)}")
     return float(value)
+
+
+def discount_factor(value: Any) -> float:
+    return share("discount", value)
 
 
 def one_of(field: str, value: object, choices: Collection[str]) -> str:

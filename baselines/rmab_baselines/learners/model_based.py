@@ -1,7 +1,7 @@
 """Learners that estimate the matrices, and rank arms by the Whittle index of what they estimate.
 
-They plan again after the square root of twice the slots played. Indices are taken at the task's
-discount, or at 0.99 if that is less, and an arm unseen for longer than 30 slots counts as 30.
+They plan again after the square root of twice the slots played. An arm unseen for longer than 30
+slots counts as 30.
 """
 
 import math
@@ -16,22 +16,29 @@ from rmab_baselines.learners.learner import Flags, History, Learner, Task, check
 from rmab_env import Instance, View
 from rmab_env.estimation.em import normalised
 from rmab_env.estimation.likelihood import expected_counts
+from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies import Whittle
 
-_MAX_DISCOUNT = 0.99
 _MAX_AGE = 30
-_OPENING_ACTIVATIONS = 20
 _CANDIDATES = 32
-_SAMPLED_SHARE = 0.5
 
 
 class ModelLearner(Learner):
-    """Subclasses choose the models to plan with."""
+    """Subclasses choose the models to plan with.
 
-    def __init__(self, task: Task, rng: np.random.Generator) -> None:
+    Args:
+        max_discount: Indices are taken at this discount, or at the task's if that is less.
+    """
+
+    max_discount = 0.99  # a setting's default stands on its class, as older pickles lack it
+
+    def __init__(
+        self, task: Task, rng: np.random.Generator, max_discount: float = max_discount
+    ) -> None:
         super().__init__(task, rng)
         check_not_noisy(task)
+        self.max_discount = checks.share("max_discount", max_discount)
         self.evidence, self.played = Evidence(task), 0
         self._plan_at, self._arms = 0.0, np.arange(task.arms)
         self._ages = min(task.horizon, _MAX_AGE)
@@ -60,7 +67,7 @@ class ModelLearner(Learner):
         matrices = zip(*map(self.evidence.matrices, models), strict=True)
         passive, active, first = map(np.concatenate, matrices)
         table = np.zeros((task.reward.shape[1] + 1, self._ages + 1, len(whose)))
-        discount = min(task.discount, _MAX_DISCOUNT)
+        discount = min(task.discount, self.max_discount)
         settings: dict[str, Any] = {"budget": 1, "discount": discount, "horizon": self._ages}
         for states, observed in set(zip(task.states.tolist(), task.observed.tolist(), strict=True)):
             arms = np.flatnonzero(((task.states == states) & (task.observed == observed))[whose])
@@ -83,13 +90,21 @@ class ModelLearner(Learner):
 class PlugIn(ModelLearner):
     """Takes its estimate for the truth (certainty equivalence), so it may give up on a good arm.
 
-    It plays at random until each arm has been activated about 20 times.
+    Args:
+        opening: It plays at random until each arm has been activated about so many times.
+        settings: `max_discount`, the highest discount at which indices are taken.
     """
 
-    name = "plug-in"
+    name, opening = "plug-in", 20
+
+    def __init__(
+        self, task: Task, rng: np.random.Generator, opening: int = opening, **settings: float
+    ) -> None:
+        super().__init__(task, rng, **settings)
+        self.opening = checks.whole_number("opening", opening, low=0)
 
     def scores(self, history: History) -> Floats:
-        if self.played * self.task.budget < _OPENING_ACTIVATIONS * self.task.arms:
+        if self.played * self.task.budget < self.opening * self.task.arms:
             return self.rng.random(self.task.arms)
         return super().scores(history)
 
@@ -101,17 +116,35 @@ class Thompson(ModelLearner):
     """Plans with a draw from the posterior, after Jung, Abeille and Tewari (arXiv:1910.05654).
 
     The prior is uniform. An observed arm's posterior is Dirichlet. A hidden arm's is approximated
-    by importance resampling, in the place of their grid, which serves only two states. A hidden
-    arm draws only half the time, and a draw never ranks it below its estimate (May et al., 2012).
+    by importance resampling, in the place of their grid, which serves only two states. A draw
+    never ranks a hidden arm below its estimate (May et al., 2012).
+
+    Args:
+        sampled_share: The chance that an arm is planned on a draw, and not on its estimate. The
+            default is 1 if every arm is observed, and otherwise 0.5.
+        settings: `max_discount`, the highest discount at which indices are taken.
     """
 
     name = "thompson"
+    sampled_share: float | None = None
+
+    def __init__(
+        self,
+        task: Task,
+        rng: np.random.Generator,
+        sampled_share: float | None = None,
+        **settings: float,
+    ) -> None:
+        super().__init__(task, rng, **settings)
+        if sampled_share is not None:
+            self.sampled_share = checks.share("sampled_share", sampled_share)
 
     def models(self) -> list[Floats]:
         evidence, arms = self.evidence, self._arms
         direct = evidence.direct_counts()
         if self.task.observed.all():
-            return [normalised(self.rng.gamma(direct + evidence.allowed), evidence.estimate)]
+            drawn = normalised(self.rng.gamma(direct + evidence.allowed), evidence.estimate)
+            return [self._in_part(drawn, self.sampled_share or 1)]
         # Gaps can leave ridges and second peaks, so half the candidates heed direct moves only.
         totals = evidence.support() + self.task.states[:, None, None]
         counts = np.stack([direct, np.maximum(evidence.estimate * totals - 1, 0)])
@@ -126,18 +159,38 @@ class Thompson(ModelLearner):
         densities = np.einsum("qnij,cnij->qcn", counts, logs) + scales[:, None]
         weights = fits.reshape(_CANDIDATES, -1) - np.logaddexp(*densities)
         picked = drawn[(weights + self.rng.gumbel(size=weights.shape)).argmax(axis=0), arms]
-        sampled = self.rng.random((len(arms), 1, 1)) < _SAMPLED_SHARE
-        return [np.where(sampled, picked, evidence.estimate), evidence.estimate]
+        return [self._in_part(picked, self.sampled_share or 0.5), evidence.estimate]
+
+    def _in_part(self, drawn: Floats, share: float) -> Floats:
+        """The drawn models for this share of the arms, and the estimate for the others."""
+        if share == 1:
+            return drawn
+        return np.where(self.rng.random((len(drawn), 1, 1)) < share, drawn, self.evidence.estimate)
 
 
 class Optimistic(ModelLearner):
-    """The highest index among plausible matrices, after UCWhittle (Wang et al., arXiv:2205.15372).
+    """Plans as if every row leaned toward the best-paying state, as far as its sightings allow.
 
-    They optimise over a whole confidence ball, for observed arms. This tries two of its corners, in
-    which rows lean toward the best-paying state, and passive rows also toward the worst.
+    Args:
+        radius: Multiplies how far a row leans, which is Hoeffding's radius by default.
+        doubt_resting: Also try passive rows that lean toward the worst state, and take the higher
+            index. That finds arms that need care, but can keep an arm from ever resting.
+        settings: `max_discount`, the highest discount at which indices are taken.
     """
 
-    name = "optimistic"
+    name, radius, doubt_resting = "optimistic", 1.0, True
+
+    def __init__(
+        self,
+        task: Task,
+        rng: np.random.Generator,
+        radius: float = radius,
+        doubt_resting: bool = doubt_resting,
+        **settings: float,
+    ) -> None:
+        super().__init__(task, rng, **settings)
+        self.radius = checks.positive_number("radius", radius)
+        self.doubt_resting = checks.flag("doubt_resting", doubt_resting)
 
     def models(self) -> list[Floats]:
         evidence, task = self.evidence, self.task
@@ -147,9 +200,10 @@ class Optimistic(ModelLearner):
             for pick in (np.nanargmax, np.nanargmin)
         )
         # Hoeffding's radius for one probability, at a risk of one over the slots played.
-        lean = np.sqrt(math.log(self.played + 2) / (2 * evidence.support() + 1e-9)).clip(max=0.9)
+        hoeffding = np.sqrt(math.log(self.played + 2) / (2 * evidence.support() + 1e-9))
+        lean = (self.radius * hoeffding).clip(max=0.9)
         rosy = (1 - lean) * evidence.estimate + lean * best
-        if evidence.tied.all():
+        if evidence.tied.all() or not self.doubt_resting:
             return [rosy]
         bleak = (1 - lean) * evidence.estimate + lean * worst
         passive_rows = np.arange(rosy.shape[1]) < paid.shape[1]

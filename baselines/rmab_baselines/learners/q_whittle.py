@@ -16,14 +16,13 @@ import numpy as np
 
 from rmab_baselines.learners.learner import Flags, History, Learner, Task, check_not_noisy
 from rmab_env import TooLargeError
+from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 
 MAX_ENTRIES = 2e6  # arms x situations^2, for one run
 
 _MAX_AGE = 8
-_EXPLORING_SPELL = 12  # slots, as some states take several to reach
-_EXPLORING_SLOTS = 50  # at slot t it explores with probability sqrt(this / t)
 _FAST = 0.7  # the step of a value is its visits to minus this power
 _SLOW = 0.7  # the step of a subsidy, as a share of that
 
@@ -39,13 +38,25 @@ class _Learnt(NamedTuple):
 
 
 class QWhittle(Learner):
-    """`indices` is (arms, situations). An observed arm's situations are its states."""
+    """Learns each arm's Whittle indices by Q-learning, with no model of its moves.
 
-    name = "q-whittle"
+    Args:
+        exploring: In slot t it plays at random with probability sqrt(exploring / t).
+        spell: For how many slots it keeps to that choice, as some states take several to reach.
 
-    def __init__(self, task: Task, rng: np.random.Generator) -> None:
+    Attributes:
+        indices: (arms, situations). An observed arm's situations are its states.
+    """
+
+    name, exploring, spell = "q-whittle", 50, 12  # on the class, as older pickles lack settings
+
+    def __init__(
+        self, task: Task, rng: np.random.Generator, exploring: int = exploring, spell: int = spell
+    ) -> None:
         super().__init__(task, rng)
         check_not_noisy(task)
+        self.exploring = checks.whole_number("exploring", exploring, low=0)
+        self.spell = checks.whole_number("spell", spell)
         self._ages = np.where(task.observed, 0, min(task.horizon, _MAX_AGE))
         self._sizes = np.where(self._ages, (task.states + 1) * self._ages, task.states)
         size = int(self._sizes.max())
@@ -67,8 +78,8 @@ class QWhittle(Learner):
         return np.where(self._ages, hidden, last)
 
     def scores(self, history: History) -> Floats:
-        if self._played % _EXPLORING_SPELL == 0:
-            self._exploring = self.rng.random() ** 2 * self._played <= _EXPLORING_SLOTS
+        if self._played % self.spell == 0:
+            self._exploring = self.rng.random() ** 2 * self._played <= self.exploring
         if self._exploring:
             return self.rng.random(self.task.arms) - 0.5 * self.task.at_most
         return self.indices[self._arms, self._situations(history.last_signal, history.age)]

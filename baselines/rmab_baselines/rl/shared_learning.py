@@ -35,9 +35,20 @@ _FEWEST_ROUNDS = 100  # a short run has smaller rounds, as values move back a fe
 _ROUND_TRANSITIONS = 24_000
 _MAX_ROUND_ENTRIES = 5e7
 _UPDATES, _BATCH = 24, 512  # in a round
-_STEP_SIZE = LinearSchedule(5e-3, 5e-5, 1.0)
-_TRACE = 0.5
-_NOISE = 2.0  # scales the noise that exploring adds, in standard deviations of the scores
+
+
+class SharedSettings(NamedTuple):
+    """How the shared agent learns.
+
+    Attributes:
+        learning_rate: Adam's first step size, which falls to a hundredth of that.
+        trace: The lambda of the returns.
+        noise: Scales the noise that exploring adds, in standard deviations of the scores.
+    """
+
+    learning_rate: float = 5e-3
+    trace: float = 0.5
+    noise: float = 2.0
 
 
 class Experience(NamedTuple):
@@ -79,7 +90,12 @@ class SharedLearner:
     """
 
     def __init__(
-        self, instance: Instance, steps: int, seed: int, observations: str = "beliefs"
+        self,
+        instance: Instance,
+        steps: int,
+        seed: int,
+        observations: str = "beliefs",
+        settings: SharedSettings = SharedSettings(),  # noqa: B008 (it is immutable)
     ) -> None:
         checks.one_of("kind of observations", observations, OBSERVATION_KINDS)
         layout = Layout.of(instance, observations)
@@ -91,7 +107,7 @@ class SharedLearner:
                 f"{_MAX_ROUND_ENTRIES:,.0f}. Use a shorter horizon, or train on fewer arms: an "
                 "agent trained on beliefs runs on any number"
             )
-        self.instance, self.prices = instance, Prices(instance)
+        self.instance, self.prices, self._settings = instance, Prices(instance), settings
         self._rounds = math.ceil(steps / (episodes * horizon))
         # Apart from the streams of `compare`, so that no seed scores the agent on its own episodes.
         dynamics, self._rng = np.random.default_rng([seed, 1]).spawn(2)
@@ -107,14 +123,16 @@ class SharedLearner:
         self._optimiser = torch.optim.Adam(network.parameters(), fused=True)
         # The first episodes are greedy, and set the prices. The rest explore more and more.
         self._greedy = max(1, episodes // 4)
-        self._noise = _NOISE * np.maximum(np.arange(episodes) + 1 - self._greedy, 0) / episodes
+        boldness = np.maximum(np.arange(episodes) + 1 - self._greedy, 0)
+        self._noise = settings.noise * boldness / episodes
         # V sums the slots left, so the network is given its growth, in part.
         left = np.cumsum(instance.discount ** np.arange(horizon))[::-1]
         self._value_scale = np.sqrt(left).astype(np.float32)
 
     def learn(self, callback: Callable[[], object] = lambda: None) -> SharedAgent:
         """Train, and call back after each round."""
-        network = self.agent.network
+        network, (rate, trace, _) = self.agent.network, self._settings
+        step_size = LinearSchedule(rate, rate / 100, 1.0)
         network.feature_scale.fit(self._features)
         network.slot_scale.fit(torch.from_numpy(self._play(at_random=True).inputs).flatten(0, 2))
         for done in range(self._rounds):
@@ -122,9 +140,9 @@ class SharedLearner:
             self.prices.follow(played.scores[:, : self._greedy])
             if self.instance.has_costs:
                 self.agent.prices = self.prices.by_slot.mean(axis=0).tolist()
-            targets = returns_of(played, self.prices.charges(), self.instance.discount, _TRACE)
+            targets = returns_of(played, self.prices.charges(), self.instance.discount, trace)
             for group in self._optimiser.param_groups:
-                group["lr"] = _STEP_SIZE(1 - done / self._rounds)
+                group["lr"] = step_size(1 - done / self._rounds)
             self._fit(played, targets)
             callback()
         return self.agent

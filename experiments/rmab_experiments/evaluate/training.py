@@ -1,13 +1,14 @@
 """Train PPO, DQN or the shared agent on the batched simulator, scoring the agent as it learns."""
 
 import functools
+import inspect
 import io
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,7 @@ _CHECKPOINTS = 20
 _HIDDEN_UNITS = 64  # in each layer of Stable-Baselines3's networks
 _BUFFER_ENTRIES = 2.5e7  # observation entries that a learner may keep
 _SCORING_ARM_STEPS = 2e6
+_NOT_SETTINGS = {"policy", "env", "seed", "device"}
 
 
 @dataclass(frozen=True)
@@ -65,36 +67,50 @@ def check_network(instance: Instance, algorithm: str, observations: str) -> None
         )
 
 
-def _new_agent(instance: Instance, algorithm: str, steps: int, seed: int, observations: str) -> Any:
-    sb3 = stable_baselines()
+class _Recipe(NamedTuple):
+    """The arguments of `train` that make an agent, once they are checked."""
+
+    instance: Instance
+    algorithm: str
+    steps: int
+    seed: int
+    observations: str
+    settings: dict[str, Any]
+
+
+def _new_agent(recipe: _Recipe) -> Any:
+    instance, algorithm, steps, seed, observations, settings = recipe
+    sb3, settings = stable_baselines(), dict(settings)
     from stable_baselines3.common.utils import LinearSchedule
 
     from rmab_baselines.rl.sb3 import BatchedVecEnv
 
     room = _BUFFER_ENTRIES / (widths(instance, observations).sum() + 1)
-    envs = int(np.clip(min(room, steps / 4) / 32, 1, 256 if algorithm == "ppo" else 32))
+    most = checks.whole_number("envs", settings.pop("envs", 256 if algorithm == "ppo" else 32))
+    envs = int(np.clip(min(room, steps / 4) / 32, 1, most))
     # Expected rewards have the same mean as sampled ones, and less noise to learn through.
     env = BatchedVecEnv(
         instance, envs, normalise=True, rewards="expected", observations=observations
     )
-    shared = {"gamma": instance.discount, "seed": seed, "device": "cpu"}
-    shared["learning_rate"] = LinearSchedule(1e-3, 1e-4, 1.0)
+    rate = checks.positive_number("learning_rate", settings.pop("learning_rate", 1e-3))
+    defaults = {"gamma": instance.discount, "learning_rate": LinearSchedule(rate, rate / 10, 1.0)}
     if algorithm == "ppo":
         explore = 0.02 if instance.budget == 1 and not instance.has_costs else 0.0
-        batches = {"n_steps": 32, "batch_size": 4 * envs, "n_epochs": 4}
-        return sb3.PPO("MlpPolicy", env, ent_coef=explore, **batches, **shared)
-    return sb3.DQN(
-        "MlpPolicy",
-        env,
-        buffer_size=int(np.clip(room, envs, 100_000)),
-        batch_size=256,
-        learning_starts=min(2_000, steps // 10),
-        train_freq=1,
-        target_update_interval=100 * envs,
-        exploration_fraction=0.5,
-        exploration_final_eps=0.1,
-        **shared,
-    )
+        defaults |= {"n_steps": 32, "batch_size": 4 * envs, "n_epochs": 4, "ent_coef": explore}
+    else:
+        defaults |= {
+            "buffer_size": int(np.clip(room, envs, 100_000)),
+            "batch_size": 256,
+            "learning_starts": min(2_000, steps // 10),
+            "train_freq": 1,
+            "target_update_interval": 100 * envs,
+            "exploration_fraction": 0.5,
+            "exploration_final_eps": 0.1,
+        }
+    kind = getattr(sb3, algorithm.upper())
+    for name in settings:
+        checks.one_of("setting", name, {*inspect.signature(kind).parameters} - _NOT_SETTINGS)
+    return kind("MlpPolicy", env, seed=seed, device="cpu", **defaults | settings)
 
 
 def default_steps(instance: Instance, algorithm: str) -> int:
@@ -106,18 +122,19 @@ def default_steps(instance: Instance, algorithm: str) -> int:
     return shared_learning.default_steps(instance)
 
 
-def _new_learner(
-    instance: Instance, algorithm: str, steps: int, seed: int, observations: str
-) -> tuple[Any, Callable[..., object]]:
+def _new_learner(recipe: _Recipe) -> tuple[Any, Callable[..., object]]:
     """An agent, and the call that trains it, which takes a `callback`."""
+    instance, algorithm, steps, seed, observations, settings = recipe
     if algorithm != "shared":
-        agent = _new_agent(instance, algorithm, steps, seed, observations)
+        agent = _new_agent(recipe)
         setattr(agent, TRAINED_ON, training_record(instance))
         return agent, functools.partial(agent.learn, steps)
     stable_baselines()
-    from rmab_baselines.rl.shared_learning import SharedLearner
+    from rmab_baselines.rl.shared_learning import SharedLearner, SharedSettings
 
-    learner = SharedLearner(instance, steps, seed, observations)
+    for name, value in settings.items():
+        checks.positive_number(checks.one_of("setting", name, SharedSettings._fields), value)
+    learner = SharedLearner(instance, steps, seed, observations, SharedSettings(**settings))
     return learner.agent, learner.learn
 
 
@@ -133,14 +150,28 @@ def train(
     seed: int = 0,
     progress: Progress = lambda label, share: None,
     observations: str = "beliefs",
+    *,
+    settings: Mapping[str, Any] | None = None,
+    checkpoints: int | None = None,
 ) -> Trained:
-    """Train for `steps` environment steps, rounded up to whole batches."""
+    """Train for `steps` environment steps, rounded up to whole batches.
+
+    Args:
+        settings: For PPO and DQN, arguments of the Stable-Baselines3 class, and `envs`, the most
+            environments to step at once. `learning_rate` falls to a tenth. For "shared", the
+            fields of `SharedSettings`.
+        checkpoints: How many times the agent is scored after the start, for its curve (20).
+    """
     algorithm = checks.one_of("algorithm", algorithm, ALGORITHMS)
     steps = default_steps(instance, algorithm) if steps is None else steps
     total = checks.whole_number("steps", steps, limit=MAX_STEPS)
     seed = checks.whole_number("seed", seed, low=0, limit=2**32 - 1)
+    points = (
+        _CHECKPOINTS if checkpoints is None else checks.whole_number("checkpoints", checkpoints)
+    )
     check_network(instance, algorithm, observations)
-    agent, learn = _new_learner(instance, algorithm, total, seed, observations)
+    recipe = _Recipe(instance, algorithm, total, seed, observations, dict(settings or {}))
+    agent, learn = _new_learner(recipe)
     curve: list[dict[str, Any]] = []
 
     rewards = sharpest_rewards(instance)
@@ -153,7 +184,7 @@ def train(
 
     def on_step(*_: Any) -> bool:
         # Checkpoints are closest at the start, where the curve moves the most.
-        if total * (len(curve) / _CHECKPOINTS) ** 2 <= agent.num_timesteps < total:
+        if total * (len(curve) / points) ** 2 <= agent.num_timesteps < total:
             score()
         label = f"training {algorithm.upper()}, return {curve[-1]['mean']:.4g}"
         progress(label, min(agent.num_timesteps / total, 1.0))

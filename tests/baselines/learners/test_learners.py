@@ -1,3 +1,4 @@
+import functools
 import gc
 
 import numpy as np
@@ -10,6 +11,7 @@ from rmab_baselines.learners.learner import task_of
 from rmab_env import Arm, InputError, Instance, TooLargeError, View, load_instance
 from rmab_env.simulation.dynamics import Simulator
 from rmab_experiments import compare, exact_value, regret
+from rmab_experiments.evaluate.registry import LEARNERS
 
 LEARNERS = ["thompson", "plug-in", "optimistic", "q-whittle"]
 
@@ -210,3 +212,25 @@ def test_the_command_and_a_resumed_sweep_give_the_same_regret(rmab, folder):
     assert [row["policy"] for row in again["results"]] == ["myopic"]
     for swept, row in zip(first["learners"], learnt["results"], strict=True):
         assert (swept["regret"], swept["margin"]) == pytest.approx((row["regret"], row["margin"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "good", "bad"),
+    [
+        ("thompson", "sampled_share", 0.1, 0),
+        ("thompson", "max_discount", 0.3, 2),
+        ("plug-in", "opening", 1, -1),
+        ("optimistic", "radius", 0.1, 0),
+        ("optimistic", "doubt_resting", False, "no"),
+        ("q-whittle", "exploring", 1, 0.5),
+        ("q-whittle", "spell", 100, 0),
+    ],
+)
+def test_a_setting_changes_the_play_and_is_checked(name, setting, good, bad):
+    def played(**settings):
+        learner = functools.partial(LEARNERS[name], **settings)
+        return regret("adherence:arms=4", {name: learner}, runs=2, episodes=4)[name].mean
+
+    assert played(**{setting: good}) != played()
+    with pytest.raises(InputError, match=setting):
+        played(**{setting: bad})
