@@ -97,6 +97,18 @@ class Learner(ABC):
         An observed arm shows the state that it moved to, and any other one of the state that paid.
         """
 
+    def carried_to(self, task: Task) -> "Learner | None":
+        """Override to carry something over when the next episode has new arms from the same family.
+
+        Args:
+            task: What it is told of the new arms.
+
+        Returns:
+            The learner for that episode, which may be this one. None, the default, means that a
+            new learner starts from nothing.
+        """
+        return None
+
 
 def check_not_noisy(task: Task) -> None:
     for n in np.flatnonzero(task.noisy)[:1]:

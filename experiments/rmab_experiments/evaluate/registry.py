@@ -41,6 +41,7 @@ _BUILT_IN: dict[str, Builder] = {
     "myopic": baselines.Myopic,
     "one-step": functools.partial(TStep, depth=1),
     "whittle": Whittle,
+    "average-arm": baselines.AverageArm,
     "finite-horizon": FiniteHorizon,
     "rollout": Rollout,
     "lagrangian": baselines.Lagrangian,

@@ -5,13 +5,14 @@ and less noise. Runs go in lockstep blocks, each with its own streams, as episod
 """
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
 
-from rmab_baselines.learners.learner import History
+from rmab_baselines.learners.learner import History, Learner, task_of
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.budget import budget_of
@@ -27,8 +28,13 @@ from rmab_env.support.threads import on_this_thread, spans
 from rmab_experiments.evaluate import registry
 from rmab_experiments.evaluate.comparison import ByName, labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
-from rmab_experiments.evaluate.registry import LearnerFactory, LearnerLike, PolicyLike, blamed_on
-from rmab_policies import Policy
+from rmab_experiments.evaluate.registry import (
+    Builder,
+    LearnerFactory,
+    LearnerLike,
+    PolicyLike,
+    blamed_on,
+)
 from rmab_policies.policy import choice_of
 
 MAX_DECISIONS = 5e7  # runs x slots, each a call in Python: under an hour
@@ -110,12 +116,13 @@ def regret(
     plan, results = _Plan(instance, runs, episodes, seed, marks), {}
     with reporting(progress):
         with stage("the reference", 0, len(factories) + 1):
-            policy = registry.make_policy(reference, instance)
+            # The blocks of one instance share a policy.
+            build = functools.lru_cache(maxsize=1)(registry.builder_of(reference))
             with blamed_on(registry.label_of(reference)):
-                known = plan.play(policy)
+                known = plan.play(functools.partial(_Reference, build))
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
-                earned = plan.play(factory)
+                earned = plan.play(functools.partial(_Learners, factory))
             lost, rewards = known - earned, Estimate.of(earned[:, -1] / slots)
             total, curve = Estimate.of(lost[:, -1]), Curve(runs, lost.mean(0), runs * lost.var(0))
             results[label] = LearnerResult(
@@ -127,13 +134,31 @@ def regret(
 
 def episode_returns(instance: Instance, learner: LearnerLike, episodes: int, seed: int) -> Floats:
     """(episodes,) the discounted reward of each episode in one run of a learner."""
-    factory, episodes = registry.learner_factory(learner), checks.whole_number("episodes", episodes)
+    episodes = checks.whole_number("episodes", episodes)
     _check_task(instance, 1, episodes * instance.horizon)
     ends = instance.horizon * np.arange(1, episodes + 1)
-    plan = _Plan(instance, 1, episodes, checks.seed(seed), ends, instance.discount)
+    return _returns(_Plan(instance, 1, episodes, checks.seed(seed), ends, True), learner)
+
+
+def returns_on_new_arms(instances: Iterable[Instance], learner: LearnerLike, seed: int) -> Floats:
+    """(episodes,) a learner's discounted reward in one episode on each instance in turn.
+
+    Each episode gets a new learner, unless the last one's `carried_to` gives another.
+    """
+    each = [load_instance(instance) for instance in instances]
+    if not each:
+        raise InputError("there are no instances to play")
+    ends = np.cumsum([instance.horizon for instance in each])
+    for instance in each:
+        _check_task(instance, 1, int(ends[-1]))
+    plan = _Plan(each[0], 1, len(each), checks.seed(seed), ends, True, lambda run: each)
+    return _returns(plan, learner)
+
+
+def _returns(plan: "_Plan", learner: LearnerLike) -> Floats:
+    new_player = functools.partial(_Learners, registry.learner_factory(learner))
     with blamed_on(registry.label_of(learner), "learner"):
-        earned = plan.play(factory)
-    return np.diff(earned[0], prepend=0.0)
+        return np.diff(plan.play(new_player)[0], prepend=0.0)
 
 
 def _check_task(instance: Instance, runs: int, slots: int) -> None:
@@ -150,14 +175,39 @@ def _check_task(instance: Instance, runs: int, slots: int) -> None:
         )
 
 
+class _Reference:
+    """A policy that is told the matrices of every instance that it meets."""
+
+    def __init__(self, build: Builder, runs: int, rng: Generator) -> None:
+        self._build, self._runs, self._rng = build, runs, rng
+
+    def meet(self, instance: Instance) -> None:
+        self._policy = self._build(instance)
+
+    def episode(self, simulator: Simulator) -> Iterator[tuple[int, Ints]]:
+        memory = self._policy.new_memory(self._runs)
+        choose = functools.partial(choice_of, self._policy, memory=memory)
+        return play(simulator, choose, simulator.instance.horizon, self._rng)
+
+
 class _Learners:
     """A learner for each run of a block. They get copies, which lead back to nothing."""
 
-    def __init__(self, instance: Instance, make: LearnerFactory, runs: int, rng: Generator) -> None:
-        self._instance = instance
+    def __init__(self, make: LearnerFactory, runs: int, rng: Generator) -> None:
+        self._make, self._runs, self._rng = make, runs, rng
+        self._learners: list[Learner] = []
+
+    def meet(self, instance: Instance) -> None:
+        """Start on new arms, with whatever the learners carry over."""
         # Seeded by numbers, as a spawned stream would give away the seed of the dynamics.
-        seeds = rng.integers(2**63, size=(runs, 2))
-        self._learners = [registry.new_learner(make, instance, each) for each in seeds.tolist()]
+        seeds = self._rng.integers(2**63, size=(self._runs, 2)).tolist()
+        carried = [each.carried_to(task_of(instance)) for each in self._learners]
+        self._learners = [
+            registry.new_learner(self._make, instance, seed) if each is None else each
+            for each, seed in itertools.zip_longest(carried, seeds)
+        ]
+        if not all(isinstance(each, Learner) for each in self._learners):
+            raise InputError("carried_to must return a Learner or None")
 
     def _choose(self, view: View) -> Ints:
         rows = zip(view.last_state, view.age, strict=True)
@@ -173,31 +223,41 @@ class _Learners:
 
     def episode(self, simulator: Simulator) -> Iterator[tuple[int, Ints]]:
         """As `play`, and each learner learns from what each slot showed."""
-        for time, chosen in play(simulator, self._choose, self._instance.horizon):
-            active, view = budget_of(self._instance).actions(chosen) != PASSIVE, simulator.view()
+        for time, chosen in play(simulator, self._choose, simulator.instance.horizon):
+            active, view = (
+                budget_of(simulator.instance).actions(chosen) != PASSIVE,
+                simulator.view(),
+            )
             signals = np.where(view.age <= 1, view.last_state, -1)
             for run, learner in enumerate(self._learners):
                 learner.learn(self._histories[run], active[run].copy(), signals[run].copy())
             yield time, chosen
 
 
+_Player = _Reference | _Learners
+
+
 @dataclass(frozen=True)
 class _Plan:
+    """Runs of episodes. With `new_arms`, which gives a run's instances, a block is a single run."""
+
     instance: Instance
     runs: int
     episodes: int
     seed: int
     marks: Ints
-    discount: float = 1.0  # from the start of each episode
+    discounted: bool = False  # from the start of each episode
+    new_arms: Callable[[int], Iterable[Instance]] | None = None
 
     @on_this_thread()  # the learners' plans are too small to share
-    def play(self, player: Policy | LearnerFactory) -> Floats:
-        """(runs, marks) the reward so far."""
+    def play(self, new_player: Callable[[int, Generator], _Player]) -> Floats:
+        """(runs, marks) the reward so far. `new_player` takes a block's runs and its stream."""
         earned, slots = np.empty((self.runs, len(self.marks))), int(self.marks[-1])
-        for number, part in enumerate(blocks := spans(self.runs, _RUNS_PER_BLOCK)):
+        blocks = spans(self.runs, 1 if self.new_arms else _RUNS_PER_BLOCK)
+        for number, part in enumerate(blocks):
             count, (dynamics, own) = part.stop - part.start, block_streams(self.seed, number)
-            simulator = Simulator(self.instance, count, dynamics, rewards="expected")
-            played, total, mark = self._rewards(player, simulator, count, own), np.zeros(count), 0
+            played = self._rewards(new_player(count, own), self._episodes(number, count, dynamics))
+            total, mark = np.zeros(count), 0
             for slot in range(1, slots + 1):
                 with reporting(_ignore):
                     total += next(played)
@@ -206,21 +266,23 @@ class _Plan:
                     report(f"slot {slot:,}", (number + slot / slots) / len(blocks))
         return earned
 
-    def _rewards(
-        self, player: Policy | LearnerFactory, simulator: Simulator, runs: int, rng: Generator
-    ) -> Iterator[Floats]:
+    def _episodes(self, block: int, runs: int, rng: Generator) -> Iterator[Simulator]:
+        """The simulator of each episode. It is the same one for as long as the arms are."""
+        simulate = functools.partial(Simulator, episodes=runs, rng=rng, rewards="expected")
+        if self.new_arms:
+            return map(simulate, self.new_arms(block))
+        return itertools.repeat(simulate(self.instance), self.episodes)
+
+    def _rewards(self, player: _Player, episodes: Iterable[Simulator]) -> Iterator[Floats]:
         """The rewards of each slot of each episode in turn."""
-        if not isinstance(player, Policy):
-            learners = _Learners(self.instance, player, runs, rng)
-        for _ in range(self.episodes):
+        last = None
+        for simulator in episodes:
+            if simulator is not last:
+                player.meet(simulator.instance)
+            last, discount = simulator, simulator.instance.discount if self.discounted else 1.0
             simulator.reset()
-            if isinstance(player, Policy):
-                choose = functools.partial(choice_of, player, memory=player.new_memory(runs))
-                slots = play(simulator, choose, self.instance.horizon, rng)
-            else:
-                slots = learners.episode(simulator)
-            for time, _ in slots:
-                yield self.discount**time * simulator.rewards
+            for time, _ in player.episode(simulator):
+                yield discount**time * simulator.rewards
 
 
 def _ignore(label: str, share: float) -> None:

@@ -11,7 +11,7 @@ from rmab_baselines.learners.learner import task_of
 from rmab_env import Arm, InputError, Instance, TooLargeError, View, load_instance
 from rmab_env.simulation.dynamics import Simulator
 from rmab_experiments import compare, exact_value, regret
-from rmab_experiments.evaluate.registry import LEARNERS
+from rmab_experiments.evaluate.registry import learner_factory
 
 LEARNERS = ["thompson", "plug-in", "optimistic", "q-whittle"]
 
@@ -228,7 +228,7 @@ def test_the_command_and_a_resumed_sweep_give_the_same_regret(rmab, folder):
 )
 def test_a_setting_changes_the_play_and_is_checked(name, setting, good, bad):
     def played(**settings):
-        learner = functools.partial(LEARNERS[name], **settings)
+        learner = functools.partial(learner_factory(name), **settings)
         return regret("adherence:arms=4", {name: learner}, runs=2, episodes=4)[name].mean
 
     assert played(**{setting: good}) != played()
