@@ -140,6 +140,17 @@ def _random_shares(instance: Instance) -> Floats:
     return np.asarray(served / copies[:, None])
 
 
+def random_worths(moves: Floats, rewards: Floats, share: float, discount: float) -> Floats:
+    """(..., K) the value of each state for ever, to an arm that is active in a share of the slots.
+
+    `moves` is (..., 2, K, K) and `rewards` is (..., 2, K), with the passive action first.
+    """
+    shares = np.array([1 - share, share])
+    mixed = np.einsum("a,...aij->...ij", shares, moves)
+    totals = np.linalg.inv(np.eye(mixed.shape[-1]) - discount * mixed)
+    return np.asarray(np.einsum("...ij,...j->...i", totals, shares @ rewards))
+
+
 def random_slot_rewards(instance: Instance) -> Floats:
     """The expected reward of `Random` in each slot, in closed form.
 

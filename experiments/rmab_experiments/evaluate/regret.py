@@ -13,8 +13,9 @@ import numpy as np
 from numpy.random import Generator
 
 from rmab_baselines.learners.learner import History, Learner, task_of
+from rmab_baselines.simple import random_worths
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
-from rmab_env.model.kinds import PASSIVE
+from rmab_env.model.kinds import NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
@@ -143,7 +144,8 @@ def episode_returns(instance: Instance, learner: LearnerLike, episodes: int, see
 def returns_on_new_arms(instances: Iterable[Instance], learner: LearnerLike, seed: int) -> Floats:
     """(episodes,) a learner's discounted reward in one episode on each instance in turn.
 
-    Each episode gets a new learner, unless the last one's `carried_to` gives another.
+    Each episode gets a new learner, unless the last one's `carried_to` gives another. The
+    rewards are controlled: they have the mean of sampled ones, and usually less noise.
     """
     each = [load_instance(instance) for instance in instances]
     if not each:
@@ -151,7 +153,7 @@ def returns_on_new_arms(instances: Iterable[Instance], learner: LearnerLike, see
     ends = np.cumsum([instance.horizon for instance in each])
     for instance in each:
         _check_task(instance, 1, int(ends[-1]))
-    plan = _Plan(each[0], 1, len(each), checks.seed(seed), ends, True, lambda run: each)
+    plan = _Plan(each[0], 1, len(each), checks.seed(seed), ends, True, lambda run: each, True)
     return _returns(plan, learner)
 
 
@@ -223,15 +225,36 @@ class _Learners:
 
     def episode(self, simulator: Simulator) -> Iterator[tuple[int, Ints]]:
         """As `play`, and each learner learns from what each slot showed."""
+        budget = budget_of(simulator.instance)
         for time, chosen in play(simulator, self._choose, simulator.instance.horizon):
-            active, view = (
-                budget_of(simulator.instance).actions(chosen) != PASSIVE,
-                simulator.view(),
-            )
+            active, view = budget.actions(chosen) != PASSIVE, simulator.view()
             signals = np.where(view.age <= 1, view.last_state, -1)
             for run, learner in enumerate(self._learners):
                 learner.learn(self._histories[run], active[run].copy(), signals[run].copy())
             yield time, chosen
+
+
+class _Luck:
+    """What the signals of an episode's slots were worth, beyond what was expected of them.
+
+    The mean is zero whatever a state is taken to be worth, so taking it off a reward only removes
+    noise. The worths of random play remove much of it, at a tiny part of the cost of the bound's.
+    """
+
+    def __init__(self, simulator: Simulator) -> None:
+        instance, self._simulator = simulator.instance, simulator
+        self._moves = instance.by_arm(instance.kinds.moves)[:, :, :NEVER]
+        rewards, share = instance.by_arm(instance.kinds.rewards), instance.budget / len(self._moves)
+        reach = min(instance.discount, 1 - 1 / instance.horizon)
+        self._worths = reach * random_worths(self._moves, rewards, share, reach)
+        self._beliefs = simulator.view().beliefs.copy()
+
+    def of(self, chosen: Ints) -> Floats:
+        """(runs,) the luck of the slot just played."""
+        before, self._beliefs = self._beliefs, self._simulator.view().beliefs.copy()
+        actions = budget_of(self._simulator.instance).actions(chosen).astype(np.int64)
+        expected = np.einsum("eni,enij->enj", before, self._moves[range(len(self._moves)), actions])
+        return np.asarray(np.einsum("enk,nk->e", self._beliefs - expected, self._worths))
 
 
 _Player = _Reference | _Learners
@@ -248,6 +271,7 @@ class _Plan:
     marks: Ints
     discounted: bool = False  # from the start of each episode
     new_arms: Callable[[int], Iterable[Instance]] | None = None
+    controlled: bool = False
 
     @on_this_thread()  # the learners' plans are too small to share
     def play(self, new_player: Callable[[int, Generator], _Player]) -> Floats:
@@ -281,8 +305,9 @@ class _Plan:
                 player.meet(simulator.instance)
             last, discount = simulator, simulator.instance.discount if self.discounted else 1.0
             simulator.reset()
-            for time, _ in player.episode(simulator):
-                yield discount**time * simulator.rewards
+            luck = _Luck(simulator) if self.controlled else None
+            for time, chosen in player.episode(simulator):
+                yield discount**time * (simulator.rewards - (luck.of(chosen) if luck else 0))
 
 
 def _ignore(label: str, share: float) -> None:
