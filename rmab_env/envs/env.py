@@ -5,11 +5,11 @@ from typing import Any, Unpack
 import gymnasium
 
 from rmab_env.envs.episodes import Episodes, OnEpisodes
-from rmab_env.envs.observations import observation_space
 from rmab_env.envs.options import SpecAttribute, takes_options
 from rmab_env.envs.rendering import RENDER_MODES
 from rmab_env.envs.spaces import action_form
-from rmab_env.suite.catalog import InstanceLike, Overrides, load_instance
+from rmab_env.suite.catalog import InstanceLike, Overrides
+from rmab_env.suite.resampling import FamilyLike, source_of
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints, Observations
 
@@ -29,6 +29,8 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
         render_mode: "ansi", "rgb_array", "human" or None.
         observations: "beliefs", or "history": each arm's last signal and its age, which need no
             model.
+        resample: Draw new arms at each reset. `instance` is then a family's name or a function of
+            `seed`, and a history also has each arm's counts and rewards.
         overrides: Passed to `load_instance`, such as `horizon=20`.
     """
 
@@ -38,27 +40,31 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
     @takes_options
     def __init__(
         self,
-        instance: InstanceLike = "six-arm",
+        instance: InstanceLike | FamilyLike = "six-arm",
         *,
         actions: str | None = None,
         rewards: str = "sampled",
         continuing: bool = False,
         render_mode: str | None = None,
         observations: str = "beliefs",
+        resample: bool = False,
         **overrides: Unpack[Overrides],
     ) -> None:
-        instance = load_instance(instance, **overrides)
-        self._play_on(Episodes(instance, 1, rewards, continuing, render_mode, observations))
+        source = source_of(instance, resample, **overrides)
+        self._play_on(Episodes(source, 1, rewards, continuing, render_mode, observations))
         self._actions = action_form(self.instance, actions)
         self.action_space = self._actions.space
-        self.observation_space = observation_space(self.instance, continuing, observations)
+        self.observation_space = self._episodes.observation_space()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         if seed is not None:
             super().reset(seed=checks.seed(seed))
-        return self._episodes.reset(self.np_random)[0].copy(), {}
+        observation = self._start(self.np_random)[0]
+        if self._episodes.resample and self._episodes.has_costs:
+            self._actions = self._actions.on(self.instance)
+        return observation, {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         episodes = self._episodes

@@ -1,46 +1,54 @@
 """What the single, vector and multi-agent environments share on top of the simulator."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
+from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from rmab_env.envs.observations import OBSERVATION_KINDS, observations_of
+from rmab_env.envs.counts import Counts
+from rmab_env.envs.fresh_arms import FreshArms
+from rmab_env.envs.observations import OBSERVATION_KINDS, observation_space, observations_of
 from rmab_env.envs.rendering import RENDER_MODES, Recorder
 from rmab_env.model.instance import Instance
 from rmab_env.model.view import View
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
+from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints, Observations
+from rmab_env.support.errors import InputError
 
 
 class Episodes:
     """A simulator with a start and an end, separate random streams, and a record for rendering."""
 
-    kind, has_costs = "beliefs", False  # a released pickle has no values of its own
+    kind, has_costs, resample = "beliefs", False, False  # a released pickle has none of its own
+    counts: Counts | None = None
+    simulator: Simulator | FreshArms
 
     def __init__(
         self,
-        instance: Instance,
+        source: Instance | Resampler,
         count: int,
         rewards: str,
         continuing: bool,
         render_mode: str | None,
         kind: str,
     ) -> None:
+        instance = source.example if isinstance(source, Resampler) else source
         self.instance, self.has_costs = instance, instance.has_costs
         self.continuing = bool(continuing)
         self.kind = checks.one_of("kind of observations", kind, OBSERVATION_KINDS)
         self.running = False
-        self.simulator = Simulator(
-            instance,
-            count,
-            np.random.default_rng(),
-            rewards=rewards,
-            observed=kind == "beliefs",
-            clock_rate=0.0 if continuing else 1.0 / instance.horizon,
-        )
+        rng, rate = np.random.default_rng(), 0.0 if continuing else 1.0 / instance.horizon
+        if isinstance(source, Resampler):
+            self.simulator, self.resample = FreshArms(source, count, rng, rewards=rewards), True
+        else:
+            self.simulator = Simulator(
+                instance, count, rng, rewards=rewards, observed=kind == "beliefs", clock_rate=rate
+            )
         self._horizon = instance.horizon
         self.started = False
         self._render_mode = render_mode
@@ -54,6 +62,15 @@ class Episodes:
         if self._recorder is not None:
             self._recorder.upgrade(self.simulator.view())
 
+    @property
+    def instances(self) -> list[Instance]:
+        if isinstance(self.simulator, FreshArms):
+            return list(self.simulator.instances)
+        return [self.instance] * len(self.simulator.rewards)
+
+    def observation_space(self) -> spaces.Space[Any]:
+        return observation_space(self.instance, self.continuing, self.kind, self.resample)
+
     def reset(self, rng: np.random.Generator) -> Observations:
         """Start afresh. A generator other than the last one reseeds every stream."""
         simulator = self.simulator
@@ -61,6 +78,10 @@ class Episodes:
             simulator.seed(rng)
             self._ties, self._policy_stream = rng.spawn(2)
         simulator.reset()
+        if self.resample:
+            self.instance = self.instances[0]
+            if self.kind == "history":
+                self.counts = Counts(self.instances, len(simulator.rewards))
         self.running = self.started = True
         if self._recorder is not None:
             self._recorder.start(simulator.view())
@@ -68,9 +89,12 @@ class Episodes:
         return self.observations()
 
     def observations(self) -> Observations:
-        if self.kind == "beliefs":
+        if self.kind == "beliefs" and isinstance(self.simulator, Simulator):
             return self.simulator.observations
-        return observations_of(self.simulator.view(), self.continuing, self.kind)
+        view = self.simulator.view()
+        if self.counts:
+            self.counts.see(view)
+        return observations_of(view, self.continuing, self.kind, self.counts)
 
     def tie_stream(self) -> np.random.Generator:
         return self._ties
@@ -89,12 +113,24 @@ class Episodes:
         if self._recorder is not None:
             self._recorder.record(simulator.view(), chosen, simulator.rewards)
             self._show()
-        return simulator.observations if self.kind == "beliefs" else self.observations()
+        if self.counts:
+            self.counts.actions = budget_of(self.instance).actions(chosen)
+        return self.observations()
+
+    def by_episode(self, work: Callable[[Instance, Any], Any], rows: Any) -> Any:
+        """`work(instance, rows)`, a row at a time where each episode may have its own costs."""
+        if not (self.resample and self.has_costs):
+            return work(self.instance, rows)
+        if np.shape(rows)[:1] != (len(instances := self.instances),):
+            raise InputError(
+                f"expected a row for each of {len(instances)} episodes, not shape {np.shape(rows)}"
+            )
+        return np.concatenate([work(each, rows[n : n + 1]) for n, each in enumerate(instances)])
 
     def outcome(self, chosen: Ints) -> dict[str, Any]:
         """By episode, the action that each arm took, and how much of each resource was used."""
-        budget = budget_of(self.instance)
-        return {"actions": budget.actions(chosen).astype(np.int64), "used": budget.used(chosen)}
+        used = self.by_episode(lambda instance, rows: budget_of(instance).used(rows), chosen)
+        return {"actions": budget_of(self.instance).actions(chosen).astype(np.int64), "used": used}
 
     def flags(self) -> tuple[bool, bool]:
         """Whether the episodes have terminated, and whether they were truncated."""
@@ -106,10 +142,18 @@ class Episodes:
 
     def view(self) -> View:
         self.check_started()
+        if self.resample and len(self.simulator.rewards) > 1:
+            raise InputError(
+                "a view is of one instance, and with resample=True each episode has its own; "
+                "run a policy in a single environment, or read the arms from `instances`"
+            )
         return self.simulator.view(self._policy_stream, snapshot=True)
 
     def checked_choice(self, chosen: Ints) -> Ints:
-        return budget_of(self.instance).checked(chosen, len(self.simulator.rewards))
+        count = 1 if self.resample and self.has_costs else len(self.simulator.rewards)
+        return cast(
+            Ints, self.by_episode(lambda x, rows: budget_of(x).checked(rows, count), chosen)
+        )
 
     def render(self, episode: int = 0) -> Any:
         """One episode of the batch, in the render mode. Before the start there is nothing."""
@@ -131,6 +175,16 @@ class OnEpisodes:
     def _play_on(self, episodes: Episodes) -> None:
         self._episodes, self.instance = episodes, episodes.instance
         self.render_mode = episodes._render_mode
+
+    def _start(self, rng: np.random.Generator) -> Observations:
+        observations = self._episodes.reset(rng).copy()
+        self.instance = self._episodes.instance
+        return observations
+
+    @property
+    def instances(self) -> list[Instance]:
+        """Each episode's instance. They differ only with `resample=True`."""
+        return self._episodes.instances
 
     def view(self) -> View:
         """What a policy may know now, with one row for each episode."""

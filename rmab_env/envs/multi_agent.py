@@ -12,7 +12,7 @@ from pettingzoo.utils.conversions import parallel_to_aec
 
 from rmab_env.envs.env import RestlessBanditEnv
 from rmab_env.envs.episodes import Episodes, OnEpisodes
-from rmab_env.envs.observations import by_arm, observation_space, widths
+from rmab_env.envs.observations import by_arm, widths
 from rmab_env.envs.options import takes_options
 from rmab_env.envs.rendering import RENDER_MODES
 from rmab_env.envs.spaces import ACTION_FORMS, action_counts
@@ -20,7 +20,8 @@ from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.cost_budget import CostBudget
 from rmab_env.simulation.selection import as_array
-from rmab_env.suite.catalog import InstanceLike, Overrides, load_instance
+from rmab_env.suite.catalog import InstanceLike, Overrides
+from rmab_env.suite.resampling import FamilyLike, source_of
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints, Observations
 from rmab_env.support.errors import InputError, shown, unknown
@@ -54,7 +55,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     @takes_options
     def __init__(
         self,
-        instance: InstanceLike = "six-arm",
+        instance: InstanceLike | FamilyLike = "six-arm",
         *,
         actions: str = "discrete",
         shared_reward: bool = True,
@@ -62,24 +63,25 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         continuing: bool = False,
         render_mode: str | None = None,
         observations: str = "beliefs",
+        resample: bool = False,
         **overrides: Unpack[Overrides],
     ) -> None:
-        instance = load_instance(instance, **overrides)
-        self._play_on(Episodes(instance, 1, rewards, continuing, render_mode, observations))
+        source = source_of(instance, resample, **overrides)
+        self._play_on(Episodes(source, 1, rewards, continuing, render_mode, observations))
         self.possible_agents = [f"arm_{n}" for n in range(len(self.instance.arms))]
         self.agents: list[str] = []
         self._plans: dict[int, tuple[Any, ByAgent]] = {}
         self._discrete = checks.one_of("form of actions", actions, ACTION_FORMS) == "discrete"
         self._shared_reward = shared_reward
-        width = int(widths(self.instance, observations).max())
-        self.state_space = observation_space(self.instance, continuing, observations)
+        width = int(widths(self.instance, observations, resample).max())
+        self.state_space = self._episodes.observation_space()
         self.observation_spaces = {
             agent: spaces.Box(0.0, 1.0, (width + 1,)) for agent in self.possible_agents
         }
-        scores = budget_of(instance).score_shape[1:] or (1,)
+        scores = budget_of(self.instance).score_shape[1:] or (1,)
         self.action_spaces: dict[str, spaces.Space[Any]] = {
             agent: spaces.Discrete(count) if self._discrete else spaces.Box(-1.0, 1.0, scores)
-            for agent, count in zip(self.possible_agents, action_counts(instance), strict=True)
+            for agent, count in zip(self.possible_agents, action_counts(self.instance), strict=True)
         }
 
     @cached_property
@@ -105,7 +107,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     ) -> tuple[ByAgent, ByAgent]:
         if seed is not None:
             self.np_random = np.random.default_rng(checks.seed(seed))
-        self._episodes.reset(self.np_random)
+        self._start(self.np_random)
         self._plans.clear()
         self.agents = list(self.possible_agents)
         return self._observations(), {agent: {} for agent in self.agents}
@@ -175,7 +177,8 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     def _observations(self) -> ByAgent:
         episodes = self._episodes
         clock = np.full(len(self.possible_agents), episodes.observations()[0, -1])
-        rows = np.column_stack([by_arm(episodes.simulator.view(), episodes.kind)[0], clock])
+        entries = by_arm(episodes.simulator.view(), episodes.kind, episodes.counts)[0]
+        rows = np.column_stack([entries, clock])
         return {
             agent: row.astype(np.float32)
             for agent, row in zip(self.possible_agents, rows, strict=True)
@@ -211,11 +214,13 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         return self._plans[id(policy)][1][agent]
 
 
-def parallel_env(instance: InstanceLike = "six-arm", **options: Any) -> RestlessBanditParallelEnv:
+def parallel_env(
+    instance: InstanceLike | FamilyLike = "six-arm", **options: Any
+) -> RestlessBanditParallelEnv:
     """All agents act at once. The options are those of `RestlessBanditParallelEnv`."""
     return RestlessBanditParallelEnv(instance, **options)
 
 
-def aec_env(instance: InstanceLike = "six-arm", **options: Any) -> AECEnv:
+def aec_env(instance: InstanceLike | FamilyLike = "six-arm", **options: Any) -> AECEnv:
     """Agents act in turn, and the slot is played after the last of them."""
     return parallel_to_aec(parallel_env(instance, **options))

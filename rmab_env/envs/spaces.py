@@ -1,7 +1,7 @@
 """The forms of action that the environments and RL agents share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from gymnasium import spaces
@@ -25,6 +25,13 @@ class ActionForm(ABC):
     """An action space, and the translation between its actions and the budget's choices."""
 
     space: spaces.Space[Any]
+
+    @abstractmethod
+    def __init__(self, instance: Instance) -> None: ...
+
+    def on(self, instance: Instance) -> Self:
+        """The same form for another draw of a family, whose costs may differ."""
+        return type(self)(instance)
 
     @abstractmethod
     def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from rmab_env.envs.env import RestlessBanditEnv
 from rmab_env.envs.episodes import Episodes, OnEpisodes
-from rmab_env.envs.observations import observation_space
 from rmab_env.envs.options import SpecAttribute, takes_options
 from rmab_env.envs.rendering import RENDER_MODES
 from rmab_env.envs.spaces import action_form
-from rmab_env.suite.catalog import InstanceLike, Overrides, load_instance
+from rmab_env.suite.catalog import InstanceLike, Overrides
+from rmab_env.suite.resampling import FamilyLike, source_of
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_env.support.errors import InputError
@@ -43,7 +43,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
     def __init__(
         self,
         num_envs: int = 1,
-        instance: InstanceLike = "six-arm",
+        instance: InstanceLike | FamilyLike = "six-arm",
         *,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
@@ -52,9 +52,10 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         continuing: bool = False,
         render_mode: str | None = None,
         observations: str = "beliefs",
+        resample: bool = False,
         **overrides: Unpack[Overrides],
     ) -> None:
-        instance = load_instance(instance, **overrides)
+        source = source_of(instance, resample, **overrides)
         self.num_envs = count = checks.whole_number("num_envs", num_envs)
         if not isinstance(autoreset_mode, AutoresetMode):
             checks.one_of("autoreset mode", autoreset_mode, [mode.value for mode in AutoresetMode])
@@ -62,10 +63,10 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
             self.max_episode_steps = checks.whole_number("max_episode_steps", max_episode_steps)
-        self._play_on(Episodes(instance, count, rewards, continuing, render_mode, observations))
+        self._play_on(Episodes(source, count, rewards, continuing, render_mode, observations))
         self._actions = action_form(self.instance, actions)
         self.single_action_space = self._actions.space
-        self.single_observation_space = observation_space(self.instance, continuing, observations)
+        self.single_observation_space = self._episodes.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
@@ -89,7 +90,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
                 self.np_random = np.random.default_rng(given + drawn)
         elif seed is not None:
             super().reset(seed=checks.seed(seed))
-        return self._episodes.reset(self.np_random).copy(), {}
+        return self._start(self.np_random), {}
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         episodes, count = self._episodes, self.num_envs
@@ -99,7 +100,11 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
                 raise episodes.not_running()
             return self.reset()[0], np.zeros(count), terminated, truncated, {}
 
-        chosen = self._actions.decode(actions, (count,), episodes.tie_stream)
+        form, ties = self._actions, episodes.tie_stream
+        if episodes.resample and episodes.has_costs:
+            chosen = episodes.by_episode(lambda x, row: form.on(x).decode(row, (1,), ties), actions)
+        else:
+            chosen = form.decode(actions, (count,), ties)
         observations, rewards = episodes.step(chosen).copy(), episodes.simulator.rewards.copy()
         info = self._masked(episodes.outcome(chosen)) if episodes.has_costs else {}
         if not episodes.running:

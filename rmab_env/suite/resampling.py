@@ -9,6 +9,7 @@ import numpy as np
 from rmab_env.model.instance import Instance
 from rmab_env.suite.catalog import InstanceLike, Overrides, load_instance
 from rmab_env.suite.scalable import SCALABLE
+from rmab_env.support import checks
 from rmab_env.support.errors import InputError, shown
 
 FamilyLike = str | Callable[..., InstanceLike]
@@ -70,6 +71,17 @@ class Resampler:
             if value != usual[what]:
                 raise InputError(f"seed {seed} changes the {what}, which all draws must share")
         return drawn
+
+
+def source_of(
+    source: InstanceLike | FamilyLike, resample: bool, **overrides: Unpack[Overrides]
+) -> Instance | Resampler:
+    """The family if arms are to be resampled, and otherwise the one instance."""
+    if checks.flag("resample", resample):
+        return Resampler(source, **overrides)
+    if callable(source):
+        raise InputError(f"{shown(source)} is a function, which needs resample=True")
+    return load_instance(source, **overrides)
 
 
 def _shape_of(instance: Instance) -> dict[str, Any]:

@@ -12,12 +12,20 @@ from gymnasium import spaces
 from rmab_baselines.rl.normalising import statistics_for
 from rmab_baselines.rl.saved import load_agent, stable_baselines
 from rmab_env import InputError, Instance, View
-from rmab_env.envs.observations import CONTINUING, KIND, observation_space, observations_of
+from rmab_env.envs.counts import Counts
+from rmab_env.envs.observations import (
+    CONTINUING,
+    KIND,
+    RESAMPLED,
+    observation_space,
+    observations_of,
+)
 from rmab_env.envs.spaces import ActionForm, ScoreActions, action_counts, action_form
 from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.branching import initial_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
+from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_policies import Policy
 
@@ -35,8 +43,23 @@ def training_record(instance: Instance) -> dict[str, Any]:
         "budget": dict(budget) if isinstance(budget := instance.budget, Mapping) else budget,
         "at_most": instance.at_most,
         "fingerprint": instance.fingerprint,
+        "name": instance.name,
     }
     return record | ({"actions": action_counts(instance).tolist()} if instance.has_costs else {})
+
+
+def _is_of_another_family(instance: Instance, trained: dict[str, Any]) -> bool:
+    """Only a shipped family can be told by its name."""
+    family = (trained.get("name") or "").partition(":")[0]
+    return family in SCALABLE and family != (instance.name or "").partition(":")[0]
+
+
+def counts_after(view: View, counts: Counts | None) -> Counts:
+    """A policy's memory of counts, brought up to this view."""
+    if counts is None:
+        raise InputError("the agent keeps counts, so the view needs its new_memory")
+    counts.see(view)
+    return counts
 
 
 def _saw_a_still_clock(agent: Any, statistics: Any) -> bool:
@@ -73,11 +96,13 @@ class AgentPolicy(Policy):
     Args:
         continuing: Whether it was trained with `continuing=True`. The default asks the agent.
         observations: "beliefs" or "history". The default asks its observation space.
+        resample: Whether it was trained with `resample=True`, so that a history has counts. The
+            default asks its observation space.
         statistics: The `VecNormalize` that it was trained behind, the path of a saved one, or False
             for raw observations. The default is the agent's own, if it has one.
     """
 
-    continuing, observations, _recurrent = False, "beliefs", False
+    continuing, observations, resample, _recurrent = False, "beliefs", False, False
     _statistics: Any = False
 
     def __init__(
@@ -87,6 +112,7 @@ class AgentPolicy(Policy):
         *,
         continuing: bool | None = None,
         observations: str | None = None,
+        resample: bool | None = None,
         statistics: Any = None,
     ) -> None:
         super().__init__(instance)
@@ -99,21 +125,31 @@ class AgentPolicy(Policy):
         self.observations = (
             getattr(space, KIND, "beliefs") if observations is None else observations
         )
+        self.resample = bool(getattr(space, RESAMPLED, False) if resample is None else resample)
         self._statistics = statistics_for(agent, statistics)
         self._check_agent_fits()
         if continuing is None:
             continuing = _saw_a_still_clock(agent, self._statistics)
         self.continuing = bool(continuing)
         if "state" in parameters:  # most such agents ignore it, and then return none
-            answer = agent.predict(self._seen(initial_view(self.instance)), **self._options)
+            first = self._seen(initial_view(self.instance), self._new_counts(1))
+            answer = agent.predict(first, **self._options)
             self._recurrent = isinstance(answer, tuple) and answer[1] is not None
             self._marks_starts = "episode_start" in parameters
 
     def new_memory(self, episodes: int) -> dict[str, Any] | None:
-        return {"state": None} if self._recurrent else None
+        counts = self._new_counts(episodes)
+        return {"state": None, "counts": counts} if self._recurrent or counts else None
 
-    def _seen(self, view: View) -> Observations:
-        raw = observations_of(view, self.continuing, self.observations)
+    @property
+    def _keeps_counts(self) -> bool:
+        return self.resample and self.observations == "history"
+
+    def _new_counts(self, episodes: int) -> Counts | None:
+        return Counts([self.instance], episodes) if self._keeps_counts else None
+
+    def _seen(self, view: View, counts: Counts | None) -> Observations:
+        raw = observations_of(view, self.continuing, self.observations, counts)
         return self._statistics.normalize_obs(raw) if self._statistics else raw
 
     @functools.cached_property
@@ -123,7 +159,7 @@ class AgentPolicy(Policy):
     def _check_agent_fits(self) -> None:
         instance, agent = self.instance, self._agent
         misfit = "the agent does not fit this instance: it"
-        wanted = observation_space(instance, kind=self.observations).shape
+        wanted = observation_space(instance, kind=self.observations, resample=self.resample).shape
         observes = getattr(getattr(agent, "observation_space", None), "shape", wanted)
         if observes != wanted:
             raise InputError(f"{misfit} observes shape {observes}, and the instance gives {wanted}")
@@ -147,7 +183,10 @@ class AgentPolicy(Policy):
             isinstance(acts, spaces.Box) and acts.shape == form.space.shape
         ):
             raise InputError(f"{misfit} acts in {acts}, and the instance needs {form.space}")
-        if trained and trained["fingerprint"] != instance.fingerprint:
+        if trained and self.resample:
+            if _is_of_another_family(instance, trained):
+                warnings.warn("the agent was trained on draws of another family", stacklevel=2)
+        elif trained and trained["fingerprint"] != instance.fingerprint:
             warnings.warn("the agent was trained on another instance of this shape", stacklevel=2)
 
     def choose(self, view: View) -> Ints:
@@ -160,7 +199,8 @@ class AgentPolicy(Policy):
             options["state"] = memory["state"]
             if self._marks_starts:
                 options["episode_start"] = np.full(len(view), memory["state"] is None)
-        actions = self._agent.predict(self._seen(view), **options)
+        counts = counts_after(view, memory and memory["counts"]) if self._keeps_counts else None
+        actions = self._agent.predict(self._seen(view, counts), **options)
         if self._recurrent:
             memory["state"] = actions[1]
         if isinstance(actions, tuple):
@@ -169,7 +209,10 @@ class AgentPolicy(Policy):
         is_discrete = isinstance(getattr(self._agent, "action_space", None), _DISCRETE)
         is_scores = np.shape(actions)[1:] == self._scores.space.shape and not is_discrete
         form = self._scores if is_scores else self._discrete
-        return form.decode(actions, (len(view),), lambda: view.rng)
+        chosen = form.decode(actions, (len(view),), lambda: view.rng)
+        if counts:
+            counts.actions = budget_of(self.instance).actions(chosen)
+        return chosen
 
     def scores(self, view: View) -> Floats:
         return budget_of(self.instance).scores_for(self.choose(view))

@@ -14,6 +14,7 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.suite.catalog import InstanceLike
+from rmab_env.suite.resampling import FamilyLike
 from rmab_env.support.arrays import Floats, Observations
 
 _NORMALISING_EPISODES = 16
@@ -44,7 +45,12 @@ class BatchedVecEnv(VecEnv):
     """
 
     def __init__(
-        self, instance: InstanceLike, num_envs: int = 64, *, normalise: bool = False, **options: Any
+        self,
+        instance: InstanceLike | FamilyLike,
+        num_envs: int = 64,
+        *,
+        normalise: bool = False,
+        **options: Any,
     ) -> None:
         self.env = RestlessBanditVectorEnv(num_envs, instance, autoreset_mode="SameStep", **options)
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
@@ -53,13 +59,20 @@ class BatchedVecEnv(VecEnv):
         if normalise:
             self._baseline, active = _random_play(instance)
             self._scale = active * instance.reward_range
+        self._follows_draws = normalise and options.get("resample") and not instance.has_costs
         self._time = 0
+
+    def _start_episodes(self) -> None:
+        """New arms have their own baseline, or their luck would drown the agent's part."""
+        self._time = 0
+        if self._follows_draws:
+            self._baseline = np.column_stack([random_slot_rewards(x) for x in self.env.instances])
 
     def reset(self) -> Observations:
         observations, _ = self.env.reset(seed=self._seeds[0])
         self._reset_seeds()
         self._reset_options()
-        self._time = 0
+        self._start_episodes()
         return observations
 
     def step_async(self, actions: NDArray[Any]) -> None:
@@ -68,7 +81,9 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         rewards = (rewards - self._baseline[self._time]) / self._scale
-        self._time = 0 if "final_obs" in info else self._time + 1
+        self._time += 1
+        if "final_obs" in info:
+            self._start_episodes()
         cut = bool(truncated[0] and not terminated[0])
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if outcome := info.get("final_info", info):

@@ -9,11 +9,14 @@ from typing import IO
 import numpy as np
 import torch
 
+from rmab_baselines.rl.agents import counts_after
 from rmab_baselines.rl.arm_inputs import Layout, arm_features, slot_inputs
 from rmab_baselines.rl.shared_network import ArmNetwork
 from rmab_env import InputError, Instance, View
+from rmab_env.envs.counts import Counts
 from rmab_env.files.paths import PathLike
 from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
@@ -22,7 +25,7 @@ from rmab_policies import Policy
 
 SHARED_SETTINGS = "shared.json"  # the member that marks the file of a shared agent
 
-_FORMATS = 1, 2  # the second has costs
+_FORMATS = 1, 2, 3  # the second has costs, and the third counts
 _ROWS_AT_ONCE = 4_096  # so that the layers' outputs stay in the cache
 _MAX_FILE_BYTES = 2**28
 
@@ -76,6 +79,10 @@ class SharedAgent:
             settings |= {"format": 2, "prices": self.prices}
         else:  # so that earlier releases can read it
             del layout["actions"], layout["resources"]
+        if self.layout.counts:
+            settings["format"] = 3
+        else:
+            del layout["counts"]
         with zipfile.ZipFile(file, "w") as archive:
             archive.writestr(zipfile.ZipInfo(SHARED_SETTINGS), json.dumps(settings, indent=2))
             for name, weights in self.network.state_dict().items():
@@ -142,7 +149,7 @@ class SharedPolicy(Policy):
 
     def _refuse_a_misfit(self) -> None:
         layout, arms = self._agent.layout, self._agent.trained_on.arms
-        needed = Layout.of(self.instance, layout.observations)
+        needed = Layout.of(self.instance, layout.observations, bool(layout.counts))
         misfit = "the agent does not fit this instance: it was trained on"
         if (needed.actions, needed.resources) != (layout.actions, layout.resources):
             raise InputError(
@@ -155,10 +162,13 @@ class SharedPolicy(Policy):
             )
         if needed.signals > layout.signals:
             raise InputError(f"{misfit} arms with fewer signals")
-        if layout.observations == "history" and arms != len(self.instance.arms):
+        if needed.counts != layout.counts:
+            raise InputError(f"{misfit} the counts of arms with another number of signals")
+        if len(self._agent.network.identities) and arms != len(self.instance.arms):
             raise InputError(
                 f"{misfit} the histories of {arms:,} arms, which it knows by position, and there "
-                f"are {len(self.instance.arms):,} here; only an agent trained on beliefs transfers"
+                f"are {len(self.instance.arms):,} here; only an agent trained on beliefs "
+                "or with resample=True transfers"
             )
 
     def _difference(self, features: torch.Tensor) -> str | None:
@@ -166,7 +176,7 @@ class SharedPolicy(Policy):
         then, now = self._agent.trained_on, TrainedOn.of(self.instance)
         if then == now:  # even before training has measured the arms
             return None
-        if self._agent.layout.observations == "history":
+        if len(self._agent.network.identities):
             return "on the histories of another instance"
         if (then.horizon, then.discount) != (now.horizon, now.discount):
             return f"with horizon {then.horizon} and discount {then.discount}"
@@ -179,9 +189,14 @@ class SharedPolicy(Policy):
             return "on arms unlike most of these"
         return None
 
+    def new_memory(self, episodes: int) -> Counts | None:
+        return Counts([self.instance], episodes) if self._agent.layout.counts else None
+
     def scores(self, view: View) -> Floats:
-        view = self.checked_view(view)
-        inputs = torch.from_numpy(slot_inputs(view, self._agent.layout))
+        view, counts = self.checked_view(view), None
+        if self._agent.layout.counts:
+            counts = counts_after(reachable_view(view), view.memory)
+        inputs = torch.from_numpy(slot_inputs(view, self._agent.layout, counts))
         scores = np.empty((*view.age.shape, self._agent.layout.actions))
         with torch.no_grad():
             for part in spans(len(view), max(1, _ROWS_AT_ONCE // len(self._embedded))):
@@ -189,8 +204,11 @@ class SharedPolicy(Policy):
         return scores_of(scores, self.instance)
 
     def choose(self, view: View) -> Ints:
-        scores = self.checked_scores(view)
-        return budget_of(view.instance).choose(scores, weights=self._agent.prices)
+        scores, budget = self.checked_scores(view), budget_of(view.instance)
+        chosen = budget.choose(scores, weights=self._agent.prices)
+        if self._agent.layout.counts:
+            view.memory.actions = budget.actions(chosen)
+        return chosen
 
 
 def scores_of(outputs: Floats, instance: Instance) -> Floats:

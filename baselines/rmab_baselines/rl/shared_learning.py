@@ -11,7 +11,7 @@ returns. Nothing comes from a planner.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -21,12 +21,15 @@ from rmab_baselines.rl.arm_inputs import Inputs, Layout, arm_features, slot_inpu
 from rmab_baselines.rl.shared import SharedAgent, TrainedOn, scores_of
 from rmab_baselines.rl.shared_network import ArmNetwork
 from rmab_baselines.rl.shared_prices import Prices
-from rmab_env import Instance, TooLargeError, View
+from rmab_env import InputError, Instance, TooLargeError, View
+from rmab_env.envs.counts import Counts
+from rmab_env.envs.fresh_arms import FreshArms
 from rmab_env.envs.observations import OBSERVATION_KINDS
-from rmab_env.model.kinds import PASSIVE
+from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import play
+from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 
@@ -35,6 +38,7 @@ _FEWEST_ROUNDS = 100  # a short run has smaller rounds, as values move back a fe
 _ROUND_TRANSITIONS = 24_000
 _MAX_ROUND_ENTRIES = 5e7
 _UPDATES, _BATCH = 24, 512  # in a round
+_SAMPLED_ARMS = 256  # of a family, to measure the spread of its features
 
 
 class SharedSettings(NamedTuple):
@@ -82,8 +86,23 @@ def returns_of(played: Experience, charges: Floats, discount: float, trace: floa
     return targets
 
 
+def _rewards_at_rest(instance: Instance) -> Floats:
+    """(horizon, arms) the mean rewards of arms that are never activated.
+
+    No action changes them, so subtracting them removes only the luck of the draw of arms.
+    """
+    moves, _, rewards, _ = instance.packed
+    laws, means = moves[:, ACTIVE, NEVER], []
+    for _ in range(instance.horizon):
+        means.append(np.einsum("ns,ns->n", laws, rewards[:, PASSIVE]))
+        laws = np.einsum("ns,nsz->nz", laws, moves[:, PASSIVE, :NEVER])
+    return np.array(means)
+
+
 class SharedLearner:
     """Trains `agent` for `steps` slots of the whole instance, rounded up to whole rounds.
+
+    Given a `Resampler`, every episode has new arms, and no arm is known by its position.
 
     Attributes:
         prices: What has been learnt of the budget's worth, in units of the rewards' range.
@@ -91,14 +110,15 @@ class SharedLearner:
 
     def __init__(
         self,
-        instance: Instance,
+        source: Instance | Resampler,
         steps: int,
         seed: int,
         observations: str = "beliefs",
         settings: SharedSettings = SharedSettings(),  # noqa: B008 (it is immutable)
     ) -> None:
         checks.one_of("kind of observations", observations, OBSERVATION_KINDS)
-        layout = Layout.of(instance, observations)
+        instance = source.example if isinstance(source, Resampler) else source
+        layout = Layout.of(instance, observations, isinstance(source, Resampler))
         arms, horizon = len(instance.arms), instance.horizon
         episodes = max(2, min(_round_episodes(instance), steps // (_FEWEST_ROUNDS * horizon)))
         if (entries := episodes * arms * horizon * layout.slot_width) > _MAX_ROUND_ENTRIES:
@@ -111,11 +131,17 @@ class SharedLearner:
         self._rounds = math.ceil(steps / (episodes * horizon))
         # Apart from the streams of `compare`, so that no seed scores the agent on its own episodes.
         dynamics, self._rng = np.random.default_rng([seed, 1]).spawn(2)
-        self._simulator = Simulator(instance, episodes, dynamics, rewards="expected")
-        self._features = torch.from_numpy(arm_features(instance, layout))
+        self._simulator: Simulator | FreshArms
+        if isinstance(source, Resampler):
+            self._simulator = FreshArms(source, episodes, dynamics, rewards="expected")
+            sample = [source.draw(dynamics) for _ in range(math.ceil(_SAMPLED_ARMS / arms))]
+        else:
+            self._simulator = Simulator(instance, episodes, dynamics, rewards="expected")
+            sample = [instance]
+        self._features = self._features_of(sample, layout)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            identities = arms if observations == "history" else 0
+            identities = arms if observations == "history" and not layout.counts else 0
             network = ArmNetwork(
                 layout.slot_width, self._features.shape[1], identities, layout.actions
             )
@@ -128,6 +154,13 @@ class SharedLearner:
         # V sums the slots left, so the network is given its growth, in part.
         left = np.cumsum(instance.discount ** np.arange(horizon))[::-1]
         self._value_scale = np.sqrt(left).astype(np.float32)
+
+    def _features_of(self, instances: list[Instance], layout: Layout) -> torch.Tensor:
+        """The features of each instance's arms in turn. All must have the costs of `prices`."""
+        costs = self.instance.by_arm(self.instance.kinds.costs)
+        if not all(np.array_equal(x.by_arm(x.kinds.costs), costs) for x in instances):
+            raise InputError("shared needs the same costs in every draw of a family; use PPO")
+        return torch.from_numpy(np.vstack([arm_features(x, layout) for x in instances]))
 
     def learn(self, callback: Callable[[], object] = lambda: None) -> SharedAgent:
         """Train, and call back after each round."""
@@ -150,19 +183,37 @@ class SharedLearner:
     @torch.no_grad()  # type: ignore[untyped-decorator]
     def _play(self, *, at_random: bool = False) -> Experience:
         instance, simulator, agent = self.instance, self._simulator, self.agent
-        embedded, budget = agent.network.embed(self._features), budget_of(instance)
+        simulator.reset()
+        shape, counts, resting_rewards = (
+            simulator.arm_rewards.T.shape,
+            None,
+            np.zeros(instance.horizon),
+        )
+        if isinstance(simulator, FreshArms):
+            self._features = self._features_of(simulator.instances, agent.layout)
+            counts = Counts([simulator.long.instance], 1) if agent.layout.counts else None
+            resting_rewards = _rewards_at_rest(simulator.long.instance).reshape(-1, *shape)
+        embedded = agent.network.embed(self._features).unflatten(0, (-1, shape[1]))
+        budget = budget_of(instance)
         inputs, outputs, actions, rewards = [], [], [], []
 
         def choose(view: View) -> Ints:
-            inputs.append(slot_inputs(view, agent.layout))
+            if isinstance(simulator, FreshArms):
+                view = simulator.long.view()  # which has every episode's own arms
+            if counts:
+                counts.see(view)
+            inputs.append(slot_inputs(view, agent.layout, counts).reshape(*shape, -1))
             outputs.append(agent.network(torch.from_numpy(inputs[-1]), embedded).numpy())
             tried = scores_of(self._explored(outputs[-1], at_random), instance)
             return budget.choose(tried, weights=agent.prices)
 
-        simulator.reset()
-        for _, chosen in play(simulator, choose, instance.horizon):
+        for time, chosen in play(cast(Simulator, simulator), choose, instance.horizon):
             actions.append(budget.actions(chosen))
-            rewards.append(simulator.arm_rewards.T / instance.reward_range)
+            rewards.append(
+                (simulator.arm_rewards.T - resting_rewards[time]) / instance.reward_range
+            )
+            if counts:
+                counts.actions = actions[-1].reshape(1, -1)
         agent.num_timesteps += instance.horizon * len(self._noise)
         scores = np.array(outputs)
         resting = self._value_scale[:, None, None] * scores[..., PASSIVE]
@@ -187,7 +238,8 @@ class SharedLearner:
         updates = int(np.clip(2 * taken.size / _BATCH, _UPDATES / 4, _UPDATES))
         share = math.ceil(_BATCH / actions)
         rows = np.hstack([self._rng.choice(each, (updates, share)) for each in groups])
-        times, _, arms = where = np.unravel_index(rows, targets.shape)
+        times, episodes, arms = where = np.unravel_index(rows, targets.shape)
+        arms = (episodes * targets.shape[2] + arms) % len(self._features)  # episodes may share them
         weights = np.eye(actions, dtype=np.float32)[taken[where]]
         weights[..., PASSIVE] = self._value_scale[times]
         batches = map(torch.from_numpy, (played.inputs[where], arms, weights, targets[where]))

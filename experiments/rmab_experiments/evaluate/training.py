@@ -17,9 +17,12 @@ from rmab_env import InputError, Instance, TooLargeError
 from rmab_env.envs.observations import widths
 from rmab_env.files.atomic import write_atomically
 from rmab_env.simulation.budget import budget_of
+from rmab_env.suite.catalog import InstanceLike
+from rmab_env.suite.resampling import FamilyLike, Resampler, source_of
 from rmab_env.support import checks
 from rmab_env.support.progress import Progress
 from rmab_experiments.evaluate.comparison import compare, sharpest_rewards
+from rmab_experiments.evaluate.estimates import Estimate
 
 DEFAULT_STEPS = {"ppo": 1_000_000, "dqn": 200_000}
 ALGORITHMS = (*DEFAULT_STEPS, "shared")  # whose default steps depend on the instance
@@ -27,6 +30,7 @@ MAX_STEPS = 10**10
 MAX_WEIGHTS = 10**8  # with their gradients and Adam's moments, 1.6 GB
 
 _CHECKPOINTS = 20
+_SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 6
 _HIDDEN_UNITS = 64  # in each layer of Stable-Baselines3's networks
 _BUFFER_ENTRIES = 2.5e7  # observation entries that a learner may keep
 _SCORING_ARM_STEPS = 2e6
@@ -35,7 +39,10 @@ _NOT_SETTINGS = {"policy", "env", "seed", "device"}
 
 @dataclass(frozen=True)
 class Trained:
-    """An agent, and its learning curve: the greedy policy's return after so many steps."""
+    """An agent, and its learning curve: the greedy policy's return after so many steps.
+
+    The curve is the mean over the instances in `scored_on`.
+    """
 
     agent: Any
     algorithm: str
@@ -43,6 +50,8 @@ class Trained:
     curve: list[dict[str, Any]]
     seconds: float
     observations: str = "beliefs"
+    resample: bool = False
+    scored_on: tuple[Instance, ...] = ()
 
     def save(self, path: Path) -> Path:
         archive = io.BytesIO()
@@ -50,14 +59,16 @@ class Trained:
         return write_atomically(path, archive.getvalue())
 
 
-def check_network(instance: Instance, algorithm: str, observations: str) -> None:
+def check_network(
+    instance: Instance, algorithm: str, observations: str, resample: bool = False
+) -> None:
     """Refuse DQN unless an action is one arm, and networks that read too many arms at once."""
     if algorithm == "shared":
         return
     if algorithm == "dqn" and (instance.has_costs or instance.budget != 1):
         has = "costs or more than two actions" if instance.has_costs else instance.budget
         raise InputError(f"DQN needs budget 1, and this instance has {has}; use PPO or shared")
-    inputs = int(widths(instance, observations).sum()) + 1
+    inputs = int(widths(instance, observations, resample).sum()) + 1
     outputs = math.prod(budget_of(instance).score_shape)
     if (weights := _HIDDEN_UNITS * (2 * inputs + outputs)) > MAX_WEIGHTS:
         raise TooLargeError(
@@ -76,22 +87,22 @@ class _Recipe(NamedTuple):
     seed: int
     observations: str
     settings: dict[str, Any]
+    family: Resampler | None
 
 
 def _new_agent(recipe: _Recipe) -> Any:
-    instance, algorithm, steps, seed, observations, settings = recipe
+    instance, algorithm, steps, seed, observations, settings, family = recipe
     sb3, settings = stable_baselines(), dict(settings)
     from stable_baselines3.common.utils import LinearSchedule
 
     from rmab_baselines.rl.sb3 import BatchedVecEnv
 
-    room = _BUFFER_ENTRIES / (widths(instance, observations).sum() + 1)
+    room = _BUFFER_ENTRIES / (widths(instance, observations, bool(family)).sum() + 1)
     most = checks.whole_number("envs", settings.pop("envs", 256 if algorithm == "ppo" else 32))
     envs = int(np.clip(min(room, steps / 4) / 32, 1, most))
     # Expected rewards have the same mean as sampled ones, and less noise to learn through.
-    env = BatchedVecEnv(
-        instance, envs, normalise=True, rewards="expected", observations=observations
-    )
+    options = {"rewards": "expected", "observations": observations, "resample": bool(family)}
+    env = BatchedVecEnv(family.at if family else instance, envs, normalise=True, **options)
     rate = checks.positive_number("learning_rate", settings.pop("learning_rate", 1e-3))
     defaults = {"gamma": instance.discount, "learning_rate": LinearSchedule(rate, rate / 10, 1.0)}
     if algorithm == "ppo":
@@ -124,7 +135,7 @@ def default_steps(instance: Instance, algorithm: str) -> int:
 
 def _new_learner(recipe: _Recipe) -> tuple[Any, Callable[..., object]]:
     """An agent, and the call that trains it, which takes a `callback`."""
-    instance, algorithm, steps, seed, observations, settings = recipe
+    instance, algorithm, steps, seed, observations, settings, family = recipe
     if algorithm != "shared":
         agent = _new_agent(recipe)
         setattr(agent, TRAINED_ON, training_record(instance))
@@ -134,7 +145,9 @@ def _new_learner(recipe: _Recipe) -> tuple[Any, Callable[..., object]]:
 
     for name, value in settings.items():
         checks.positive_number(checks.one_of("setting", name, SharedSettings._fields), value)
-    learner = SharedLearner(instance, steps, seed, observations, SharedSettings(**settings))
+    learner = SharedLearner(
+        family or instance, steps, seed, observations, SharedSettings(**settings)
+    )
     return learner.agent, learner.learn
 
 
@@ -144,7 +157,7 @@ def scoring_episodes(instance: Instance, scale: float = 1.0) -> int:
 
 
 def train(
-    instance: Instance,
+    instance: InstanceLike | FamilyLike,
     algorithm: str = "ppo",
     steps: int | None = None,
     seed: int = 0,
@@ -153,6 +166,7 @@ def train(
     *,
     settings: Mapping[str, Any] | None = None,
     checkpoints: int | None = None,
+    resample: bool = False,
 ) -> Trained:
     """Train for `steps` environment steps, rounded up to whole batches.
 
@@ -160,26 +174,36 @@ def train(
         settings: For PPO and DQN, arguments of the Stable-Baselines3 class, and `envs`, the most
             environments to step at once. `learning_rate` falls to a tenth. For "shared", the
             fields of `SharedSettings`.
-        checkpoints: How many times the agent is scored after the start, for its curve (20).
+        checkpoints: How many times the agent is scored after the start, for its curve. The
+            default is 20, or 6 with `resample`.
+        resample: Train on new arms in every episode. `instance` is then a family's name or a
+            function of `seed`, and the curve is scored on its instances with seeds 0 to 4.
     """
+    source = source_of(instance, resample)
+    instance, family = (source.example, source) if isinstance(source, Resampler) else (source, None)
+    scored_on = tuple(map(family.at, range(_SCORED_DRAWS))) if family else (instance,)
     algorithm = checks.one_of("algorithm", algorithm, ALGORITHMS)
     steps = default_steps(instance, algorithm) if steps is None else steps
     total = checks.whole_number("steps", steps, limit=MAX_STEPS)
     seed = checks.whole_number("seed", seed, low=0, limit=2**32 - 1)
-    points = (
-        _CHECKPOINTS if checkpoints is None else checks.whole_number("checkpoints", checkpoints)
-    )
-    check_network(instance, algorithm, observations)
-    recipe = _Recipe(instance, algorithm, total, seed, observations, dict(settings or {}))
+    usual = _CHECKPOINTS_ON_DRAWS if family else _CHECKPOINTS
+    points = checks.whole_number("checkpoints", usual if checkpoints is None else checkpoints)
+    check_network(instance, algorithm, observations, resample)
+    recipe = _Recipe(instance, algorithm, total, seed, observations, dict(settings or {}), family)
     agent, learn = _new_learner(recipe)
     curve: list[dict[str, Any]] = []
 
-    rewards = sharpest_rewards(instance)
+    rewards = "expected" if family else sharpest_rewards(instance)  # a bound for each draw is slow
     # The shared network runs once for every arm, so scoring would take longer than learning.
-    episodes = max(2, scoring_episodes(instance, 0.1 if algorithm == "shared" else 1.0))
+    share = (0.1 if algorithm == "shared" else 1.0) / len(scored_on)
+    episodes = max(2, scoring_episodes(instance, share))
 
     def score() -> None:
-        result = compare(instance, {"": agent}, episodes, seed, rewards=rewards)[""]
+        results = [compare(x, {"": agent}, episodes, seed, rewards=rewards)[""] for x in scored_on]
+        # The draws share their random numbers, so it is the episodes' means that are independent.
+        result = (
+            Estimate.of(np.mean([x.samples for x in results], axis=0)) if family else results[0]
+        )
         curve.append({"steps": agent.num_timesteps, "mean": result.mean, "margin": result.margin})
 
     def on_step(*_: Any) -> bool:
@@ -201,4 +225,5 @@ def train(
         score()
     finally:
         torch.set_num_threads(threads)
-    return Trained(agent, algorithm, seed, curve, time.perf_counter() - began, observations)
+    seconds = time.perf_counter() - began
+    return Trained(agent, algorithm, seed, curve, seconds, observations, bool(family), scored_on)
