@@ -34,11 +34,21 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 
 _ROUNDS = 300  # by default
-_FEWEST_ROUNDS = 100  # a short run has smaller rounds, as values move back a few slots in each
-_ROUND_TRANSITIONS = 24_000
 _MAX_ROUND_ENTRIES = 5e7
-_UPDATES, _BATCH = 24, 512  # in a round
+_BATCH = 512
 _SAMPLED_ARMS = 256  # of a family, to measure the spread of its features
+
+
+class _Pace(NamedTuple):
+    """How a run is cut into rounds."""
+
+    fewest_rounds: int  # a short run has smaller rounds, as values move back a few slots in each
+    transitions: int  # the most in a round
+    updates: int  # likewise
+
+
+_ON_ONE_INSTANCE = _Pace(100, 24_000, 24)
+_ON_DRAWS = _Pace(20, 60_000, 40)  # a round needs enough arms to stand for the family
 
 
 class SharedSettings(NamedTuple):
@@ -69,8 +79,8 @@ def default_steps(instance: Instance) -> int:
     return _ROUNDS * _round_episodes(instance) * instance.horizon
 
 
-def _round_episodes(instance: Instance) -> int:
-    return int(np.clip(_ROUND_TRANSITIONS / (len(instance.arms) * instance.horizon), 2, 256))
+def _round_episodes(instance: Instance, pace: _Pace = _ON_ONE_INSTANCE) -> int:
+    return int(np.clip(pace.transitions / (len(instance.arms) * instance.horizon), 2, 256))
 
 
 def returns_of(played: Experience, charges: Floats, discount: float, trace: float) -> Inputs:
@@ -120,7 +130,9 @@ class SharedLearner:
         instance = source.example if isinstance(source, Resampler) else source
         layout = Layout.of(instance, observations, isinstance(source, Resampler))
         arms, horizon = len(instance.arms), instance.horizon
-        episodes = max(2, min(_round_episodes(instance), steps // (_FEWEST_ROUNDS * horizon)))
+        self._pace = pace = _ON_DRAWS if isinstance(source, Resampler) else _ON_ONE_INSTANCE
+        most = _round_episodes(instance, pace)
+        episodes = max(2, min(most, steps // (pace.fewest_rounds * horizon)))
         if (entries := episodes * arms * horizon * layout.slot_width) > _MAX_ROUND_ENTRIES:
             raise TooLargeError(
                 f"a round of training holds {entries:,} inputs; the limit is "
@@ -235,7 +247,7 @@ class SharedLearner:
         network, actions, taken = self.agent.network, self.agent.layout.actions, played.actions
         # Each action gets an equal share of every batch, however small the budget.
         groups = [rows for action in range(actions) if len(rows := np.flatnonzero(taken == action))]
-        updates = int(np.clip(2 * taken.size / _BATCH, _UPDATES / 4, _UPDATES))
+        updates = int(np.clip(2 * taken.size / _BATCH, self._pace.updates / 4, self._pace.updates))
         share = math.ceil(_BATCH / actions)
         rows = np.hstack([self._rng.choice(each, (updates, share)) for each in groups])
         times, episodes, arms = where = np.unravel_index(rows, targets.shape)

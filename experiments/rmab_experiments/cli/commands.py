@@ -182,6 +182,7 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     type=click.Choice(["beliefs", "history"]),
     default="beliefs",
 )
+@option("--resample", "Train on new arms of the family in every episode.", is_flag=True)
 @option(
     "--steps",
     "Environment steps.  [default: PPO 1000000, DQN 200000, shared by the instance's size]",
@@ -196,17 +197,21 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
     """Train PPO, DQN (budget 1) or one network shared by all arms, and score it."""
     from rmab_baselines.rl.agents import stable_baselines
     from rmab_env.files.paths import checked_path
+    from rmab_env.suite.resampling import Resampler
     from rmab_experiments.evaluate import training
     from rmab_experiments.reports.compare_report import training_report
 
-    observations, steps = flags.pop("observations"), flags.pop("steps")
+    observations, steps, resample = map(flags.pop, ("observations", "steps", "resample"))
     loaded = shared.load(**flags)
-    training.check_network(loaded, algorithm, observations)
+    source = Resampler(flags.pop("instance"), **flags).at if resample else loaded
+    training.check_network(loaded, algorithm, observations, resample)
     stable_baselines()
     stem = re.sub(r"\W+", "-", f"{(loaded.name or '')[:60]}-{algorithm}-{seed}")
     folder = Path("out", stem) if out is None else checked_path(out)
     with shared.working(folder) as progress:
-        trained = training.train(loaded, algorithm, steps, seed, progress, observations)
+        trained = training.train(
+            source, algorithm, steps, seed, progress, observations, resample=resample
+        )
         click.echo(f"saved the agent as {trained.save(folder / 'agent.zip')}", err=True)
         report = training_report(loaded, trained)
     shared.deliver(report, folder, as_json)

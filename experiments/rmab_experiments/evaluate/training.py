@@ -30,7 +30,7 @@ MAX_STEPS = 10**10
 MAX_WEIGHTS = 10**8  # with their gradients and Adam's moments, 1.6 GB
 
 _CHECKPOINTS = 20
-_SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 6
+_SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 4
 _HIDDEN_UNITS = 64  # in each layer of Stable-Baselines3's networks
 _BUFFER_ENTRIES = 2.5e7  # observation entries that a learner may keep
 _SCORING_ARM_STEPS = 2e6
@@ -175,7 +175,7 @@ def train(
             environments to step at once. `learning_rate` falls to a tenth. For "shared", the
             fields of `SharedSettings`.
         checkpoints: How many times the agent is scored after the start, for its curve. The
-            default is 20, or 6 with `resample`.
+            default is 20, or 4 with `resample`.
         resample: Train on new arms in every episode. `instance` is then a family's name or a
             function of `seed`, and the curve is scored on its instances with seeds 0 to 4.
     """
@@ -195,7 +195,7 @@ def train(
 
     rewards = "expected" if family else sharpest_rewards(instance)  # a bound for each draw is slow
     # The shared network runs once for every arm, so scoring would take longer than learning.
-    share = (0.1 if algorithm == "shared" else 1.0) / len(scored_on)
+    share = (0.1 if algorithm == "shared" else 1.0) / (20 if family else 1)
     episodes = max(2, scoring_episodes(instance, share))
 
     def score() -> None:
