@@ -12,16 +12,20 @@ if TYPE_CHECKING:
     from rmab_experiments.evaluate.exact import exact_value
     from rmab_experiments.evaluate.registry import make_policy
     from rmab_experiments.evaluate.regret import regret
+    from rmab_experiments.reports.study_report import Study
+    from rmab_experiments.runs.studies import study
 
 __all__ = [
     "Comparison",
     "Estimate",
     "Plan",
+    "Study",
     "compare",
     "exact_value",
     "make_policy",
     "plan",
     "regret",
+    "study",
 ]
 
 # Loaded on first use, so that `rmab --help` does not wait for NumPy and Numba.
@@ -29,11 +33,13 @@ _MODULES = {
     "Comparison": "evaluate.comparison",
     "Estimate": "evaluate.estimates",
     "Plan": "deploy.planning",
+    "Study": "reports.study_report",
     "compare": "evaluate.comparison",
     "exact_value": "evaluate.exact",
     "make_policy": "evaluate.registry",
     "plan": "deploy.planning",
     "regret": "evaluate.regret",
+    "study": "runs.studies",
 }
 
 

@@ -2,10 +2,12 @@
 
 import html
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from rmab_env.support.text import printable
+from rmab_env.support.errors import unknown
+from rmab_env.support.text import latex_text, printable
 
 Row = dict[str, Any]
 
@@ -30,6 +32,28 @@ class Tabular:
     def _shown(self) -> Sequence[Section | str]:
         """The tables and notes to show, in order."""
         return [Section(type(self).__name__, self.rows())]
+
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        """The tables as LaTeX for the booktabs package, with names escaped.
+
+        Args:
+            columns: The keys of `rows()` to keep, in order. A margin joins the column before it.
+
+        Returns:
+            A `tabular` for each table, under its title as a comment.
+
+        Raises:
+            InputError: If no table has one of the columns.
+
+        >>> from rmab_experiments import compare
+        >>> table = compare("six-arm", ["myopic"], episodes=100).to_latex(["policy", "mean"])
+        """
+        sections = [part for part in self._shown() if isinstance(part, Section) and part.rows]
+        known = [key for section in sections for key in section.rows[0]]
+        for key in columns or ():
+            if key not in known:
+                raise unknown("column", key, known)
+        return "\n".join(_latex(section, columns) for section in sections)
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -114,3 +138,33 @@ def _html(section: Section) -> str:
         f"<table><thead>{''.join(lines[:1])}</thead><tbody>{''.join(lines[1:])}</tbody></table>"
         + "".join(f"<p>{note}</p>" for note in _left_out(section))
     )
+
+
+def _latex(section: Section, keys: Sequence[str] | None) -> str:
+    rows, formats = section.rows, section.formats
+    if keys:
+        rows = [{key: row[key] for key in keys if key in row} for row in rows]
+        formats = {key: style for key, style in formats.items() if style}
+    columns: list[list[str]] = []
+    alignment = ""
+    for heading, cells, is_text in columns_of(rows, formats):
+        texts = [latex_text(cell) if is_text else _latex_number(cell) for cell in cells]
+        if heading == "±" and columns:
+            pairs = zip(columns[-1][1:], texts, strict=True)
+            columns[-1][1:] = [
+                x if margin == "--" else rf"{x} $\pm$ {margin}" for x, margin in pairs
+            ]
+        else:
+            columns.append([latex_text(heading), *texts])
+            alignment += "l" if is_text else "r"
+    if not columns:
+        return ""
+    head, *body = (" & ".join(line) + r" \\" for line in zip(*columns, strict=True))
+    opening = [f"% {printable(section.title)}", rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+    return "\n".join([*opening, head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _latex_number(cell: str) -> str:
+    if not (number := re.fullmatch(r"(-?[\d.]+?)\.?(?:e([+-]\d+))?", cell)):
+        return "--" if cell == "-" else latex_text(cell)
+    return rf"${number[1]} \times 10^{{{int(number[2])}}}$" if number[2] else f"${number[1]}$"

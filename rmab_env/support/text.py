@@ -1,4 +1,4 @@
-"""Keep users' text from being read as terminal codes or spreadsheet formulas."""
+"""Keep users' text from being read as terminal codes, LaTeX or spreadsheet formulas."""
 
 import re
 import unicodedata
@@ -6,6 +6,13 @@ import unicodedata
 # These would reverse the rest of a table's row, digits included.
 _DIRECTION_CODES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 _FORMULA = re.compile(r"['\s\x00-\x1f\ufeff]*+[=+\-@]")
+
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {character: f"{{{character}}}" for character in "[*"}  # a row's \\ would take them as its own
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
 
 
 def printable(text: str) -> str:
@@ -23,6 +30,11 @@ def label(text: str, width: int = 40) -> str:
     """`printable`, shortened to fit a plot or a column."""
     text = printable(text)
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def latex_text(text: str) -> str:
+    """The text in a form that LaTeX prints as it is."""
+    return re.sub("-(?=-)", "-{}", printable(text).translate(_LATEX))
 
 
 def typed_name(text: str) -> str | None:

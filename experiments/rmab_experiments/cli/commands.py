@@ -17,7 +17,10 @@ from rmab_experiments.cli.sweep import sweep
 _LEARNING_SLOTS = 2_000
 
 
-@click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=shared.Commands,
+    context_settings={"show_default": True, "help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="rmab-env")
 def rmab() -> None:
     """Partially observable restless bandits.

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import copy
 import functools
 import os
 import sys
@@ -18,6 +19,27 @@ if TYPE_CHECKING:
     from rmab_experiments.reports.report import Report
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class Commands(click.Group):
+    """Refuses a flag that is given two values, of which Click would silently keep the last."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is None or ctx.resilient_parsing:
+            return name, command, rest
+        probe = copy.copy(command)
+        probe.params = [copy.copy(each) for each in command.params]
+        single = [x for x in probe.params if isinstance(x, click.Option) and not x.multiple]
+        for each in single:
+            each.multiple = True
+        given = probe.make_parser(click.Context(probe, ctx, name)).parse_args(list(rest))[0]
+        for each in single:
+            values = given.get(each.name or "")
+            if isinstance(values, list) and len(set(values)) > 1:
+                flag = "/".join([*each.opts, *each.secondary_opts])
+                raise click.UsageError(f"{flag} takes one value here, but was given {len(values)}")
+        return name, command, rest
 
 
 def option(names: str, text: str, **settings: Any) -> Decorator:
@@ -44,10 +66,12 @@ def _split_commas(_: click.Context, __: click.Parameter, values: Iterable[str]) 
     return [name.strip() for group in groups for name in group]
 
 
-def budget(_: click.Context, option: click.Parameter, text: str | None, each: bool = False) -> Any:
+def budget(context: click.Context, option: click.Parameter, text: Any, each: bool = False) -> Any:
     """Read an amount or one per resource. With `each`, read one per state or action instead."""
     if text is None:
         return None
+    if isinstance(text, tuple):  # a flag that may be repeated
+        return tuple(budget(context, option, one, each) for one in text)
     from rmab_env.files.typed_numbers import parse_budget, parse_by_state
     from rmab_env.support.errors import located
 
@@ -64,17 +88,24 @@ by_state = functools.partial(budget, each=True)
 budget_option = functools.partial(option, "--budget", metavar="N|NAME=N,...", callback=budget)
 _by_state_option = functools.partial(option, metavar="R0,R1,...", callback=by_state)
 _switch = functools.partial(option, is_flag=True, default=None)
-instance_options = _together(
-    budget_option(
-        "Arms active per slot, or what a slot may spend (2.5, or hours=40,cars=5), in place of "
-        "the instance's."
-    ),
-    option("--discount", "Discount, in place of the instance's.", type=float),
-    option("--horizon", "Number of slots, in place of the instance's.", type=int),
+
+
+def size_options(multiple: bool = False) -> Decorator:
+    """The settings of an instance that a sweep can take several values of."""
+    spend = "Arms active per slot, or what a slot may spend (2.5, or hours=40,cars=5)"
+    own = "in place of the instance's."
+    return _together(
+        budget_option(f"{spend}, {own}", multiple=multiple),
+        option("--discount", f"Discount, {own}", type=float, multiple=multiple),
+        option("--horizon", f"Number of slots, {own}", type=int, multiple=multiple),
+        option("--arms", "Number of arms, for a family of the suite.", type=int, multiple=multiple),
+    )
+
+
+other_instance_options = _together(
     _switch(
         "--at-most/--exactly", "Whether budget may go unspent, in place of the instance's rule."
     ),
-    option("--arms", "Number of arms, for a family of the suite.", type=int),
     option("--encoding", "Code page of a file that is not Unicode, such as cp1250."),
     _by_state_option(
         "--reward", "What an active slot pays in each state, for all arms of a file. Or STATE=R,..."
@@ -91,6 +122,7 @@ instance_options = _together(
     option("--sheet", "The sheet of a workbook.  [default: the first]"),
     option("--axes", "The axes of an array of matrices, such as arm,action,from,to."),
 )
+instance_options = _together(size_options(), other_instance_options)
 one_instance = _together(click.argument("instance"), instance_options)
 policy_option = names_option(
     "-p --policy --policies policies",

@@ -1,45 +1,74 @@
-"""`rmab sweep`."""
+"""`rmab sweep`, which is `study` from the shell."""
 
+import ast
 from typing import Any
 
 import click
 
 from rmab_experiments.cli import shared
+from rmab_experiments.cli.shared import option
+
+
+def _value(text: str) -> Any:
+    """A number, True, False or None as in Python. Anything else is text."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return text
+
+
+def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any]]:
+    """The keys of --grid, and the flags that were repeated. A flag given once stays a setting."""
+    grid: dict[str, list[Any]] = {}
+    for key in ("arms", "budget", "share", "horizon", "discount"):
+        if len(values := flags.pop(key)) > 1:
+            grid[key] = list(values)
+        elif values:
+            flags[key] = values[0]
+    for key, equals, values in (each.partition("=") for each in written):
+        if not equals or flags.get(key) is not None:
+            problem = "is also set by its own flag" if equals else "must look like depth=1,2,5"
+            raise click.UsageError(f"--grid {key} {problem}")
+        grid.setdefault(key, []).extend(_value(value.strip()) for value in values.split(","))
+    return grid
 
 
 @click.command()
 @click.argument("sources", metavar="INSTANCE...", nargs=-1, required=True)
 @shared.policy_option
 @click.option("--seeds", type=click.IntRange(min=1), default=3, help="Run seeds 0 to this - 1.")
+@option("--vary-arms", "Draw new arms from the family for each seed.", is_flag=True)
+@option("--grid", "Values of a policy's parameter.", multiple=True, metavar="KEY=V1,V2,...")
+@option("--baseline", "What differences are from.  [default: the first]", metavar="POLICY")
 @shared.learner_option
 @click.option("--episodes", type=int, help="Per cell, or per run.  [default: 1000; 1 for learners]")
 @shared.runs_option(10)
 @shared.reference_option
 @shared.rewards_option("sampled")
 @shared.runner_options
-@shared.instance_options
+@option("--share", "The budget as a share of the arms.", type=float, multiple=True)
+@shared.size_options(multiple=True)
+@shared.other_instance_options
 @shared.output_options("out/sweep", "the finished cells and the summary")
 def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
-    """Run instances by policies or learners by seeds, resumably.
+    """Run policies or learners over instances, a grid and seeds, resumably.
 
-    The name "suite" stands for the leaderboard's seven families.
+    Repeat --arms, --budget, --share, --horizon or --discount to run every combination. An INSTANCE
+    may also be module:function, your own family, or "suite", the leaderboard's seven families.
     The exit status is 1 if any cell failed.
     """
     from rmab_env.files.paths import checked_path
-    from rmab_env.suite.families import FAMILIES
-    from rmab_experiments.evaluate import lineup
-    from rmab_experiments.runs import grid
+    from rmab_experiments.runs import studies
     from rmab_experiments.runs.runner import Runner
 
     policies = [*flags.pop("policies"), *flags.pop("learners")]
-    sampling = grid.Sampling(*map(flags.pop, grid.Sampling._fields))
-    cells = checked_path(out) / "cells"
-    runner = Runner(cells, flags.pop("workers"), flags.pop("scheduler"))
-    names = [name for source in sources for name in (FAMILIES if source == "suite" else [source])]
-    loaded = {name: shared.load(name, **flags) for name in names}
-    with shared.working(out) as progress:
-        chosen = lineup.named(policies) if policies else lineup.for_sweep(loaded, progress)
-        report = grid.sweep(loaded, policies or list(chosen.policies), sampling, runner)
-    report.notes[:0] = chosen.notes
+    runner = Runner(checked_path(out) / "cells", flags.pop("workers"), flags.pop("scheduler"))
+    fields = ("seeds", "episodes", "baseline", "vary_arms", "rewards", "runs", "reference")
+    sampling = {name: flags.pop(name) for name in fields}
+    grid = _grid(flags.pop("grid"), flags)
+    with shared.working(out):
+        named = list(dict.fromkeys(policies)) or None
+        design = studies.Design(sources, named, grid, overrides=flags, load=shared.load, **sampling)
+        report = studies.sweep(design, runner)
     shared.deliver(report, out, as_json)
     return int(bool(report.rows("failures")))

@@ -5,9 +5,9 @@ spawned from the seed, so every policy meets the same draws on any number of thr
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,10 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, report, reporting, stage
-from rmab_env.support.tabular import Row, Section, Tabular
+from rmab_env.support.tabular import Row, Section
 from rmab_env.support.threads import spans, thread_map
+from rmab_experiments.evaluate.by_name import ByName as ByName
+from rmab_experiments.evaluate.by_name import rare_loss
 from rmab_experiments.evaluate.estimates import Curve, Estimate
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of
 from rmab_policies import Policy
@@ -36,7 +38,6 @@ MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 ESTIMATORS = (*REWARD_KINDS, "controlled")
 USE_TITLE = "Mean use of each resource in a slot"
 PRICE_TITLE = "Lagrangian prices: the worth of one more unit"
-Result = TypeVar("Result", bound=Estimate)
 
 _SLOTS_REPLAYED = 20  # to notice a policy that remembers without saying so
 
@@ -54,28 +55,6 @@ class PolicyResult(Estimate):
     curve: Curve = field(repr=False, compare=False)
     used: dict[str, Estimate] | None = field(default=None, repr=False, compare=False)
     prices: dict[str, Floats] | None = field(default=None, repr=False, compare=False)
-
-
-class ByName(Tabular, Mapping[str, Result]):
-    """Results that read like a dict."""
-
-    instance: Instance
-    rewards: str
-    results: dict[str, Result]
-
-    def __getitem__(self, name: str) -> Result:
-        return self.results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.results)
-
-    def __len__(self) -> int:
-        return len(self.results)
-
-    def difference(self, first: str, second: str) -> Estimate:
-        """The first's result minus the second's, paired by episode or by run."""
-        rare_size = 0.0 if first == second else _rare_loss(self.instance, self.rewards)
-        return Estimate.of(self[first].samples - self[second].samples, rare_size)
 
 
 @dataclass(frozen=True, repr=False)
@@ -188,11 +167,6 @@ def _losses(instance: Instance) -> Losses:
         raise TooLargeError(f'controlled rewards: {error}; or use "expected" rewards') from None
 
 
-def _rare_loss(instance: Instance, rewards: str) -> float:
-    """A good policy loses nothing in most episodes, and about this in a few."""
-    return instance.reward_range if rewards == "controlled" else 0.0
-
-
 class _Trial(NamedTuple):
     """One policy on the comparison's random numbers."""
 
@@ -254,7 +228,7 @@ def _simulate(trial: _Trial, episodes: int, label: str) -> PolicyResult:
             "draws random numbers, take them from view.rng",
             stacklevel=3,
         )
-    estimate = Estimate.of(returns, _rare_loss(instance, trial.rewards))
+    estimate = Estimate.of(returns, rare_loss(instance, trial.rewards))
     use = _use_by_resource(instance, np.vstack(used)) if used else None
     prices = None
     if instance.has_costs and isinstance(policy, Lagrangian):

@@ -1,5 +1,6 @@
 """Means with their sampling error."""
 
+import base64
 import math
 from dataclasses import dataclass, field
 from typing import Self
@@ -9,6 +10,8 @@ from scipy.special import stdtrit
 
 from rmab_env.support.arrays import Floats
 from rmab_env.support.tabular import Row, Tabular
+
+_RESIDUALS_KEPT = 5_000
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,26 @@ class Estimate(Tabular):
 
 def student_factor(count: int) -> float:
     return float(stdtrit(count - 1, 0.975)) if count > 1 else math.nan
+
+
+def pack_residuals(estimate: Estimate) -> str:
+    """The samples less their mean, as text, so that a stored result can be paired with another.
+
+    Many samples are kept as the means of batches, which have the same standard error.
+    """
+    residuals = estimate.samples - estimate.mean
+    starts = np.linspace(0, len(residuals), min(len(residuals), _RESIDUALS_KEPT), endpoint=False)
+    batches = np.add.reduceat(residuals, starts.round().astype(int)) * len(starts) / len(residuals)
+    return base64.b64encode(batches.astype("<f4").tobytes()).decode()
+
+
+def unpack_residuals(text: str) -> Floats:
+    return np.frombuffer(base64.b64decode(text, validate=True), "<f4").astype(float)
+
+
+def residuals_are_sound(text: str, samples: int) -> bool:
+    residuals = unpack_residuals(text)
+    return len(residuals) == min(samples, _RESIDUALS_KEPT) and bool(np.isfinite(residuals).all())
 
 
 class Curve:

@@ -1,6 +1,6 @@
 """The policies that a command compares when none are named, and why any is left out."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rmab_env import InputError, Instance
@@ -59,16 +59,15 @@ def applicable(*instances: Instance) -> Lineup:
     return Lineup({name: name for name in DEFAULTS if name not in left_out}, left_out)
 
 
-def for_sweep(instances: Mapping[str, Instance], progress: Progress) -> Lineup:
+def for_sweep(instances: Sequence[tuple[str, Instance]]) -> Lineup:
     """`applicable`, without `whittle` if a long-run average index would fail its cells."""
-    policies, left_out = applicable(*instances.values())
-    undiscounted = [name for name, instance in instances.items() if instance.discount == 1]
+    policies, left_out = applicable(*(instance for _, instance in instances))
+    undiscounted = [(name, instance) for name, instance in instances if instance.discount == 1]
     try:
         # Only computing the index shows whether it is finite.
-        for position, name in enumerate(undiscounted if "whittle" in policies else []):
-            trying = stage("trying whittle", position, len(undiscounted))
-            with reporting(progress), trying, located(name):
-                builder_of("whittle")(instances[name])
+        for position, (name, instance) in enumerate(undiscounted if "whittle" in policies else []):
+            with stage("trying whittle", position, len(undiscounted)), located(name):
+                builder_of("whittle")(instance)
     except InputError as error:
         del policies["whittle"]
         left_out["whittle"] = str(error)

@@ -1,96 +1,27 @@
-"""The look that all figures share, and curves that stay distinct where they coincide.
-
-Matplotlib is slow to load, so it is imported only once something is drawn.
-"""
+"""Figures as files, and the drawing functions under the names that reports use."""
 
 import io
-import itertools
 import json
-import math
 import warnings
-from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from rmab_env.support.text import label
 from rmab_experiments.evaluate.comparison import Comparison
-from rmab_experiments.reports.report import Row, grouped
+from rmab_experiments.evaluate.drawing import COLOURS as COLOURS
+from rmab_experiments.evaluate.drawing import STYLE, plot_bands
+from rmab_experiments.evaluate.drawing import Drawing as Drawing
+from rmab_experiments.evaluate.drawing import new_figure as new_figure
+from rmab_experiments.evaluate.drawing import panels as panels
+from rmab_experiments.evaluate.drawing import plain as plain
+from rmab_experiments.evaluate.drawing import plot_curves as plot_curves
+from rmab_experiments.evaluate.drawing import plot_intervals as plot_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
     from matplotlib.figure import Figure
 
-Drawing = Callable[[], "Figure"]
-
-# Okabe and Ito's colours, which stay apart under colour blindness.
-COLOURS = ("#000000", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
-
 _DPI = 170
-_GAP_PANELS = 24
-_MARKERS = "osD^vPX*"
-_DASHES = ("-", (0, (6, 2)), (0, (3, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)))
-_MARKERS_PER_CURVE = 12
-_STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": "#E8E8E8",
-    "legend.frameon": False,
-    "pdf.fonttype": 42,  # journals refuse the default Type 3 fonts
-    "text.usetex": False,
-}
-
-
-def plain(text: str, width: int = 48) -> str:
-    """Users' text in a form that Matplotlib does not read as mathematics."""
-    return label(text, width).replace("$", r"\$")
-
-
-def new_figure(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.8, 3.4)
-) -> tuple["Figure", list["Axes"]]:
-    """A figure and its axes, each of `size` inches. It needs no display and no global state."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
-
-
-def panels(
-    plot: Callable[["Axes", Any], object],
-    subjects: Collection[Any],
-    size: tuple[float, float] = (4.8, 3.4),
-    columns: int = 3,
-    *,
-    legend: int = 0,
-    title: str = "",
-) -> Drawing:
-    """A figure, drawn on demand, with `plot(ax, subject)` for each subject.
-
-    Args:
-        legend: The number of columns of a legend below all panels, which names the first's curves.
-    """
-
-    def draw() -> "Figure":
-        across = min(columns, len(subjects))
-        figure, axes = new_figure(math.ceil(len(subjects) / across), across, size)
-        for ax, subject in zip(axes, subjects, strict=False):
-            plot(ax, subject)
-        for ax in axes[len(subjects) :]:
-            ax.set_visible(False)
-        if legend:
-            below: Row = {"loc": "outside lower center", "ncols": legend, "columnspacing": 1.2}
-            figure.legend(handles=axes[0].get_lines(), **below)
-        if title:
-            figure.suptitle(title)
-        return figure
-
-    return draw
 
 
 def _fix_layout(figure: "Figure") -> Any:
@@ -119,7 +50,7 @@ def rendered(draw: Drawing, provenance: dict[str, Any]) -> dict[str, bytes]:
     brief = [f"{key} {provenance[key]}" for key in ("instance", "seed") if key in provenance]
     footer = ", ".join([*brief, f"rmab-env {provenance['version']}"])
     images = {}
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
         figure = draw()
         figure.text(1, 0, plain(footer, 120), ha="right", va="top", size=5.5, color="grey")
@@ -131,77 +62,7 @@ def rendered(draw: Drawing, provenance: dict[str, Any]) -> dict[str, bytes]:
     return images
 
 
-def plot_curves(
-    ax: "Axes",
-    x: ArrayLike,
-    curves: Mapping[str, ArrayLike],
-    margins: Mapping[str, ArrayLike] | None = None,
-    *,
-    legend: bool = True,
-) -> None:
-    """Curves over whole numbers. Each has smaller hollow markers than the last, so they nest."""
-    from matplotlib.ticker import MaxNLocator
-
-    x = np.asarray(x)
-    shared: Row = {"linewidth": 1.2, "markevery": max(1, len(x) // _MARKERS_PER_CURVE)}
-    styles = zip(*map(itertools.cycle, (COLOURS, _MARKERS, _DASHES)), strict=False)
-    sizes = np.linspace(min(4 + 1.7 * len(curves), 11), 3.5, len(curves))
-    lines = []
-    for (name, values), (colour, marker, dash), size in zip(
-        curves.items(), styles, sizes, strict=False
-    ):
-        y = np.asarray(values, dtype=float)
-        markers: Row = {"marker": marker, "markersize": size, "markerfacecolor": "none"}
-        lines += ax.plot(x, y, color=colour, ls=dash, label=plain(name), **markers, **shared)
-        if margins is not None and name in margins:
-            margin = np.asarray(margins[name], dtype=float)
-            ax.fill_between(x, y - margin, y + margin, color=colour, alpha=0.12, linewidth=0)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if legend:  # given explicitly, as a label that starts with "_" would otherwise be dropped
-        names = [plain(name) for name in curves]
-        ax.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), labelspacing=0.8)
-
-
-def plot_intervals(ax: "Axes", estimates: Mapping[str, tuple[float, float]]) -> None:
-    """A point and an error bar per name, from (mean, margin)."""
-    means, margins = np.array(list(estimates.values()), dtype=float).reshape(-1, 2).T
-    rows = range(len(estimates))
-    ax.errorbar(
-        means, rows, xerr=np.nan_to_num(margins), fmt="o", color=COLOURS[1], capsize=3, ms=4
-    )
-    ax.set_yticks(rows, [plain(name, 32) for name in estimates])
-    ax.set_ylim(len(estimates) - 0.5, -0.5)
-
-
-def plot_bands(ax: "Axes", x: ArrayLike, results: Mapping[str, Any]) -> None:
-    """The `curve` of each result, with its 95% band."""
-    means = {name: result.curve.means for name, result in results.items()}
-    plot_curves(ax, x, means, {name: result.curve.margins for name, result in results.items()})
-
-
 def plot_slot_rewards(ax: "Axes", comparison: Comparison) -> None:
     """Each policy's mean reward slot by slot, with its 95% band."""
     plot_bands(ax, np.arange(1, comparison.instance.horizon + 1), comparison)
     ax.set(xlabel="slot", ylabel="mean reward in the slot")
-
-
-def gap_figure(results: list[Row]) -> Drawing:
-    """A panel per instance, with each policy's gap, or its mean where there is no gap."""
-
-    def plot(ax: "Axes", name: str) -> None:
-        rows = by_instance[name]
-        value, margin = "gap_percent", "gap_margin_percent"
-        ax.set(title=plain(name), xlabel=f"gap to the {rows[0]['gap_to']} (%)")
-        if math.isnan(rows[0][value]):
-            value, margin = "mean", "margin"
-            ax.set(xlabel="discounted reward")
-        plot_intervals(ax, {row["policy"]: (row[value], row[margin]) for row in rows})
-        if value == "gap_percent" and max(row[value] for row in rows) > 10:
-            # One poor policy would otherwise squeeze the good ones into a point.
-            ax.set_xscale("symlog", linthresh=1)
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.set_xlim(min(-0.1, *(row[value] - row[margin] for row in rows)), None)
-
-    by_instance = grouped(results, "instance")
-    names, height = list(by_instance)[:_GAP_PANELS], 1 + 0.2 * len(grouped(results, "policy"))
-    return panels(plot, names, (3.3, height), 4 if len(names) > 6 else 3)

@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 from scipy.special import stdtrit
 
-from rmab_env import load_instance
-from rmab_env.suite.families import FAMILIES
 from rmab_env.support.progress import Progress, reporting, stage
-from rmab_experiments.evaluate.comparison import Comparison, compare, sharpest_rewards
-from rmab_experiments.reports.compare_report import reference_for
-from rmab_experiments.reports.plots import gap_figure
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report, Row, Table, grouped
+from rmab_experiments.reports.study_report import Study
+from rmab_experiments.runs.studies import study
 
 POLICIES = ("random", "myopic", "one-step", "t-step:5", "whittle", "finite-horizon", "lagrangian")
 
@@ -28,60 +25,64 @@ SIZES = {
     "small": Size(20, 2, 30, 4_000, (*POLICIES, "rollout")),
     "large": Size(1_000, 100, 50, 1_000, POLICIES),
 }
+BY_ARMS: Row = {
+    "instances": ["gilbert-elliott", "adherence"],
+    "policies": ["myopic", "whittle", "finite-horizon", "lagrangian"],
+    "grid": {"arms": [10, 30, 100, 300, 1_000]},
+    "episodes": 200,
+}
+_DRAWS = 20  # of the arms, at each number of them
 
 
-def ranking(comparison: Comparison) -> str:
+def ranking(found: Study, family: str) -> str:
     """From the best: > where the lead over the next is significant, and ~ where it is not.
 
     Leads are paired by episode, and the 5% level is shared among them (Bonferroni).
     """
-    order = sorted(comparison, key=lambda name: -comparison[name].mean)
-    factor = stdtrit(comparison.episodes - 1, 1 - 0.025 / max(len(order) - 1, 1))
+    rows = sorted(grouped(found.rows(), "instance")[family], key=lambda row: -row["mean"])
+    order = [row["policy"] for row in rows]
+    factor = stdtrit(found.settings["episodes"] - 1, 1 - 0.025 / max(len(order) - 1, 1))
     words = order[:1]
     for better, worse in itertools.pairwise(order):
-        lead = comparison.difference(better, worse)
+        lead = found.difference(better, worse, instance=family)
         words += [">" if lead.mean > factor * lead.stderr else "~", worse]
     return " ".join(words)
 
 
-def _scored(family: str, size: Size, seed: int) -> tuple[Row, list[Row]]:
-    """The family's row, and a row per policy."""
-    instance = load_instance(family, arms=size.arms, budget=size.budget, horizon=size.horizon)
-    rewards = sharpest_rewards(instance)
-    comparison = compare(instance, size.policies, size.episodes, seed, rewards=rewards)
-    reference = reference_for(instance)
-    results: list[Row] = [
-        {"instance": family, "policy": name, "mean": result.mean, "margin": result.margin}
-        | reference.gap(result.mean, result.margin)
-        for name, result in comparison.items()
-    ]
-    row = {"family": family} | {each["policy"]: each["gap_percent"] for each in results}
-    margins = {each["policy"]: each["gap_margin_percent"] for each in results}
-    return row | {
-        "margin_percent": max(margins.values()),
-        "best_margin_percent": margins[min(margins, key=row.__getitem__)],
-        "rewards": rewards,
-        "ranking": ranking(comparison),
-    }, results
+def _row(found: Study, family: str, results: list[Row]) -> Row:
+    return {
+        "family": family,
+        **{each["policy"]: each["gap_percent"] for each in results},
+        "margin_percent": max(each["gap_margin_percent"] for each in results),
+        "best_margin_percent": max(results, key=lambda each: each["mean"])["gap_margin_percent"],
+        "rewards": found.settings["rewards"],
+        "ranking": ranking(found, family),
+    }
+
+
+def gaps_by_arms(seed: int) -> Study:
+    seeds = range(seed * _DRAWS, (seed + 1) * _DRAWS)
+    return study(**BY_ARMS, seeds=seeds, vary_arms=True, rewards="controlled")
 
 
 def run(seed: int, progress: Progress) -> Report:
-    tables, figures, parts = [], {}, len(SIZES) * len(FAMILIES)
+    tables, figures = [], {}
     for position, (label, size) in enumerate(SIZES.items()):
-        rows, results = [], []
-        for number, family in enumerate(FAMILIES, start=position * len(FAMILIES)):
-            with reporting(progress), stage(f"{family}, {label}", number, parts):
-                row, by_policy = _scored(family, size, seed)
-            rows.append(row)
-            results += by_policy
+        with reporting(progress), stage(label, position, len(SIZES) + 1):
+            found = study("suite", seeds=[seed], rewards="controlled", **size._asdict())
+        rows = [_row(found, *each) for each in grouped(found.rows(), "instance").items()]
         title = (
             f"Gap to the upper bound in percent: {size.arms:,} arms, budget {size.budget}, "
             f"horizon {size.horizon}, {size.episodes:,} episodes"
         )
         formats = dict.fromkeys(size.policies, ".3f")
         tables.append(Table(label, rows, title, formats | {"best_margin_percent": ".4f"}))
-        tables.append(Table(f"{label}_results", results))
-        figures[f"leaderboard-{label}"] = gap_figure(results)
+        tables.append(Table(f"{label}_results", found.rows()))
+        figures[f"leaderboard-{label}"] = found.figures["sweep"]
+    with reporting(progress), stage("by arms", len(SIZES), len(SIZES) + 1):
+        found = gaps_by_arms(seed)
+    tables.append(Table("by_arms", found.rows()))
+    figures["leaderboard-by-arms"] = found.figures["sweep"]
     notes = [
         "The parameters are synthetic. The margins (±) are the widest 95% one in the row, and the "
         "best policy's.",

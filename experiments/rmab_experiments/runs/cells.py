@@ -5,13 +5,16 @@ import functools
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from rmab_env import InputError, Instance
 from rmab_env.files.atomic import writable_folder, write_atomically
 from rmab_env.support.threads import on_this_thread
 from rmab_experiments.runs.jobs import Job, Outcome
+from rmab_experiments.runs.objects import Packed
+from rmab_experiments.runs.players import configured
 from rmab_experiments.runs.recording import Use
 from rmab_experiments.runs.sources import Sources
 from rmab_experiments.runs.versions import same_numbers_since
@@ -24,18 +27,27 @@ class Cell:
 
     Attributes:
         sources: The files behind the job's policy, if it has a policy.
+        packed: The policy and its parameters, if a name does not say it all.
         settings: Everything that the numbers depend on and that is known before the cell runs.
             The other files that its policy turns out to use are stored beside the numbers.
     """
 
-    def __init__(self, instance: Instance, job: Job, sources: Sources | None = None) -> None:
-        self.instance, self.job, self.sources = instance, job, sources
+    def __init__(
+        self,
+        instance: Instance,
+        job: Job,
+        sources: Sources | None = None,
+        packed: Packed | None = None,
+    ) -> None:
+        self.instance, self.job, self.sources, self.packed = instance, job, sources, packed
+        self.travels = packed is None or packed.travels
         self.is_users = sources is not None and sources.is_users
         self.settings = {
             "format": FORMAT,
             "version": same_numbers_since(instance, sources.policy if sources else ""),
             "fingerprint": instance.fingerprint,
             **({"source": sources.digest} if sources else {}),
+            **({"object": packed.digest} if packed else {}),
             **asdict(job),
         }
 
@@ -52,10 +64,14 @@ def run_cell(cell: Cell) -> Outcome:
 
     A failure comes back as text, as not every error can be pickled.
     """
-    watched = cell.sources.watched() if cell.sources and cell.is_users else contextlib.nullcontext()
+    is_watched = cell.is_users and cell.travels
+    watched = cell.sources.watched() if cell.sources and is_watched else contextlib.nullcontext()
     try:
         with on_this_thread(), watched as uses:
-            outcome = cell.job.measure(cell.instance)
+            given: dict[str, Any] = (
+                {"policy": configured(*cell.packed.unpack())} if cell.packed else {}
+            )
+            outcome = (replace(cell.job, **given) if given else cell.job).measure(cell.instance)
     except (Exception, SystemExit) as error:
         return failure(error)
     return outcome | {"uses": uses or []}

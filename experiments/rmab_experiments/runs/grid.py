@@ -1,129 +1,151 @@
-"""Plan a sweep, run what is missing, and summarise it."""
+"""The points of a study's grid, and the instances at each."""
 
+import inspect
+import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
-from rmab_env import InputError, Instance, TooLargeError
+import numpy as np
+
+from rmab_env import InputError, Instance, load_instance
+from rmab_env.files.sources import is_data
+from rmab_env.files.typed_numbers import budget_text
+from rmab_env.suite.catalog import Overrides, is_shipped
+from rmab_env.suite.families import FAMILIES
 from rmab_env.support import checks
-from rmab_env.support.limits import MAX_EPISODES
-from rmab_experiments.evaluate.comparison import ESTIMATORS
-from rmab_experiments.evaluate.estimates import student_factor
-from rmab_experiments.evaluate.registry import builder_of, is_agent_path, module_of
-from rmab_experiments.reports.compare_report import NO_REFERENCE, Reference
-from rmab_experiments.reports.plots import gap_figure
-from rmab_experiments.reports.report import Report, Row, Table, instance_settings
-from rmab_experiments.runs.cells import Cell
-from rmab_experiments.runs.jobs import Best, LearnerRegret, Outcome, PolicyValue
-from rmab_experiments.runs.runner import Runner
-from rmab_experiments.runs.sources import Sources
+from rmab_env.support.errors import shown, unknown
+from rmab_experiments.evaluate.registry import blamed_on, imported, is_import_path, label_of
+from rmab_experiments.reports.report import Row
+from rmab_experiments.reports.study_report import COLUMNS
+from rmab_experiments.runs.players import Player, keywords_of
 
-MAX_CELLS = 100_000
+Loader = Callable[..., Instance]
+Point = tuple[int, ...]  # a position in each key's values
 
 
-class Sampling(NamedTuple):
-    """How each policy and learner is measured. The fields are the flags of `rmab sweep`."""
+class Grid:
+    """Every combination of some keys' values."""
 
-    seeds: int
-    episodes: int | None = None
-    rewards: str = "sampled"
-    runs: int = 10
-    reference: str = "whittle"
+    def __init__(self, values: Mapping[str, Any] | None) -> None:
+        if not isinstance(values, Mapping | None):
+            raise InputError(f'a grid looks like {{"arms": [10, 100]}}, not {shown(values)}')
+        self._values = {key: _listed(key, given) for key, given in (values or {}).items()}
+        self.keys = list(self._values)
+        self.size = math.prod(map(len, self._values.values()))
 
-    def for_policies(self) -> Row:
-        episodes = 1_000 if self.episodes is None else self.episodes
-        return {
-            "episodes": checks.whole_number("episodes", episodes, 2, MAX_EPISODES),
-            "rewards": checks.one_of("kind of rewards", self.rewards, ESTIMATORS),
-        }
+    def points(self) -> Iterable[Point]:
+        return itertools.product(*(range(len(each)) for each in self._values.values()))
 
-    def for_learners(self) -> Row:
-        if module_of(self.reference) or is_agent_path(self.reference):
-            raise InputError(
-                "a sweep's reference must be a built-in policy, as its file is not watched"
-            )
-        builder_of(self.reference)
-        episodes = 1 if self.episodes is None else self.episodes
-        return {
-            "runs": checks.whole_number("runs", self.runs, low=2),
-            "episodes": checks.whole_number("episodes", episodes),
-            "reference": self.reference,
-        }
+    def at(self, point: Point, keys: Iterable[str]) -> dict[str, Any]:
+        return {key: self._values[key][point[self.keys.index(key)]] for key in keys}
+
+    def columns(self, point: Point, keys: Iterable[str]) -> Row:
+        """The same values as numbers or text, for a table."""
+        return {key: _column(value) for key, value in self.at(point, keys).items()}
 
 
-def sweep(
-    instances: Mapping[str, Instance], policies: Sequence[str], sampling: Sampling, runner: Runner
-) -> Report:
-    """Measure every policy or learner on every instance and seed, and report any failed cells."""
-    if (count := len(instances) * len(policies) * sampling.seeds) > MAX_CELLS:
-        raise TooLargeError(
-            f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}. "
-            "Use fewer seeds with more episodes each"
-        )
-    seeds = range(sampling.seeds)
-    sources = {policy: Sources(policy) for policy in policies}
-    learners = {name for name, source in sources.items() if source.is_learner}
-    learning = sampling.for_learners() if learners else {}
-    playing = sampling.for_policies() if len(learners) < len(sources) else {}
-    references = {name: Cell(each, Best()) for name, each in instances.items() if playing}
-    grid = {}
-    for name, instance in instances.items():
-        for policy, source in sources.items():
-            job, settings = (
-                (LearnerRegret, learning) if source.is_learner else (PolicyValue, playing)
-            )
-            grid[name, policy] = [Cell(instance, job(policy, x, **settings), source) for x in seeds]
-    outcomes = runner.finish(x for group in [references.values(), *grid.values()] for x in group)
-
-    best = dict.fromkeys(references, NO_REFERENCE)
-    summary, regrets, by_seed, failures = [], [], [], []
-    for name, cell in references.items():
-        if "error" in (outcome := outcomes[cell.key]):
-            failures.append({"instance": name, "policy": None, "seeds": [], **outcome})
-        else:
-            best[name] = Reference(**outcome)
-    for (name, policy), group in grid.items():
-        names = {"instance": name, "policy": policy}
-        results = [outcomes[cell.key] for cell in group]
-        finished = {seed: result for seed, result in enumerate(results) if "error" not in result}
-        by_seed += [names | {"seed": seed} | result for seed, result in finished.items()]
-        if failed := [seed for seed in seeds if seed not in finished]:
-            failures.append(names | {"seeds": failed} | results[failed[0]])
-        if finished and policy in learners:
-            row = _pooled(list(finished.values()), learning["runs"])
-            regrets.append({"instance": name, "learner": policy, "regret": row.pop("mean")} | row)
-        elif finished:
-            row = _pooled(list(finished.values()), playing["episodes"])
-            gap = best[name].gap(row["mean"], row["margin"])
-            summary.append(names | row | gap | {"reference_value": best[name].value})
-
-    over = f"over {len(seeds)} seed(s) of"
-    title = f"Discounted reward {over} {playing.get('episodes', 0):,} episodes"
-    regret_title = f"Regret against {sampling.reference} {over} {sampling.runs} runs"
-    formats = {"stderr": None, "reference_value": None, "mean": "#.6g"}
-    described = [instance_settings(each) | {"instance": name} for name, each in instances.items()]
-    ran, reused = len(runner.ran), len(outcomes) - len(runner.ran)
-    return Report(
-        "sweep",
-        {"seed": list(seeds)} | learning | playing,
-        [
-            Table("results", summary, title, formats),
-            *([Table("learners", regrets, regret_title, {"stderr": None})] if learners else []),
-            Table("failures", failures, "Failed cells, which the next run tries again"),
-            Table("cells", by_seed),
-            Table("instances", described),
-        ],
-        [
-            "Margins (±) give 95% intervals over all episodes or runs.",
-            f"{ran} cells were run, and {reused} were reused from an earlier run.",
-        ],
-        {"sweep": gap_figure(summary)} if summary else {},
-    )
+def _listed(key: str, given: Any) -> list[Any]:
+    if key == "seed":
+        raise InputError("to draw other arms for each seed, use vary_arms (--vary-arms)")
+    if key in COLUMNS:
+        raise InputError(f"the grid's key {shown(key)} is the name of a column of the results")
+    is_one = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
+    values = [x.item() if isinstance(x, np.generic) else x for x in ([given] if is_one else given)]
+    if not values or len(set(map(_column, values))) < len(values):
+        raise InputError(f"the grid's values of {shown(key)} must be one or more, and all differ")
+    return values
 
 
-def _pooled(results: list[Outcome], samples: int) -> Row:
-    """The seeds' estimates as one, where each is the mean of so many samples."""
-    mean = math.fsum(result["mean"] for result in results) / len(results)
-    stderr = math.hypot(*(result["stderr"] for result in results)) / len(results)
-    margin = stderr * student_factor(len(results) * (samples - 1) + 1)
-    return {"seeds": len(results), "mean": mean, "stderr": stderr, "margin": margin}
+def _column(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Mapping) and all(isinstance(x, numbers.Real) for x in value.values()):
+        return budget_text(value)
+    return label_of(value) if callable(value) else str(value)
+
+
+class Family:
+    """An instance, a name, a path or a function, as a source of instances.
+
+    Attributes:
+        keys: The keys of a grid that it knows.
+        takes_any: Whether it is a function with `**keywords`.
+        varies: Whether it is given the seed.
+    """
+
+    def __init__(
+        self, source: Any, overrides: Mapping[str, Any], vary_arms: bool, load: Loader
+    ) -> None:
+        if _names_function(source):
+            with blamed_on(source, "family"):
+                source = imported(*source.split(":"))
+        self._source, self._named, self._load = source, keywords_of(source), load
+        self._overrides = {key: value for key, value in overrides.items() if value is not None}
+        arguments = inspect.signature(source).parameters.values() if callable(source) else ()
+        self.takes_any = any(each.kind is each.VAR_KEYWORD for each in arguments)
+        self.keys = {*Overrides.__annotations__, "share", *self._named}
+        self.varies = vary_arms or "seed" in self._named
+
+    def instance(self, settings: Mapping[str, Any], seed: int) -> Instance:
+        settings = {**self._overrides, **settings, **({"seed": seed} if self.varies else {})}
+        if "share" in self._named or "share" not in settings:
+            return self._made(settings)
+        share = checks.share("share", settings.pop("share"))
+        if "budget" in settings:
+            raise InputError("give either a budget or its share of the arms, not both")
+        arms = settings.get("arms") or len(self._made(settings | {"budget": 1}).arms)
+        budget = max(1, round(share * checks.whole_number("arms", arms)))
+        if (instance := self._made(settings | {"budget": budget})).has_costs:
+            raise InputError("a share counts active arms; with costs, give the budget itself")
+        return instance
+
+    def _made(self, settings: dict[str, Any]) -> Instance:
+        """A function gets the settings that it takes. The others change what it returns."""
+        if not callable(self._source):
+            return self._load(self._source, **settings)
+        own = {key: x for key, x in settings.items() if self.takes_any or key in self._named}
+        with blamed_on(label_of(self._source), "family"):
+            if not isinstance(made := self._source(**own), Instance):
+                raise InputError(f"it returned {shown(made)}, not an Instance")
+            return load_instance(made, **{key: settings[key] for key in settings.keys() - own})
+
+
+def _names_function(source: object) -> bool:
+    is_name = isinstance(source, str) and is_import_path(source) and not is_shipped(source)
+    return is_name and not os.path.exists(str(source))  # noqa: PTH110
+
+
+def by_name(sources: Any) -> dict[str, Any]:
+    """One source, several, or a mapping that names them. "suite" stands for its families."""
+    if isinstance(sources, Mapping) and all(map(_is_source, sources.values())):
+        named = dict(sources)
+    else:
+        named = {}
+        is_one = is_data(sources) or isinstance(sources, str) or not isinstance(sources, Iterable)
+        for given in [sources] if is_one else sources:
+            for source in FAMILIES if isinstance(given, str) and given == "suite" else [given]:
+                first = named.setdefault(name := label_of(source), source)
+                if first is not source and not (isinstance(source, str) and first == source):
+                    raise InputError(f"two instances are called {shown(name)}; name them in a dict")
+    if not named:
+        raise InputError("there are no instances to study")
+    return named
+
+
+def _is_source(value: object) -> bool:
+    return callable(value) or isinstance(value, str | os.PathLike | Instance)
+
+
+def instance_keys(grid: Grid, families: Sequence[Family], players: Sequence[Player]) -> list[str]:
+    """The keys that set the instance. Each of the others must be some policy's parameter."""
+    known = {key for family in families for key in family.keys}
+    if others := [key for key in grid.keys if key not in known]:
+        parameters = {key for player in players for key in player.parameters}
+        for key in others:
+            if key not in parameters and not any(family.takes_any for family in families):
+                raise unknown("key of the grid", key, sorted(known | parameters))
+        others = [key for key in others if key in parameters]
+    return [key for key in grid.keys if key not in others]

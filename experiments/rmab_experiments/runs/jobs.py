@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from rmab_env import Instance
+from rmab_experiments.evaluate.by_name import ByName
 from rmab_experiments.evaluate.comparison import compare
+from rmab_experiments.evaluate.estimates import pack_residuals, residuals_are_sound
 from rmab_experiments.evaluate.regret import regret
 from rmab_experiments.reports.compare_report import reference_for
 
@@ -49,26 +51,39 @@ class Best(Job):
 
 
 @dataclass(frozen=True)
-class PolicyValue(Job):
-    policy: str
+class _Sampled(Job):
+    """The mean of some episodes or runs, and the residuals that pair it with another's."""
+
+    policy: Any  # a name; `run_cell` puts an object in its place
     seed: int
     episodes: int
-    rewards: str
+
+    @abstractmethod
+    def results(self, instance: Instance) -> ByName[Any]: ...
 
     def measure(self, instance: Instance) -> Outcome:
-        results = compare(instance, [self.policy], self.episodes, self.seed, rewards=self.rewards)
-        return {"mean": results[self.policy].mean, "stderr": results[self.policy].stderr}
+        (result,) = self.results(instance).values()
+        return {"mean": result.mean, "stderr": result.stderr, "residuals": pack_residuals(result)}
+
+    def is_sound(self, outcome: Outcome) -> bool:
+        samples = getattr(self, "runs", self.episodes)
+        # Earlier releases kept no residuals.
+        is_whole = "residuals" not in outcome or residuals_are_sound(outcome["residuals"], samples)
+        return is_whole and super().is_sound(outcome)
 
 
 @dataclass(frozen=True)
-class LearnerRegret(Job):
-    policy: str
-    seed: int
+class PolicyValue(_Sampled):
+    rewards: str
+
+    def results(self, instance: Instance) -> ByName[Any]:
+        return compare(instance, [self.policy], self.episodes, self.seed, rewards=self.rewards)
+
+
+@dataclass(frozen=True)
+class LearnerRegret(_Sampled):
     runs: int
-    episodes: int
     reference: str
 
-    def measure(self, instance: Instance) -> Outcome:
-        name = self.policy
-        result = regret(instance, [name], self.runs, self.episodes, self.seed, self.reference)[name]
-        return {"mean": result.mean, "stderr": result.stderr}
+    def results(self, instance: Instance) -> ByName[Any]:
+        return regret(instance, [self.policy], self.runs, self.episodes, self.seed, self.reference)

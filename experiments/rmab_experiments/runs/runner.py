@@ -52,7 +52,7 @@ class Runner:
             for cell, outcome in finished:
                 if file := cell.first_changed(uses := outcome.pop("uses", ())):
                     outcome = {"error": differs(file)}
-                if store and "error" not in outcome:
+                if store and cell.travels and "error" not in outcome:
                     store.put(cell, outcome, uses)
                 outcomes[cell.key] = outcome
                 self.ran.add(cell.key)
@@ -60,6 +60,8 @@ class Runner:
         return outcomes
 
     def _run(self, cells: Sequence[Cell]) -> Finished:
+        yield from ((cell, run_cell(cell)) for cell in cells if not cell.travels)
+        cells = [cell for cell in cells if cell.travels]
         if self._scheduler:
             yield from run_on_cluster(cells, self._scheduler)
             return

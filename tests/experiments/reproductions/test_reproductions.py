@@ -6,7 +6,7 @@ import reference
 
 from rmab_baselines import optimal_value
 from rmab_env import Arm, load_instance
-from rmab_experiments import compare, exact_value
+from rmab_experiments import exact_value, study
 from rmab_experiments.reproductions import (
     convergence,
     indexability,
@@ -119,6 +119,9 @@ def test_the_manuals_experiments_in_small(rmab, monkeypatch):
     assert "rollout" in rmab("reproduce shortfall").out
     sizes = {"small": leaderboard.Size(20, 2, 5, 200, ("random", "lagrangian"))}
     monkeypatch.setattr(leaderboard, "SIZES", sizes)
+    monkeypatch.setattr(leaderboard, "_DRAWS", 2)
+    for key, value in {"policies": ["myopic"], "grid": {"arms": [3, 4]}, "horizon": 3}.items():
+        monkeypatch.setitem(leaderboard.BY_ARMS, key, value)
     rows = rmab("reproduce leaderboard --json").json()["small"]
     assert len(rows) == 7
     assert all(-row["margin_percent"] * 2 < row["lagrangian"] < row["random"] for row in rows)
@@ -126,8 +129,9 @@ def test_the_manuals_experiments_in_small(rmab, monkeypatch):
 
 
 def test_a_ranking_marks_only_real_leads():
-    results = compare("six-arm", ["myopic", "whittle", "t-step:5"], 500, rewards="controlled")
-    assert leaderboard.ranking(results) == "whittle ~ t-step:5 > myopic"
+    policies = ["myopic", "whittle", "t-step:5"]
+    found = study("six-arm", policies, seeds=1, episodes=500, rewards="controlled", workers=1)
+    assert leaderboard.ranking(found, "six-arm") == "whittle ~ t-step:5 > myopic"
 
 
 def test_longer_horizons_are_exact_and_stop_where_the_search_does(rmab, monkeypatch):

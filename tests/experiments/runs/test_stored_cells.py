@@ -13,7 +13,7 @@ import pytest
 from rmab_env import Arm, InputError, Instance, load_instance
 from rmab_env.support.progress import reporting
 from rmab_experiments import compare
-from rmab_experiments.runs import grid, processes, recording
+from rmab_experiments.runs import processes, recording, studies
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.jobs import Best
 from rmab_experiments.runs.runner import Runner
@@ -31,9 +31,10 @@ MEANS = {
 @pytest.fixture
 def sweep(folder):
     def call(policy="own:policy", seeds=1, progress=None):
-        sampling, runner = grid.Sampling(seeds, episodes=20), Runner(folder / "cells", workers=1)
+        design = studies.Design({"six": SIX}, [policy], seeds=seeds, episodes=20)
+        runner = Runner(folder / "cells", workers=1)
         with reporting(progress):
-            data = grid.sweep({"six": SIX}, [policy], sampling, runner).data()
+            data = studies.sweep(design, runner).data()
         means = [row["mean"] for row in data["cells"]]
         return means, int(data["notes"][-1].split()[0]), data["failures"]
 

@@ -1,0 +1,59 @@
+"""What the results of `compare` and `regret` have in common."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+from rmab_env import Instance
+from rmab_env.support.tabular import Tabular
+from rmab_experiments.evaluate import drawing
+from rmab_experiments.evaluate.estimates import Estimate
+
+Result = TypeVar("Result", bound=Estimate)
+
+
+class ByName(Tabular, Mapping[str, Result]):
+    """Results that read like a dict."""
+
+    instance: Instance
+    rewards: str
+    results: dict[str, Result]
+
+    def __getitem__(self, name: str) -> Result:
+        return self.results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def difference(self, first: str, second: str) -> Estimate:
+        """The first's result minus the second's, paired by episode or by run."""
+        rare_size = 0.0 if first == second else rare_loss(self.instance, self.rewards)
+        return Estimate.of(self[first].samples - self[second].samples, rare_size)
+
+    def plot(self, ax: "drawing.Axes | None" = None) -> Any:
+        """Draw each policy's reward, or each learner's regret over time, with 95% intervals.
+
+        Args:
+            ax: The Matplotlib axes to draw on. The default is a new figure.
+
+        Returns:
+            The Matplotlib figure.
+
+        >>> from rmab_experiments import compare
+        >>> figure = compare("six-arm", ["myopic", "random"], episodes=100).plot()
+        """
+        if ax is None:
+            return drawing.in_pyplot(drawing.panels(lambda new, _: self._draw(new), [self]))
+        self._draw(ax)
+        return ax.figure
+
+    def _draw(self, ax: "drawing.Axes") -> None:
+        drawing.plot_intervals(ax, {name: (x.mean, x.margin) for name, x in self.items()})
+        ax.set_xlabel("discounted reward")
+
+
+def rare_loss(instance: Instance, rewards: str) -> float:
+    """A good policy loses nothing in most episodes, and about this in a few."""
+    return instance.reward_range if rewards == "controlled" else 0.0

@@ -1,0 +1,110 @@
+"""A study's rows as panels of curves over one key of its grid, or of intervals if it has none."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rmab_env import InputError
+from rmab_env.support import checks
+from rmab_experiments.evaluate import drawing
+from rmab_experiments.evaluate.drawing import plain
+from rmab_experiments.reports.report import Row, grouped
+
+_MAX_PANELS = 24
+_MAX_TICKS = 8
+_MARGINS = {
+    "gap_percent": "gap_margin_percent",
+    "mean": "margin",
+    "regret": "margin",
+    "difference": "difference_margin",
+}
+_LABELS = {"mean": "discounted reward", "difference": "difference from the baseline"}
+
+
+class Chart:
+    """The arguments are those of `Study.plot`, with the rows to draw and the grid's keys."""
+
+    def __init__(
+        self, rows: list[Row], keys: Sequence[str] = (), x: str | None = None, y: str | None = None
+    ) -> None:
+        if not rows:
+            raise InputError("there is nothing to plot, as every cell failed")
+        varied = [key for key in keys if len(grouped(rows, key)) > 1]
+        self._x = next(iter(sorted(varied, key=lambda key: key != "arms")), None)
+        if x is not None:
+            self._x = checks.one_of("key of the grid", x, keys)
+        known = [column for column in _MARGINS if column in rows[0]]
+        self._y = None if y is None else checks.one_of("column", y, known)
+        self._who = "policy" if "policy" in rows[0] else "learner"
+        self._names = list(grouped(rows, self._who))
+        self._others = [key for key in varied if key != self._x]
+        self._panels = list(grouped(rows, "instance", *self._others).values())[:_MAX_PANELS]
+
+    def figure(self, make: Any = None) -> "drawing.Figure":
+        columns, curves = 4 if len(self._panels) > 6 else 3, len(self._names) * bool(self._x)
+        size = (4.2, 3.4) if self._x else (3.3, 1 + 0.2 * len(self._names))
+        legend = min(curves, 2 * min(len(self._panels), columns) + 1)
+        return drawing.panels(self._draw, self._panels, size, columns, legend=legend)(make)
+
+    def draw_on(self, ax: "drawing.Axes") -> Any:
+        if len(self._panels) > 1:
+            raise InputError(f"this study needs {len(self._panels)} panels, so leave out ax")
+        self._draw(ax, self._panels[0])
+        if self._x:
+            ax.legend(handles=ax.get_lines())
+        return ax.figure
+
+    def _draw(self, ax: "drawing.Axes", rows: list[Row]) -> None:
+        known = (key for key in _MARGINS if not any(math.isnan(x.get(key, math.nan)) for x in rows))
+        y = self._y or next(known)
+        label, is_gap = _LABELS.get(y, y), y == "gap_percent"
+        if is_gap:
+            is_exact = all(row["gap_to"] == "optimum" for row in rows)
+            label = f"gap to the {'optimum' if is_exact else 'upper bound'} (%)"
+        settings = (f"{key} {rows[0][key]}" for key in self._others)
+        ax.set_title(plain(", ".join([rows[0]["instance"], *settings])))
+        values, margins = (np.array([row[key] for row in rows]) for key in (y, _MARGINS[y]))
+        lowest = float(np.nan_to_num(values - np.nan_to_num(margins)).min())
+        if self._x:
+            self._draw_curves(ax, rows, self._x, y)
+            ax.set(xlabel=plain(self._x), ylabel=label)
+            if is_gap and lowest > 0 and values.max() >= 10 * values.min():
+                ax.set_yscale("log")
+                ax.yaxis.set_major_formatter("{x:g}")
+            elif is_gap and values.max() >= 10 * (
+                small := np.abs(values[values != 0]).min(initial=1)
+            ):
+                # An interval reaches zero, so the axis is linear near it.
+                ax.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(max(small, 1e-3))))
+                ax.yaxis.set_major_formatter("{x:g}")
+                ax.set_ylim(min(0, 1.1 * lowest), 1.5 * values.max())
+            return
+        drawing.plot_intervals(ax, {row[self._who]: (row[y], row[_MARGINS[y]]) for row in rows})
+        ax.set_xlabel(label)
+        if is_gap and values.max() > 10:
+            # One poor policy would otherwise squeeze the good ones into a point.
+            ax.set_xscale("symlog", linthresh=1)
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.set_xlim(min(-0.1, lowest), None)
+
+    def _draw_curves(self, ax: "drawing.Axes", rows: list[Row], x: str, y: str) -> None:
+        ticks = list(grouped(rows, x))
+        is_numeric = all(type(tick) in (int, float) and math.isfinite(tick) for tick in ticks)
+        ticks = sorted(ticks) if is_numeric else ticks
+        found = {(row[self._who], row[x]): row for row in rows}
+        values, margins = (
+            {
+                name: [found.get((name, tick), {}).get(key, math.nan) for tick in ticks]
+                for name in self._names
+            }
+            for key in (y, _MARGINS[y])
+        )
+        places = ticks if is_numeric else list(range(len(ticks)))
+        drawing.plot_curves(ax, places, values, margins, legend=False)
+        if is_numeric and 0 < 10 * ticks[0] <= ticks[-1]:
+            ax.set_xscale("log")
+        step = math.ceil(len(ticks) / _MAX_TICKS) if is_numeric else 1
+        ax.set_xticks(places[::step], [plain(str(tick), 16) for tick in ticks[::step]])
+        ax.set_xticks([], minor=True)

@@ -1,0 +1,215 @@
+"""Run instances by a grid by policies by seeds, resumably. `rmab sweep` is this from the shell."""
+
+import functools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
+
+from rmab_env import InputError, Instance, TooLargeError, load_instance
+from rmab_env.files.paths import PathLike, checked_path
+from rmab_env.suite.catalog import Overrides
+from rmab_env.support import checks
+from rmab_env.support.errors import unknown
+from rmab_env.support.limits import MAX_EPISODES
+from rmab_env.support.progress import Progress, reporting
+from rmab_experiments.evaluate import lineup
+from rmab_experiments.evaluate.comparison import ESTIMATORS, labelled
+from rmab_experiments.evaluate.registry import PolicyLike, builder_of, is_agent_path, module_of
+from rmab_experiments.reports.report import Row
+from rmab_experiments.reports.study_report import Site, Study, study_report
+from rmab_experiments.runs.cells import Cell
+from rmab_experiments.runs.grid import Family, Grid, Loader, by_name, instance_keys
+from rmab_experiments.runs.jobs import Best, LearnerRegret, PolicyValue
+from rmab_experiments.runs.players import Player
+from rmab_experiments.runs.runner import Runner
+
+MAX_CELLS = 100_000
+
+
+class Design(NamedTuple):
+    """What to measure, and how. The fields are the arguments of `study`."""
+
+    instances: Any
+    policies: Any = None
+    grid: Mapping[str, Any] | None = None
+    seeds: int | Iterable[int] = 3
+    episodes: int | None = None
+    baseline: str | None = None
+    vary_arms: bool = False
+    rewards: str = "sampled"
+    runs: int = 10
+    reference: str = "whittle"
+    overrides: Mapping[str, Any] = {}
+    load: Loader = load_instance  # of names and paths
+
+    def for_policies(self) -> Row:
+        episodes = 1_000 if self.episodes is None else self.episodes
+        return {
+            "episodes": checks.whole_number("episodes", episodes, 2, MAX_EPISODES),
+            "rewards": checks.one_of("kind of rewards", self.rewards, ESTIMATORS),
+        }
+
+    def for_learners(self) -> Row:
+        name = self.reference
+        if not isinstance(name, str) or module_of(name) or is_agent_path(name):
+            raise InputError(
+                "a sweep's reference must be a built-in policy, as its file is not watched"
+            )
+        builder_of(name)
+        episodes = 1 if self.episodes is None else self.episodes
+        return {
+            "runs": checks.whole_number("runs", self.runs, low=2),
+            "episodes": checks.whole_number("episodes", episodes),
+            "reference": name,
+        }
+
+    def checked_seeds(self, cells_each: int) -> list[int]:
+        if isinstance(self.seeds, Iterable):
+            seeds = self.seeds if isinstance(self.seeds, range) else list(self.seeds)
+        else:
+            seeds = range(checks.whole_number("seeds", self.seeds))
+        if len(seeds[: MAX_CELLS + 1]) * cells_each > MAX_CELLS:
+            raise TooLargeError(
+                f"the sweep has too many cells; the limit is {MAX_CELLS:,}. "
+                "Use a smaller grid, or fewer seeds with more episodes each"
+            )
+        if not (seeds := [checks.seed(x) for x in seeds]) or len(set(seeds)) < len(seeds):
+            raise InputError("the seeds must be one or more, and all differ")
+        return seeds
+
+
+def study(
+    instances: Any,
+    policies: Iterable[PolicyLike] | Mapping[str, PolicyLike] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    seeds: int | Iterable[int] = 3,
+    episodes: int | None = None,
+    out: PathLike | None = None,
+    *,
+    baseline: str | None = None,
+    vary_arms: bool = False,
+    rewards: str = "sampled",
+    runs: int = 10,
+    reference: str = "whittle",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **overrides: Unpack[Overrides],
+) -> Study:
+    """Measure policies or learners at every point of a grid, in parallel and resumably.
+
+    Args:
+        instances: A name, a path, an `Instance`, or a function that makes one from the grid's
+            keys, and from `seed` if it takes one. Or a list of those, or a dict that names them.
+        policies: Anything that `compare` takes, and learners by name or class. The default is
+            the built-in policies that suit all the instances.
+        grid: The values of each key. A key is a setting of the instance (`arms`, `budget`, its
+            `share` of the arms, `horizon`, `discount`), an argument of your function, or else a
+            parameter of the policies that take it.
+        seeds: The number of seeds, counted from 0, or the seeds themselves.
+        episodes: For each seed. The default is 1,000, or 1 in each run of a learner.
+        out: A folder for the tables, the figure and the finished cells, which a later call reuses.
+        baseline: The label of the policy that differences are from. The default is the first.
+        vary_arms: Whether each seed also draws new arms from a shipped family.
+        rewards: As in `compare`.
+        runs: A learner's runs for each seed.
+        reference: The built-in policy that a learner's regret is counted from.
+        workers: The number of local processes. The default is one per core.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+        progress: Called with the work under way and the share of it that is done.
+        **overrides: Settings for every instance, as in `load_instance`.
+
+    Returns:
+        The results, with `rows()`, `to_latex()` and `plot()`. A cell that fails gives a warning,
+        is listed in `rows("failures")`, and is tried again by the next call.
+
+    Raises:
+        InputError: If an instance, a policy or a key is not valid.
+        TooLargeError: If there are more than 100,000 cells.
+
+    >>> found = study("adherence", ["myopic"], {"arms": [5, 10]}, seeds=1, episodes=20, horizon=5)
+    >>> [(row["arms"], row["policy"]) for row in found.rows()]
+    [(5, 'myopic'), (10, 'myopic')]
+    """
+    folder = None if out is None else checked_path(out)
+    runner = Runner(folder and folder / "cells", workers, scheduler)
+    sampling = seeds, episodes, baseline, vary_arms, rewards, runs, reference
+    with reporting(progress):
+        found = sweep(Design(instances, policies, grid, *sampling, overrides), runner)
+    if folder:
+        found.save(folder)
+    if failures := found.rows("failures"):
+        message = f'some cells failed; see rows("failures"). The first: {failures[0]["error"]}'
+        warnings.warn(message, stacklevel=2)
+    return found
+
+
+def sweep(design: Design, runner: Runner) -> Study:
+    """Make every cell of the design, run those that the runner lacks, and summarise them."""
+    if "seed" in design.overrides:
+        raise InputError("give seeds, not seed; one draw of the arms is named as adherence:seed=2")
+    grid, vary_arms = Grid(design.grid), checks.flag("vary_arms", design.vary_arms)
+    families = {
+        name: Family(source, design.overrides, vary_arms, design.load)
+        for name, source in by_name(design.instances).items()
+    }
+    chosen = labelled(lineup.DEFAULTS if design.policies is None else design.policies)
+    seeds = design.checked_seeds(len(families) * grid.size * len(chosen))
+    players = {label: Player(policy) for label, policy in chosen.items()}
+    keys = instance_keys(grid, list(families.values()), list(players.values()))
+    instances = _instances(families, grid, keys, seeds)
+    notes = []
+    if design.policies is None:
+        distinct = {x.fingerprint: (name, x) for (name, _), xs in instances.items() for x in xs}
+        suited = lineup.for_sweep(list(distinct.values()))
+        players, notes = {label: players[label] for label in suited.policies}, suited.notes
+    if design.baseline is not None and design.baseline not in players:
+        raise unknown("baseline", design.baseline, list(players))
+
+    sampling = {
+        label: design.for_learners() if player.is_learner else design.for_policies()
+        for label, player in players.items()
+    }
+    has_gaps = not all(player.is_learner for player in players.values())
+    given, sites = {}, []  # a policy is packed once for each setting of its own parameters
+    for (name, point), drawn in instances.items():
+        cells: dict[str | None, list[Cell]] = {None: [Cell(x, Best()) for x in drawn if has_gaps]}
+        for label, player in players.items():
+            own = [key for key in grid.keys if key not in keys and key in player.parameters]
+            if (variant := (label, *grid.columns(point, own).values())) not in given:
+                given[variant] = player.given(grid.at(point, own))
+            sources, packed = given[variant]
+            kind = LearnerRegret if player.is_learner else PolicyValue
+            job = functools.partial(kind, sources.policy, **sampling[label])
+            pairs = zip(drawn, seeds, strict=True)
+            cells[label] = [Cell(each, job(seed), sources, packed) for each, seed in pairs]
+        sites.append(({"instance": name} | grid.columns(point, grid.keys), drawn, cells))
+
+    outcomes = runner.finish(x for *_, cells in sites for group in cells.values() for x in group)
+    measured = [
+        Site(where, drawn, {label: [outcomes[x.key] for x in cells[label]] for label in cells})
+        for where, drawn, cells in sites
+    ]
+    found = study_report(measured, seeds, sampling, design.baseline)
+    ran, reused = len(runner.ran), len(outcomes) - len(runner.ran)
+    if homebound := {key[0] for key, (_, x) in given.items() if x and not x.travels}:
+        notes.append(
+            f"{', '.join(sorted(homebound))} cannot be pickled, so ran in this process, unstored."
+        )
+    found.notes[:0] = notes
+    found.notes.append(f"{ran} cells were run, and {reused} were reused from an earlier run.")
+    return found
+
+
+def _instances(
+    families: Mapping[str, Family], grid: Grid, keys: Sequence[str], seeds: Sequence[int]
+) -> dict[tuple[str, Any], list[Instance]]:
+    """By name and point, each seed's instance. Each is made once, however many share it."""
+    made, instances = {}, {}
+    for name, family in families.items():
+        for point in grid.points():
+            if (same := (name, *grid.columns(point, keys).values())) not in made:
+                draw = functools.partial(family.instance, grid.at(point, keys))
+                made[same] = [*map(draw, seeds)] if family.varies else [draw(0)] * len(seeds)
+            instances[name, point] = made[same]
+    return instances

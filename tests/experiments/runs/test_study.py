@@ -1,0 +1,217 @@
+"""`study`, and the same from `rmab sweep`."""
+
+import functools
+import json
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+from rmab_env import InputError, load_instance
+from rmab_experiments import Estimate, compare, regret, study
+from rmab_experiments.evaluate.estimates import pack_residuals, unpack_residuals
+from rmab_experiments.reports.compare_report import reference_for
+from rmab_policies import TStep
+
+small = functools.partial(study, seeds=1, episodes=20, workers=1)
+
+SCRIPT = """
+import json, sys
+import helper
+from rmab_experiments import study
+from rmab_policies import Policy
+
+WEIGHT = float(sys.argv[1])
+
+class Own(Policy):
+    def scores(self, view):
+        return WEIGHT * view.age * ("a" in {"a", "b", "c", "d"})
+
+def run(policy):
+    found = study("six-arm", [policy], seeds=1, episodes=20, out="out", workers=1)
+    return found.rows()[0]["mean"], int(found.notes[-1].split()[0])
+
+import rmab_experiments.reports.plots as plots
+plots.rendered = lambda *_: {}
+print(json.dumps([run(Own), run(lambda view: helper.SIGN * view.age)]))
+"""
+
+
+@pytest.fixture(autouse=True)
+def no_images(monkeypatch):
+    monkeypatch.setattr("rmab_experiments.reports.plots.rendered", lambda *_: {})
+    yield
+    pyplot.close("all")
+
+
+def channels(arms, seed):
+    return load_instance("gilbert-elliott", arms=arms, seed=seed, horizon=3)
+
+
+@pytest.mark.parametrize("rewards", ["sampled", "controlled"])
+def test_rows_are_comparisons_with_paired_differences(rewards):
+    grid = {"arms": np.array([4, 8]), "share": 0.25}
+    found = small(
+        "adherence", ["random", "myopic"], grid, baseline="myopic", rewards=rewards, horizon=3
+    )
+    for row in found.rows():
+        instance = load_instance("adherence", arms=row["arms"], budget=row["arms"] // 4, horizon=3)
+        direct = compare(instance, ["random", "myopic"], 20, rewards=rewards)
+        lead = direct.difference(row["policy"], "myopic")
+        assert row["mean"] == direct[row["policy"]].mean
+        assert (row["difference"], row["difference_margin"]) == pytest.approx(
+            (lead.mean, lead.margin)
+        )
+    assert [row["arms"] for row in found.rows()] == [4, 4, 8, 8]
+
+
+def test_where_seeds_vary_the_arms_intervals_are_over_seeds():
+    first, row = small(channels, ["random", "myopic"], {"arms": [4]}, seeds=4).rows()
+    results = [compare(channels(4, seed), ["random", "myopic"], 20, seed) for seed in range(4)]
+    means = np.array([[each["random"].mean, each["myopic"].mean] for each in results])
+    best = np.array([reference_for(channels(4, seed)).value for seed in range(4)])
+    for value, margin, samples in [
+        ("mean", "margin", means[:, 1]),
+        ("difference", "difference_margin", means[:, 1] - means[:, 0]),
+        ("gap_percent", "gap_margin_percent", 100 * (1 - means[:, 1] / best)),
+    ]:
+        interval = stats.ttest_1samp(samples, 0).confidence_interval()
+        assert (row[value] - row[margin], row[value] + row[margin]) == pytest.approx(interval)
+    named = small("gilbert-elliott", ["random"], {"arms": [4]}, seeds=4, vary_arms=True, horizon=3)
+    assert named.rows()[0]["mean"] == first["mean"]
+
+
+def test_the_command_is_the_same_study_with_a_policys_own_parameter(rmab, folder):
+    grid = {"horizon": [3, 4], "depth": [1, 3]}
+    found = small("six-arm", ["myopic", "t-step"], grid, out="both")
+    assert found.notes[-1].startswith("8 cells were run")  # myopic and the optimum ignore the depth
+    line = "sweep six-arm -p myopic,t-step --horizon 3 --horizon 4 --grid depth=1,3 --seeds 1"
+    report = rmab(f"{line} --episodes 20 --out both --json").json()
+    assert report["results"] == found.rows()
+    assert report["notes"][-1].startswith("0 cells were run")
+    deep = compare(load_instance("six-arm", horizon=4), [functools.partial(TStep, depth=3)], 20)
+    assert found.rows()[-1]["mean"] == next(iter(deep.values())).mean
+    panels = found.plot(x="depth").axes
+    assert [ax.get_title() for ax in panels] == ["six-arm, horizon 3", "six-arm, horizon 4"]
+    assert panels[1].lines[1].get_ydata()[-1] == found.rows()[-1]["gap_percent"]
+
+
+def test_the_command_takes_a_users_family_and_parameters(rmab, folder):
+    (folder / "own.py").write_text(
+        "from rmab_env import load_instance\n"
+        "def family(slots): return load_instance('six-arm', horizon=slots)\n"
+        "def policy(view, sign): return sign * view.age\n"
+    )
+    line = "sweep own:family -p own:policy --grid slots=3 --grid sign=1,-1 --seeds 1 --episodes 20"
+    for row in rmab(f"{line} --workers 1 --json").json()["results"]:
+        own = {"x": lambda view, sign=row["sign"]: sign * view.age}
+        assert row["mean"] == compare(load_instance("six-arm", horizon=3), own, 20)["x"].mean
+
+
+def test_a_scripts_objects_are_reused_until_they_change(folder):
+    def run(weight, sign):
+        (folder / "helper.py").write_text(f"SIGN = {sign}")
+        command = [sys.executable, "-B", "script.py", str(weight)]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    (folder / "script.py").write_text(SCRIPT)
+    (up, _), _ = run(1, 1)
+    (same, reran), (down, edited) = run(1, -1)
+    assert (same, reran, edited) == (up, 0, 1)
+    assert run(-1, -1) == [[down, 1], [down, 0]]
+    assert up != down
+
+
+def test_what_cannot_be_pickled_is_run_again(folder):
+    lock, signs = threading.Lock(), [1]
+
+    def policy(view):
+        with lock:
+            return signs[0] * view.age
+
+    for signs[0] in (1, -1):
+        found = small("six-arm", [policy], out="out")
+        assert found.rows()[0]["mean"] == compare("six-arm", [policy], 20)["policy"].mean
+    assert "cannot be pickled" in found.notes[0]
+    assert len(list(folder.glob("out/cells/*"))) == 1  # the optimum
+
+
+def test_a_failure_is_a_warning_and_the_rest_remain():
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+        found = small("six-arm", [lambda _: 1 / 0, "random"])
+    assert [row["policy"] for row in found.rows()] == ["random"]
+
+
+def test_learners_are_paired_by_run_and_plotted():
+    instance, names = "circulant:arms=5,horizon=10", ["q-whittle", "plug-in"]
+    found, direct = small(instance, names, episodes=1, runs=3), regret(instance, names, 3)
+    lead = direct.difference("plug-in", "q-whittle")
+    assert found.rows()[1]["difference_margin"] == pytest.approx(lead.margin, rel=1e-5)
+    assert found.plot().axes[0].get_xlabel() == "regret"
+    assert direct.plot().axes[0].lines[1].get_ydata()[-1] == pytest.approx(direct["plug-in"].mean)
+
+
+@pytest.mark.parametrize("count", [5_001, 7_500, 40_000])
+def test_batches_keep_the_standard_error(count):
+    estimate = Estimate.of(np.random.default_rng(count).exponential(size=count) + 1e6)
+    kept = Estimate.of(unpack_residuals(pack_residuals(estimate)))
+    assert kept.stderr == pytest.approx(estimate.stderr, rel=0.03)
+
+
+def test_names_stay_text_in_latex_and_in_plots():
+    name = r"[a_b] & 5% $\x$"
+    found = small("gilbert-elliott", {name: "random"}, {"arms": [2, 20]}, horizon=2)
+    row = found.rows()[0]
+    table = found.to_latex(["policy", "arms", "mean", "margin"]).splitlines()
+    assert table[1:5] == [
+        r"\begin{tabular}{lrr}",
+        r"\toprule",
+        r"policy & arms & mean \\",
+        r"\midrule",
+    ]
+    escaped = r"{[}a\_b] \& 5\% \$\textbackslash{}x\$"
+    assert table[5] == rf"{escaped} & $2$ & ${row['mean']:#.6g}$ $\pm$ ${row['margin']:#.3g}$ \\"
+    assert escaped in compare("six-arm", {name: "random"}, 5).to_latex()
+    figure = found.plot()
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_xscale() == "log"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"grid": {"arm": [5]}}, "unknown key of the grid 'arm'"),
+        ({"grid": {"arms": []}}, "one or more"),
+        ({"grid": {"arms": [5, 5]}}, "all differ"),
+        ({"grid": {"seed": [1, 2]}}, "vary_arms"),
+        ({"grid": {"share": [0.5]}, "budget": 2}, "not both"),
+        ({"grid": [10]}, "a grid looks like"),
+        ({"baseline": "whittle"}, "unknown baseline"),
+        ({"seeds": [1, 1]}, "all differ"),
+        ({"seeds": 10**30}, "limit is 100,000"),
+        ({"instances": channels}, "arms"),
+        ({"instances": lambda: 3}, "not an Instance"),
+        ({"instances": "outreach", "grid": {"share": [0.5]}}, "with costs"),
+        ({"policies": [3]}, "not a policy"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(arguments, message):
+    with pytest.raises(InputError, match=message):
+        small(**{"instances": "adherence", "policies": ["random"]} | arguments)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "compare adherence --arms 10 --arms 20",
+        "compare six-arm --gap --no-gap",
+        "sweep six-arm --episodes=5 --episodes 6",
+        "reproduce six-arm --seed 1 --seed 2",
+    ],
+)
+def test_a_flag_never_keeps_only_its_last_value(rmab, line):
+    assert "takes one value" in rmab(line, status=2).err
