@@ -26,7 +26,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import Progress, report, reporting, stage
 from rmab_env.support.tabular import Row, Section
 from rmab_env.support.threads import on_this_thread, spans
-from rmab_experiments.evaluate import registry
+from rmab_experiments.evaluate import drawing, registry
 from rmab_experiments.evaluate.comparison import ByName, labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
 from rmab_experiments.evaluate.registry import (
@@ -84,6 +84,10 @@ class Regrets(ByName[LearnerResult]):
     def _shown(self) -> list[Section]:
         title = f"Regret against {self.reference} over {self.runs:,} runs, with 95% margins"
         return [Section(title, self.rows())]
+
+    def _draw(self, ax: "drawing.Axes") -> None:
+        drawing.plot_bands(ax, next(iter(self.values())).slots, self)
+        ax.set(xlabel="slots", ylabel=f"cumulative regret against {drawing.plain(self.reference)}")
 
 
 def regret(

@@ -12,7 +12,6 @@ from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.arm import NOISY
 from rmab_env.support.progress import Progress, reporting, stage
-from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.comparison import (
     PRICE_TITLE,
     USE_TITLE,
@@ -204,8 +203,7 @@ def _report(
 
 def plot_regret(ax: "plots.Axes", regrets: Regrets) -> None:
     """Each learner's regret so far, with its 95% band."""
-    drawing.plot_bands(ax, next(iter(regrets.values())).slots, regrets)
-    ax.set(xlabel="slots", ylabel=f"cumulative regret against {plots.plain(regrets.reference)}")
+    regrets.plot(ax)
 
 
 def learn_report(regrets: Regrets) -> Report:

@@ -16,7 +16,7 @@ from rmab_env.files.typed_numbers import budget_text
 from rmab_env.suite.catalog import Overrides, is_shipped
 from rmab_env.suite.families import FAMILIES
 from rmab_env.support import checks
-from rmab_env.support.errors import shown, unknown
+from rmab_env.support.errors import located, shown, unknown
 from rmab_experiments.evaluate.registry import blamed_on, imported, is_import_path, label_of
 from rmab_experiments.reports.report import Row
 from rmab_experiments.reports.study_report import COLUMNS
@@ -96,10 +96,11 @@ class Family:
         share = checks.share("share", settings.pop("share"))
         if "budget" in settings:
             raise InputError("give either a budget or its share of the arms, not both")
-        arms = settings.get("arms") or len(self._made(settings | {"budget": 1}).arms)
-        budget = max(1, round(share * checks.whole_number("arms", arms)))
-        if (instance := self._made(settings | {"budget": budget})).has_costs:
-            raise InputError("a share counts active arms; with costs, give the budget itself")
+        with located("a share sets the number of active arms"):
+            arms = settings.get("arms") or len(self._made(settings | {"budget": 1}).arms)
+            budget = max(1, round(share * checks.whole_number("arms", arms)))
+            if (instance := self._made(settings | {"budget": budget})).has_costs:
+                raise InputError("with costs, give the budget itself")
         return instance
 
     def _made(self, settings: dict[str, Any]) -> Instance:

@@ -1,9 +1,6 @@
 """`study`, and the same from `rmab sweep`."""
 
 import functools
-import json
-import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -15,29 +12,20 @@ from rmab_env import InputError, load_instance
 from rmab_experiments import Estimate, compare, regret, study
 from rmab_experiments.evaluate.estimates import pack_residuals, unpack_residuals
 from rmab_experiments.reports.compare_report import reference_for
+from rmab_experiments.runs.objects import fingerprint
 from rmab_policies import TStep
 
 small = functools.partial(study, seeds=1, episodes=20, workers=1)
 
 SCRIPT = """
-import json, sys
 import helper
-from rmab_experiments import study
 from rmab_policies import Policy
-
-WEIGHT = float(sys.argv[1])
 
 class Own(Policy):
     def scores(self, view):
-        return WEIGHT * view.age * ("a" in {"a", "b", "c", "d"})
+        return WEIGHT * view.age
 
-def run(policy):
-    found = study("six-arm", [policy], seeds=1, episodes=20, out="out", workers=1)
-    return found.rows()[0]["mean"], int(found.notes[-1].split()[0])
-
-import rmab_experiments.reports.plots as plots
-plots.rendered = lambda *_: {}
-print(json.dumps([run(Own), run(lambda view: helper.SIGN * view.age)]))
+policies = [Own, lambda view: helper.SIGN * view.age]
 """
 
 
@@ -112,18 +100,20 @@ def test_the_command_takes_a_users_family_and_parameters(rmab, folder):
         assert row["mean"] == compare(load_instance("six-arm", horizon=3), own, 20)["x"].mean
 
 
-def test_a_scripts_objects_are_reused_until_they_change(folder):
-    def run(weight, sign):
+def test_a_notebooks_objects_are_reused_until_they_change(folder, monkeypatch):
+    def run(weight, sign, file):
         (folder / "helper.py").write_text(f"SIGN = {sign}")
-        command = [sys.executable, "-B", "script.py", str(weight)]
-        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        names = {"__name__": "__main__", "WEIGHT": weight}
+        exec(compile(SCRIPT, file, "exec"), names)
+        found = small("six-arm", names["policies"], out="out")
+        return *(row["mean"] for row in found.rows()), int(found.notes[-1].split()[0])
 
-    (folder / "script.py").write_text(SCRIPT)
-    (up, _), _ = run(1, 1)
-    (same, reran), (down, edited) = run(1, -1)
-    assert (same, reran, edited) == (up, 0, 1)
-    assert run(-1, -1) == [[down, 1], [down, 0]]
-    assert up != down
+    monkeypatch.syspath_prepend(folder)
+    up, down = (compare("six-arm", {"x": lambda v, s=s: s * v.age}, 20)["x"].mean for s in (1, -1))
+    assert run(1, 1, "cell-1") == (up, up, 3)
+    assert run(1, -1, "cell-2") == (up, down, 1)
+    assert run(-1, -1, "cell-3") == (down, down, 1)
+    assert fingerprint({0, 8}) == fingerprint({8, 0}) != fingerprint({0, 9})
 
 
 def test_what_cannot_be_pickled_is_run_again(folder):
@@ -195,7 +185,7 @@ def test_names_stay_text_in_latex_and_in_plots():
         ({"seeds": 10**30}, "limit is 100,000"),
         ({"instances": channels}, "arms"),
         ({"instances": lambda: 3}, "not an Instance"),
-        ({"instances": "outreach", "grid": {"share": [0.5]}}, "with costs"),
+        ({"instances": "inspection:arms=20", "grid": {"share": [0.5], "arms": 20}}, "with costs"),
         ({"policies": [3]}, "not a policy"),
     ],
 )

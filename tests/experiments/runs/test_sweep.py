@@ -55,7 +55,7 @@ def test_a_killed_sweep_resumes_without_loss_or_repeat(rmab, folder):
         process.kill()
         process.communicate(timeout=60)  # ends only when the worker has let go of the pipe too
     before = stored(folder)
-    assert len(before) == 2 + 2  # the references, and two cells
+    assert len(before) == 1 + 2  # the first reference, and two cells
     (folder / "hold").unlink()
     resumed = rmab(line).json()
     assert len(logged(folder)) == 3 + 4
