@@ -5,6 +5,7 @@ from types import ModuleType
 from rmab_baselines.bound.lagrangian import Lagrangian, upper_bound
 from rmab_baselines.bound.lp_update import LPUpdate
 from rmab_baselines.learners.average_arm import AverageArm
+from rmab_baselines.learners.hierarchical import Hierarchical
 from rmab_baselines.learners.learner import History, Learner, Task
 from rmab_baselines.learners.model_based import Optimistic, PlugIn, Thompson
 from rmab_baselines.learners.q_whittle import QWhittle
@@ -14,6 +15,7 @@ from rmab_env.support.moved import moved_module
 
 __all__ = [
     "AverageArm",
+    "Hierarchical",
     "History",
     "LPUpdate",
     "Lagrangian",

@@ -226,12 +226,16 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
 @click.option(
     "--episodes", type=int, help=f"Episodes per run.  [default: enough for {_LEARNING_SLOTS} slots]"
 )
+@option("--resample", "Draw new arms of the family for every episode.", is_flag=True)
 @shared.reference_option
 @shared.seed_option
 @shared.one_instance
 @shared.output_options()
-def learn(learners: list[str], out: str | None, as_json: bool, **flags: Any) -> None:
+def learn(
+    learners: list[str], resample: bool, out: str | None, as_json: bool, **flags: Any
+) -> None:
     """Compare learners, which do not know the matrices, by their regret."""
+    from rmab_env.suite.resampling import Resampler
     from rmab_experiments.evaluate.registry import LEARNERS
     from rmab_experiments.evaluate.regret import regret
     from rmab_experiments.reports.compare_report import learn_report
@@ -239,6 +243,8 @@ def learn(learners: list[str], out: str | None, as_json: bool, **flags: Any) -> 
     runs, episodes, seed, reference = map(flags.pop, ("runs", "episodes", "seed", "reference"))
     loaded = shared.load(**flags)
     episodes = -(-_LEARNING_SLOTS // loaded.horizon) if episodes is None else episodes
+    source = Resampler(flags.pop("instance"), **flags).at if resample else loaded
+    learners = learners or [name for name in LEARNERS if resample or name != "hierarchical"]
     with shared.working(out):
-        regrets = regret(loaded, learners or list(LEARNERS), runs, episodes, seed, reference)
+        regrets = regret(source, learners, runs, episodes, seed, reference, resample=resample)
     shared.deliver(learn_report(regrets), out, as_json)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import rmab_baselines as baselines
-from rmab_baselines import Learner, Optimistic, PlugIn, QWhittle, Task, Thompson
+from rmab_baselines import Hierarchical, Learner, Optimistic, PlugIn, QWhittle, Task, Thompson
 from rmab_baselines.learners.learner import task_of
 from rmab_baselines.rl.agents import AgentPolicy, load_agent
 from rmab_baselines.rl.normalising import statistics_for
@@ -49,7 +49,7 @@ _BUILT_IN: dict[str, Builder] = {
     "optimal": baselines.Optimal,
 }
 LEARNERS: dict[str, type[Learner]] = {
-    str(each.name): each for each in (Thompson, PlugIn, Optimistic, QWhittle)
+    str(each.name): each for each in (Thompson, PlugIn, Optimistic, QWhittle, Hierarchical)
 }
 
 

@@ -8,6 +8,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from numpy.random import Generator
@@ -21,6 +22,7 @@ from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.simulation.selection import checked_scores
 from rmab_env.suite.catalog import InstanceLike
+from rmab_env.suite.resampling import FamilyLike, Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import Progress, report, reporting, stage
@@ -62,7 +64,10 @@ class LearnerResult(Estimate):
 
 @dataclass(frozen=True, repr=False)
 class Regrets(ByName[LearnerResult]):
-    """The result of each learner, by its name. `reference_reward` is per slot."""
+    """The result of each learner, by its name. `reference_reward` is per slot.
+
+    With `resample`, every episode had new arms, and `instance` is one example of their family.
+    """
 
     instance: Instance
     runs: int
@@ -71,6 +76,7 @@ class Regrets(ByName[LearnerResult]):
     reference: str
     reference_reward: Estimate
     results: dict[str, LearnerResult]
+    resample: bool = False
     rewards = "expected"
 
     def rows(self) -> list[Row]:
@@ -83,6 +89,7 @@ class Regrets(ByName[LearnerResult]):
 
     def _shown(self) -> list[Section]:
         title = f"Regret against {self.reference} over {self.runs:,} runs, with 95% margins"
+        title += " (new arms in every episode)" * self.resample
         return [Section(title, self.rows())]
 
     def _draw(self, ax: "drawing.Axes") -> None:
@@ -91,13 +98,14 @@ class Regrets(ByName[LearnerResult]):
 
 
 def regret(
-    instance: InstanceLike,
+    instance: InstanceLike | FamilyLike,
     learners: Iterable[LearnerLike] | Mapping[str, LearnerLike],
     runs: int = 20,
     episodes: int = 1,
     seed: int = 0,
     reference: PolicyLike = "whittle",
     *,
+    resample: bool = False,
     progress: Progress | None = None,
 ) -> Regrets:
     """Estimate how much each learner loses by not knowing the matrices.
@@ -108,8 +116,11 @@ def regret(
         episodes: Episodes in a run. The learner keeps what it has learnt between them.
         reference: A policy, which knows the matrices. It need not be optimal, so regret can be
             negative.
+        resample: Draw new arms for every episode. `instance` is then a family's name or a function
+            of `seed`, and a learner keeps only what its `carried_to` passes on.
     """
-    instance = load_instance(instance)
+    family = Resampler(instance) if checks.flag("resample", resample) else None
+    instance = family.example if family else load_instance(cast(InstanceLike, instance))
     runs, episodes = checks.whole_number("runs", runs), checks.whole_number("episodes", episodes)
     seed, slots = checks.seed(seed), episodes * instance.horizon
     factories = {label: registry.learner_factory(x) for label, x in labelled(learners).items()}
@@ -118,7 +129,8 @@ def regret(
         with blamed_on(label, "learner"):
             registry.new_learner(factory, instance, [0])
     marks = np.unique(np.linspace(0, slots, _CURVE_POINTS + 1).round().astype(np.int64))[1:]
-    plan, results = _Plan(instance, runs, episodes, seed, marks), {}
+    new_arms = functools.partial(_draws, family, episodes, seed) if family else None
+    plan, results = _Plan(instance, runs, episodes, seed, marks, new_arms=new_arms), {}
     with reporting(progress):
         with stage("the reference", 0, len(factories) + 1):
             # The blocks of one instance share a policy.
@@ -134,7 +146,14 @@ def regret(
                 total.mean, total.stderr, total.samples, rewards.mean, rewards, marks, curve
             )
     per_slot = Estimate.of(known[:, -1] / slots)
-    return Regrets(instance, runs, episodes, seed, registry.label_of(reference), per_slot, results)
+    label = registry.label_of(reference)
+    return Regrets(instance, runs, episodes, seed, label, per_slot, results, resample)
+
+
+def _draws(family: Resampler, episodes: int, seed: int, run: int) -> Iterator[Instance]:
+    """A run's instances, from a stream apart from those of `block_streams`."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run, 2]))
+    return (family.draw(rng) for _ in range(episodes))
 
 
 def episode_returns(instance: Instance, learner: LearnerLike, episodes: int, seed: int) -> Floats:
