@@ -11,7 +11,7 @@ returns. Nothing comes from a planner.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,17 +21,17 @@ from rmab_baselines.rl.arm_inputs import Inputs, Layout, arm_features, slot_inpu
 from rmab_baselines.rl.shared import SharedAgent, TrainedOn, scores_of
 from rmab_baselines.rl.shared_network import ArmNetwork
 from rmab_baselines.rl.shared_prices import Prices
-from rmab_env import InputError, Instance, TooLargeError, View
+from rmab_env import InputError, Instance, TooLargeError
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.fresh_arms import FreshArms
 from rmab_env.envs.observations import OBSERVATION_KINDS
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
+from rmab_env.model.kinds import NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
-from rmab_env.simulation.playing import play
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.threads import stop_if_cancelled
 
 _ROUNDS = 300  # by default
 _MAX_ROUND_ENTRIES = 5e7
@@ -96,17 +96,21 @@ def returns_of(played: Experience, charges: Floats, discount: float, trace: floa
     return targets
 
 
-def _rewards_at_rest(instance: Instance) -> Floats:
-    """(horizon, arms) the mean rewards of arms that are never activated.
+def gains_over_resting(instance: Instance) -> Floats:
+    """(horizon, arms, actions, K) by state, what an action adds if the arm rests ever after.
 
-    No action changes them, so subtracting them removes only the luck of the draw of arms.
+    These are the rewards shaped by the value of resting for ever. Their mean sum differs from the
+    return by a constant, so they rank policies alike, without the luck of the draw of arms.
     """
     moves, _, rewards, _ = instance.packed
-    laws, means = moves[:, ACTIVE, NEVER], []
-    for _ in range(instance.horizon):
-        means.append(np.einsum("ns,ns->n", laws, rewards[:, PASSIVE]))
-        laws = np.einsum("ns,nsz->nz", laws, moves[:, PASSIVE, :NEVER])
-    return np.array(means)
+    gains = np.empty((instance.horizon, *rewards.shape))
+    resting = np.zeros_like(rewards[:, PASSIVE])
+    for time in reversed(range(instance.horizon)):
+        later = np.einsum("nasz,nz->nas", moves[:, :, :NEVER], resting)
+        values = rewards + instance.discount * later
+        resting = values[:, PASSIVE]
+        gains[time] = values - resting[:, None]
+    return gains
 
 
 class SharedLearner:
@@ -196,42 +200,39 @@ class SharedLearner:
     def _play(self, *, at_random: bool = False) -> Experience:
         instance, simulator, agent = self.instance, self._simulator, self.agent
         simulator.reset()
-        shape, counts, resting_rewards = (
-            simulator.arm_rewards.T.shape,
-            None,
-            np.zeros(instance.horizon),
-        )
+        shape, counts, gains = simulator.arm_rewards.T.shape, None, None
         if isinstance(simulator, FreshArms):
             self._features = self._features_of(simulator.instances, agent.layout)
             counts = Counts([simulator.long.instance], 1) if agent.layout.counts else None
-            resting_rewards = _rewards_at_rest(simulator.long.instance).reshape(-1, *shape)
+            gains = gains_over_resting(simulator.long.instance)
         embedded = agent.network.embed(self._features).unflatten(0, (-1, shape[1]))
         budget = budget_of(instance)
         inputs, outputs, actions, rewards = [], [], [], []
-
-        def choose(view: View) -> Ints:
-            if isinstance(simulator, FreshArms):
-                view = simulator.long.view()  # which has every episode's own arms
+        for time in range(instance.horizon):
+            stop_if_cancelled()
+            view = (simulator.long if isinstance(simulator, FreshArms) else simulator).view()
             if counts:
                 counts.see(view)
             inputs.append(slot_inputs(view, agent.layout, counts).reshape(*shape, -1))
             outputs.append(agent.network(torch.from_numpy(inputs[-1]), embedded).numpy())
             tried = scores_of(self._explored(outputs[-1], at_random), instance)
-            return budget.choose(tried, weights=agent.prices)
-
-        for time, chosen in play(cast(Simulator, simulator), choose, instance.horizon):
+            chosen = budget.choose(tried, weights=agent.prices)
             actions.append(budget.actions(chosen))
-            rewards.append(
-                (simulator.arm_rewards.T - resting_rewards[time]) / instance.reward_range
-            )
             if counts:
                 counts.actions = actions[-1].reshape(1, -1)
+            if gains is not None:
+                taken = gains[time, np.arange(actions[-1].size), actions[-1].ravel()]
+                rewards.append(np.einsum("ns,ns->n", taken, view.beliefs[0]).reshape(shape))
+            simulator.step(chosen)
+            if gains is None:
+                rewards.append(simulator.arm_rewards.T.copy())
+        paid = np.array(rewards) / instance.reward_range
         agent.num_timesteps += instance.horizon * len(self._noise)
         scores = np.array(outputs)
         resting = self._value_scale[:, None, None] * scores[..., PASSIVE]
         scores[..., PASSIVE] = 0
         return Experience(
-            np.array(inputs), np.array(actions), np.array(rewards, np.float32), resting, scores
+            np.array(inputs), np.array(actions), paid.astype(np.float32), resting, scores
         )
 
     def _explored(self, outputs: Inputs, at_random: bool) -> Floats:
