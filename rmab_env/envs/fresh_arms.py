@@ -54,7 +54,7 @@ class FreshArms:
         self.rewards = self.arm_rewards.sum(axis=0)
 
     def view(self, stream: np.random.Generator | None = None, *, snapshot: bool = False) -> View:
-        """A row for each episode. Its `instance` is the first's: right in shape alone for others."""
+        """A row for each episode. Its `instance` is that of the first, whose shape all share."""
         long, shape = self.long.view(stream, snapshot=snapshot), self.arm_rewards.T.shape
         history = long.last_state.reshape(shape), long.age.reshape(shape)
         return View.of_simulator(

@@ -6,7 +6,8 @@ The budget is replaced by a price for each resource and slot, so that each arm h
 
 The network gives V and the scores A. A slot's prices follow those at which the budget runs out in
 greedy episodes. Each round plays fresh episodes, and fits the network to their Watkins Q(lambda)
-returns. Nothing comes from a planner.
+returns. No index, price or optimal value comes from a planner. On draws of a family, the rewards
+are `gains_over_resting`.
 """
 
 import math
@@ -48,7 +49,7 @@ class _Pace(NamedTuple):
 
 
 _ON_ONE_INSTANCE = _Pace(100, 24_000, 24)
-_ON_DRAWS = _Pace(20, 60_000, 40)  # a round needs enough arms to stand for the family
+_ON_DRAWS = _Pace(15, 120_000, 40)  # a round needs enough arms to stand for the family
 
 
 class SharedSettings(NamedTuple):
@@ -135,7 +136,8 @@ class SharedLearner:
         layout = Layout.of(instance, observations, isinstance(source, Resampler))
         arms, horizon = len(instance.arms), instance.horizon
         self._pace = pace = _ON_DRAWS if isinstance(source, Resampler) else _ON_ONE_INSTANCE
-        most = _round_episodes(instance, pace)
+        room = int(_MAX_ROUND_ENTRIES / (arms * horizon * layout.slot_width))
+        most = min(_round_episodes(instance, pace), room)
         episodes = max(2, min(most, steps // (pace.fewest_rounds * horizon)))
         if (entries := episodes * arms * horizon * layout.slot_width) > _MAX_ROUND_ENTRIES:
             raise TooLargeError(
@@ -167,9 +169,11 @@ class SharedLearner:
         self._greedy = max(1, episodes // 4)
         boldness = np.maximum(np.arange(episodes) + 1 - self._greedy, 0)
         self._noise = settings.noise * boldness / episodes
-        # V sums the slots left, so the network is given its growth, in part.
+        # V sums the slots left, so the network is given its growth, in part. Gains hardly grow.
         left = np.cumsum(instance.discount ** np.arange(horizon))[::-1]
-        self._value_scale = np.sqrt(left).astype(np.float32)
+        self._value_scale = np.sqrt(np.ones(horizon) if pace is _ON_DRAWS else left).astype(
+            np.float32
+        )
 
     def _features_of(self, instances: list[Instance], layout: Layout) -> torch.Tensor:
         """The features of each instance's arms in turn. All must have the costs of `prices`."""

@@ -144,7 +144,8 @@ def _new_learner(recipe: _Recipe) -> tuple[Any, Callable[..., object]]:
     from rmab_baselines.rl.shared_learning import SharedLearner, SharedSettings
 
     for name, value in settings.items():
-        checks.positive_number(checks.one_of("setting", name, SharedSettings._fields), value)
+        check = checks.share if name == "trace" else checks.positive_number
+        check(checks.one_of("setting", name, SharedSettings._fields), value)
     learner = SharedLearner(
         family or instance, steps, seed, observations, SharedSettings(**settings)
     )
