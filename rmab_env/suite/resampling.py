@@ -54,7 +54,7 @@ class Resampler:
         self.example = self.at(overrides.get("seed"))
         others = (self.at(_FIRST_SEED + n) for n in range(_SEEDS_TRIED))
         if all(map(self.example.has_same_arms, others)):
-            raise InputError(f"no seed changes the arms of {shown(source)}, so none can be drawn")
+            raise InputError(f"no seed changes the arms of {shown(source)}, so it has no new ones")
 
     def at(self, seed: int | None) -> Instance:
         """The family's instance with this seed."""

@@ -172,6 +172,9 @@ def train(
     """Train for `steps` environment steps, rounded up to whole batches.
 
     Args:
+        instance: An `Instance`, a shipped name or a path.
+        algorithm: "ppo", "dqn" or "shared".
+        observations: "beliefs" or "history", as in the environments.
         settings: For PPO and DQN, arguments of the Stable-Baselines3 class, and `envs`, the most
             environments to step at once. `learning_rate` falls to a tenth. For "shared", the
             fields of `SharedSettings`.
@@ -179,6 +182,12 @@ def train(
             default is 20, or 4 with `resample`.
         resample: Train on new arms in every episode. `instance` is then a family's name or a
             function of `seed`, and the curve is scored on its instances with seeds 0 to 4.
+
+    Returns:
+        The agent, which `compare` takes as a policy, and its learning curve.
+
+    Raises:
+        InputError: If a setting is unknown or invalid, or Stable-Baselines3 is not installed.
     """
     source = source_of(instance, resample)
     instance, family = (source.example, source) if isinstance(source, Resampler) else (source, None)
