@@ -124,12 +124,16 @@ class Hierarchical(Learner):
     def _fitted(self) -> Floats:
         rows = np.hstack(self._rows)
         self._rows = [rows]
+        arm, slot, state, action = rows[:, rows[0].argsort(kind="stable")]
         log = Log(
             ("",) * self._logged_arms,
             ("",) * self._states,
             ("",),
             np.zeros(self._logged_arms, dtype=np.int64),
-            *rows[:, rows[0].argsort(kind="stable")],
+            arm,
+            slot,
+            state,
+            action,
             has_actions=True,
         )
         problem = FitProblem(log, self._states, True, None, _ADDED_MOVES)
