@@ -164,7 +164,7 @@ def test_training_too_large_to_hold_is_refused():
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
-        ("shared.json", lambda _: json.dumps({"format": 3}), "upgrade rmab-env"),
+        ("shared.json", lambda _: json.dumps({"format": 99}), "upgrade rmab-env"),
         ("shared.json", lambda old: old.replace(b'"states": 3', b'"states": 4'), "damaged"),
         ("shared.json", lambda old: old.replace(b'"budget": 2', b'"budget": 0'), "damaged"),
         ("slot_layer.bias.npy", lambda old: old[:-8], "damaged"),
