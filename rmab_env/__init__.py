@@ -9,10 +9,13 @@ import gymnasium
 from rmab_env.envs.multi_agent import aec_env, parallel_env
 from rmab_env.envs.options import PortableSpec
 from rmab_env.estimation.fit import fit_arms
+from rmab_env.estimation.fitted import Fitted
+from rmab_env.estimation.forecasts import HeldOut
 from rmab_env.files.logs.reading import read_log
 from rmab_env.model.action import Action
 from rmab_env.model.arm import Arm
 from rmab_env.model.instance import Instance
+from rmab_env.model.log import Log
 from rmab_env.model.view import View
 from rmab_env.suite.catalog import instance_names, load_instance, save_instance
 from rmab_env.suite.generators import random_instance
@@ -22,8 +25,11 @@ from rmab_env.support.moved import MovedModules, moved_module
 __all__ = [
     "Action",
     "Arm",
+    "Fitted",
+    "HeldOut",
     "InputError",
     "Instance",
+    "Log",
     "TooLargeError",
     "View",
     "aec_env",

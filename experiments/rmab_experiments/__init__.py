@@ -7,18 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rmab_experiments.deploy.planning import Plan, plan
-    from rmab_experiments.evaluate.comparison import Comparison, compare
-    from rmab_experiments.evaluate.estimates import Estimate
+    from rmab_experiments.evaluate.comparison import Comparison, PolicyResult, compare
+    from rmab_experiments.evaluate.estimates import Curve, Estimate
     from rmab_experiments.evaluate.exact import exact_value
     from rmab_experiments.evaluate.registry import make_policy
-    from rmab_experiments.evaluate.regret import regret
+    from rmab_experiments.evaluate.regret import LearnerResult, Regrets, regret
     from rmab_experiments.reports.study_report import Study
     from rmab_experiments.runs.studies import study
 
 __all__ = [
     "Comparison",
+    "Curve",
     "Estimate",
+    "LearnerResult",
     "Plan",
+    "PolicyResult",
+    "Regrets",
     "Study",
     "compare",
     "exact_value",
@@ -31,8 +35,12 @@ __all__ = [
 # Loaded on first use, so that `rmab --help` does not wait for NumPy and Numba.
 _MODULES = {
     "Comparison": "evaluate.comparison",
+    "Curve": "evaluate.estimates",
     "Estimate": "evaluate.estimates",
+    "LearnerResult": "evaluate.regret",
     "Plan": "deploy.planning",
+    "PolicyResult": "evaluate.comparison",
+    "Regrets": "evaluate.regret",
     "Study": "reports.study_report",
     "compare": "evaluate.comparison",
     "exact_value": "evaluate.exact",

@@ -5,7 +5,8 @@ from types import ModuleType
 from rmab_env.support.moved import moved_module
 from rmab_policies.finite_horizon import FiniteHorizon
 from rmab_policies.index_policies import IndexPolicy, TStep, Whittle
-from rmab_policies.indices.indexability import check_indexability, grid_indexability
+from rmab_policies.indices.indexability import GridVerdict, check_indexability, grid_indexability
+from rmab_policies.indices.interface import Verdict, Witness
 from rmab_policies.indices.whittle import (
     finite_horizon_index,
     indifference_subsidies,
@@ -18,11 +19,14 @@ from rmab_policies.rollout import Rollout
 
 __all__ = [
     "FiniteHorizon",
+    "GridVerdict",
     "IndexPolicy",
     "Policy",
     "Rollout",
     "TStep",
+    "Verdict",
     "Whittle",
+    "Witness",
     "check_indexability",
     "finite_horizon_index",
     "grid_indexability",
