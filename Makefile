@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 REMADE := out/make-results
+SITE := out/site
 # Test processes fill the cores already; PyTorch's and BLAS's own threads would fight them.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 PACKAGES := rmab_env policies baselines experiments/rmab_experiments
 
-.PHONY: reproduce test test-bounds install lint benchmarks results clean
+.PHONY: reproduce test test-bounds install lint docs benchmarks results clean
 
 reproduce: install
 	$(BIN)/rmab reproduce six-arm
@@ -24,6 +25,12 @@ lint: $(VENV)/.extra-dev $(VENV)/.extra-rl
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Starts afresh, as Sphinx neither drops a removed name's page nor repeats an unchanged page's warnings.
+docs: $(VENV)/.extra-docs
+	rm -rf $(SITE) docs/reference/generated
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --fresh-env --doctree-dir out/doctrees docs $(SITE)
+	@echo "Open $(SITE)/index.html"
 
 benchmarks: install $(VENV)/.extra-test
 	for name in environments stepping optimum estimators indices observed noisy_accuracy tables scaling \

@@ -1,0 +1,45 @@
+"""Sphinx's settings. `make docs` builds the site, which needs no network to build or to read."""
+
+import tomllib
+from pathlib import Path
+
+from pygments.lexers import TextLexer
+
+_metadata = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+project = _metadata["project"]["name"]
+release = _metadata["project"]["version"]
+author = "The rmab-env authors"
+copyright = f"2026, {author}"
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_click",
+    "sphinx-mathjax-offline",  # copies MathJax into the site, in place of a CDN's
+]
+templates_path = ["reference/templates"]
+exclude_patterns = templates_path
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 4  # GitHub's anchors, so that one link serves both
+
+default_role = "code"  # docstrings put code in single backticks
+autosummary_ignore_module_all = False
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False  # Gymnasium's are about other environments
+autodoc_mock_imports = ["stable_baselines3", "torch"]  # so that the rl extra is not needed
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+python_maximum_signature_line_length = 80
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_copy_source = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
+
+
+def setup(app):
+    app.add_lexer("csv", TextLexer)  # GitHub knows this language, and Pygments does not
