@@ -1,5 +1,7 @@
 """Baselines that need no planning."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from rmab_env import Instance, TooLargeError, View
@@ -59,6 +61,12 @@ class Myopic(Policy):
     Ties go to the arms whose activation adds the most to the next slot's passive reward, which is
     the myopic rule of collapsing bandits (Mate et al. 2020). With costs, actions are taken in
     order of this gain per cost.
+
+    Args:
+        instance: The instance to play.
+
+    >>> round(exact_value("six-arm", Myopic), 3)
+    4.891
     """
 
     name = "myopic"
@@ -73,6 +81,12 @@ class RoundRobin(Policy):
 
     With costs, each arm in turn gets its costliest action that still fits, where a cost counts as
     its share of the budget. The next slot starts at the first arm that had to make do with less.
+
+    Args:
+        instance: The instance to play.
+
+    >>> round(exact_value("six-arm", RoundRobin), 3)
+    2.709
     """
 
     name = "round-robin"
@@ -93,6 +107,12 @@ class Random(Policy):
 
     With costs, the arms are served in a random order. Each draws one of its affordable active
     actions, and gets it if it still fits.
+
+    Args:
+        instance: The instance to play.
+
+    >>> round(exact_value("six-arm", Random), 3)
+    3.052
     """
 
     name = "random"

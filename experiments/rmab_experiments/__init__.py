@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rmab_experiments.evaluate.exact import exact_value
     from rmab_experiments.evaluate.registry import make_policy
     from rmab_experiments.evaluate.regret import LearnerResult, Regrets, regret
+    from rmab_experiments.evaluate.training import Trained, train
     from rmab_experiments.reports.study_report import Study
     from rmab_experiments.runs.studies import study
 
@@ -24,12 +25,14 @@ __all__ = [
     "PolicyResult",
     "Regrets",
     "Study",
+    "Trained",
     "compare",
     "exact_value",
     "make_policy",
     "plan",
     "regret",
     "study",
+    "train",
 ]
 
 # Loaded on first use, so that `rmab --help` does not wait for NumPy and Numba.
@@ -42,12 +45,14 @@ _MODULES = {
     "PolicyResult": "evaluate.comparison",
     "Regrets": "evaluate.regret",
     "Study": "reports.study_report",
+    "Trained": "evaluate.training",
     "compare": "evaluate.comparison",
     "exact_value": "evaluate.exact",
     "make_policy": "evaluate.registry",
     "plan": "deploy.planning",
     "regret": "evaluate.regret",
     "study": "runs.studies",
+    "train": "evaluate.training",
 }
 
 

@@ -1,5 +1,7 @@
 """The policy that ranks arms by the index for the time that is left."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
@@ -26,12 +28,19 @@ _MAX_REMEMBERED = 30_000_000  # indices, over all depths
 
 
 class FiniteHorizon(Policy):
-    """Ranks arms by m[t], with t the slots left. It takes any discount, 1 included.
+    """Activates the arms with the highest `finite_horizon_index` for the slots that are left.
 
-    With costs it ranks by m[t] over cost, which needs two actions and one resource.
+    It takes any discount, 1 included. With costs it ranks by index over cost.
 
     Args:
-        max_depth: t is capped at this, so the cost per slot does not grow with the horizon.
+        instance: The instance to play.
+        max_depth: The most slots left that it counts, so that a long horizon costs no more a slot.
+
+    Raises:
+        InputError: If there are more than two actions, or several resources.
+
+    >>> round(exact_value("six-arm", FiniteHorizon), 3)
+    5.096
     """
 
     name = "finite-horizon"

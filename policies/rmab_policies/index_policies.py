@@ -1,5 +1,7 @@
 """Policies that rank arms by an index of the belief, worked out once per distinct belief."""
 
+from __future__ import annotations
+
 import functools
 from abc import abstractmethod
 
@@ -33,11 +35,23 @@ _KINDS_WORTH_A_CLOSED_FORM = 5_000
 
 
 class IndexPolicy(Policy):
-    """Ranks arms by `index`, which it keeps in `table` for every reachable belief.
+    """The base class of policies that rank arms by an index. A subclass defines `index`.
 
-    A noisy arm reaches too many beliefs for that, so `index` is called on those of each view.
-    Where activations have costs, the budget ranks by index over cost, so `index` must not divide.
-    An instance with several actions or several resources is refused.
+    The index is computed once for every reachable belief, and kept in `table`. A noisy arm reaches
+    too many beliefs for that, so `index` is called on those of each view. Where activations have
+    costs, the budget ranks by index over cost, so `index` must not divide.
+
+    Args:
+        instance: The instance to play.
+
+    Raises:
+        InputError: If there are more than two actions, or several resources.
+
+    >>> class ExpectedReward(IndexPolicy):
+    ...     def index(self, arm, beliefs):
+    ...         return beliefs @ arm.reward
+    >>> round(exact_value("six-arm", ExpectedReward), 3)
+    4.891
     """
 
     thread_safe = True
@@ -69,7 +83,7 @@ class IndexPolicy(Policy):
         """`index` for many arms in one call, unless a subclass has its own."""
         return None
 
-    def _has_index_of(self, owner: type["IndexPolicy"]) -> bool:
+    def _has_index_of(self, owner: type[IndexPolicy]) -> bool:
         return getattr(self.index, "__func__", None) is owner.index
 
     @abstractmethod
@@ -98,7 +112,18 @@ class IndexPolicy(Policy):
 
 
 class TStep(IndexPolicy):
-    """The paper's t-step Whittle policy. Depth 1 is the one-step policy of Liu (2025)."""
+    """The paper's policy, which activates the arms with the highest `t_step_index`.
+
+    Args:
+        instance: The instance to play.
+        depth, rule: As in `t_step_index`. Depth 1 is the one-step policy of Liu (2025).
+
+    Raises:
+        InputError: If an arm has no t-step index, or there are several resources.
+
+    >>> round(exact_value("six-arm", TStep("six-arm", depth=3)), 3)
+    5.101
+    """
 
     def __init__(self, instance: InstanceLike, depth: int = 5, rule: str = "threshold") -> None:
         self.depth, self.rule = checked_settings(depth, rule)
@@ -123,7 +148,17 @@ class TStep(IndexPolicy):
 
 
 class Whittle(IndexPolicy):
-    """Ranks arms by their Whittle index: exact, but for noisy arms, where it is interpolated."""
+    """Activates the arms with the highest `whittle_index`, which is interpolated for noisy arms.
+
+    Args:
+        instance: The instance to play.
+
+    Raises:
+        InputError: If there are more than two actions, or several resources.
+
+    >>> round(exact_value("six-arm", Whittle), 3)
+    5.101
+    """
 
     name = "whittle"
 

@@ -1,5 +1,7 @@
 """The policy interface: a batch of views in, a score per arm out."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -14,20 +16,29 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
 
-_MEMORIES: WeakKeyDictionary[Any, dict[int, tuple["Policy", int, Any]]] = WeakKeyDictionary()
+_MEMORIES: WeakKeyDictionary[Any, dict[int, tuple[Policy, int, Any]]] = WeakKeyDictionary()
 
 
 class Policy(ABC):
-    """A rule for one instance. Subclasses define `scores`, or `choose` in its place.
+    """The base class of policies. A subclass defines `scores`, or `choose` in its place.
 
-    Scores must depend on the view alone: the harness visits episodes in batches of its choosing,
-    and exact evaluation merges those that look alike. Random numbers come from `view.rng`, and
-    anything to remember within an episode goes in `view.memory`.
+    Scores must depend on the view alone: episodes are simulated in batches of any size, and exact
+    evaluation merges those that look alike. Random numbers come from `view.rng`, and anything to
+    remember within an episode goes in `view.memory`.
+
+    Args:
+        instance: The instance to play, or anything that `load_instance` takes.
 
     Attributes:
         name: The label in results. The default is the class's name.
-        thread_safe: Whether the harness may call `scores` from several threads at once.
+        thread_safe: Whether `scores` may be called from several threads at once.
         effort: The cost of a decision as a multiple of a simulator step, for the limit on work.
+
+    >>> class LongestUnseen(Policy):
+    ...     def scores(self, view):
+    ...         return view.age
+    >>> round(exact_value("six-arm", LongestUnseen), 3)
+    2.709
     """
 
     name: str | None = None

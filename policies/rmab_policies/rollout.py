@@ -5,6 +5,8 @@ than `finite-horizon`. Elsewhere a few actions are scored by sampling a bounded 
 Which applies depends on the instance and the time alone.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -34,9 +36,16 @@ class Rollout(Policy):
     """Improves on `FiniteHorizon` by looking one decision ahead.
 
     Args:
+        instance: The instance to play.
         candidates: When sampling, the base action and the swaps nearest to it, this many in all.
         samples: Simulated futures per candidate. The candidates share their random numbers.
         lookahead: The most slots that a future runs for.
+
+    Raises:
+        InputError: If `FiniteHorizon` refuses the instance, or a setting is out of range.
+
+    >>> round(exact_value("six-arm", Rollout), 3)
+    5.101
     """
 
     name = "rollout"

@@ -1,5 +1,7 @@
 """The Gymnasium environment."""
 
+from __future__ import annotations
+
 from typing import Any, Unpack
 
 import gymnasium
@@ -15,7 +17,7 @@ from rmab_env.support.arrays import Ints, Observations
 
 
 class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
-    """One episode of a restless bandit at a time.
+    """The Gymnasium environment, which plays one episode of a restless bandit at a time.
 
     With costs, every action is made to fit the budget. Then `info["actions"]` is what each arm did,
     and `info["used"]` is the amount spent of each of `instance.resources`.
@@ -31,7 +33,16 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
             model.
         resample: Draw new arms at each reset. `instance` is then a family's name or a function of
             `seed`, and a history also has each arm's counts and rewards.
-        overrides: Passed to `load_instance`, such as `horizon=20`.
+        **overrides: Passed to `load_instance`, such as `horizon=20`.
+
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    >>> env = gymnasium.make("rmab_env:RestlessBandit-v0", instance="six-arm", horizon=1)
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step(2)  # activate arm 2
+    >>> terminated
+    True
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 2}  # noqa: RUF012

@@ -1,5 +1,7 @@
 """PettingZoo environments with one agent per arm."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -30,11 +32,11 @@ ByAgent = dict[str, Any]
 
 
 class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
-    """Agents `arm_0`, `arm_1`, ... ask to be activated, and exactly `budget` of them are.
+    """The PettingZoo environment, in which each arm is an agent that asks to be activated.
 
-    The highest requests win, with ties broken at random. Under an at-most budget only those above
-    0 can. An agent observes its own belief, padded to the largest K, and the share of the horizon
-    left. Its info says whether it was `active`.
+    The `budget` highest requests win, with ties broken at random. Under an at-most budget only
+    those above 0 can. An agent observes its own belief, padded to the largest K, and the share of
+    the horizon left. Its info says whether it was `active`.
 
     With costs, an agent asks for one of its arm's actions or scores them all, and the requests are
     settled as in `RestlessBanditEnv`. Its info adds the `action` taken, and what that `used`.
@@ -42,8 +44,14 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     Args:
         actions: "discrete" (1 asks, 0 does not) or "scores" (one number from -1 to 1).
         shared_reward: Each agent gets the total of all arms. Otherwise it gets its own arm's.
+        instance, rewards, continuing, render_mode, observations, resample, **overrides: As in
+            `RestlessBanditEnv`.
 
-    The other arguments are those of `RestlessBanditEnv`.
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    >>> parallel_env("six-arm", shared_reward=False).possible_agents[:2]
+    ['arm_0', 'arm_1']
     """
 
     metadata = RestlessBanditEnv.metadata | {
@@ -217,10 +225,43 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
 def parallel_env(
     instance: InstanceLike | FamilyLike = "six-arm", **options: Any
 ) -> RestlessBanditParallelEnv:
-    """All agents act at once. The options are those of `RestlessBanditParallelEnv`."""
+    """Make a PettingZoo environment with an agent for each arm, in which all agents act at once.
+
+    Args:
+        instance: An `Instance`, a shipped name or a path.
+        **options: Those of `RestlessBanditParallelEnv`.
+
+    Returns:
+        A `RestlessBanditParallelEnv`.
+
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    >>> env = parallel_env("six-arm")
+    >>> observations, infos = env.reset(seed=0)
+    >>> *_, infos = env.step({agent: int(agent == "arm_2") for agent in env.agents})
+    >>> infos["arm_2"]
+    {'active': True}
+    """
     return RestlessBanditParallelEnv(instance, **options)
 
 
 def aec_env(instance: InstanceLike | FamilyLike = "six-arm", **options: Any) -> AECEnv:
-    """Agents act in turn, and the slot is played after the last of them."""
+    """Make a PettingZoo environment with an agent for each arm, in which the agents act in turn.
+
+    Args:
+        instance, **options: As in `parallel_env`.
+
+    Returns:
+        An `AECEnv`, which plays the slot once the last agent has acted.
+
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    >>> env = aec_env("six-arm")
+    >>> env.reset(seed=0)
+    >>> env.step(1)
+    >>> env.agent_selection
+    'arm_1'
+    """
     return parallel_to_aec(parallel_env(instance, **options))

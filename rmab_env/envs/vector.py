@@ -1,5 +1,7 @@
 """A native Gymnasium vector environment: one kernel call steps every episode."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -23,13 +25,21 @@ Flags = NDArray[np.bool_]
 
 
 class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
-    """`num_envs` episodes in lockstep: they share a horizon, so they all end together.
+    """The Gymnasium vector environment, which steps many episodes at once. They all end together.
 
     Args:
+        num_envs: The number of episodes.
         autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Truncate the episodes after so many slots, as `TimeLimit` does.
+        instance, actions, rewards, continuing, render_mode, observations, resample, **overrides:
+            As in `RestlessBanditEnv`.
 
-    The other arguments are those of `RestlessBanditEnv`.
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    >>> envs = gymnasium.make_vec("rmab_env:RestlessBandit-v0", num_envs=64, instance="six-arm")
+    >>> envs.reset(seed=0)[0].shape
+    (64, 19)
     """
 
     metadata = RestlessBanditEnv.metadata | {

@@ -1,7 +1,9 @@
 """Estimate arms from a log, and say how far to trust them."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +18,7 @@ from rmab_env.estimation.forecasts import Forecasts
 from rmab_env.estimation.pooling import POOLINGS
 from rmab_env.estimation.population import Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
-from rmab_env.files.logs.reading import read_log
+from rmab_env.files.logs.reading import read_log, reading_among
 from rmab_env.files.tables import cell_text
 from rmab_env.model.action import TWO_ACTIONS, Action, fields_of
 from rmab_env.model.arm import Arm, check_size
@@ -47,23 +49,57 @@ def fit_arms(
     observation: ArrayLike | None = None,
     observed: bool = False,
     progress: Progress | None = None,
+    arm: str | None = None,
+    time: str | None = None,
+    state: str | None = None,
+    action: str | None = None,
+    group: str | None = None,
+    layout: str | None = None,
+    columns: Iterable[Any] | None = None,
+    states: Iterable[Any] | None = None,
+    missing: Iterable[Any] | None = None,
+    actions: Iterable[Any] | None = None,
+    slot: Any = None,
+    round_gaps: bool | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    keep_far_dates: bool | None = None,
+    carry: Iterable[Any] | None = None,
     **reading: Any,
 ) -> Fitted:
-    """Estimate each arm's matrices from a log, by maximum likelihood or with a prior.
+    """Estimate each arm's transition matrices from a log, by maximum likelihood or with a prior.
 
     Args:
-        log: A path or a data frame, long or wide, or what `read_log` made of one.
-        reward: By state, in order or by name. The default runs evenly from 0 to 1.
+        log: A path, a data frame or a dict of columns, long or wide; or a `Log`.
+        reward: What each state pays, in order or by name. The default runs evenly from 0 to 1.
         pooling: "none" fits each arm alone, "all" fits one chain to each group, and "partial"
             models how the arms of a group differ, and gives each its posterior mean.
-        prior: Moves added to every entry's count.
-        action_effect: Fit the active matrix apart from the passive one. The default does so if
-            the log records actions.
-        passive_reward: The default is `reward` with `action_effect`, and otherwise zero.
+        prior: A number of transitions that is added to the count of every entry.
+        action_effect: Whether to fit the active matrix apart from the passive one. The default
+            does so if the log records actions.
+        passive_reward: What each state pays in a passive slot. The default is `reward` with
+            `action_effect`, and otherwise zero.
         observation: A known (K, signals) matrix. The log then holds signals of hidden states.
-        observed: Make arms whose states will be seen before every decision.
-        reading: Which columns hold what, and how times are read: see `read_log`.
+        observed: Whether the fitted arms' states will be seen before every decision.
+        progress: Called with the work under way and the share of it that is done.
+        arm, time, state, action, group, layout, columns: Where the log has what, as in `read_log`.
+        states, missing, actions, slot, round_gaps, date_order, keep_far_dates: How its values and
+            times are read, as in `read_log`.
+        encoding, sheet, carry, **reading: The other arguments of `read_log`.
+
+    Returns:
+        A `Fitted`, with the arms, their intervals and a check on held-out data.
+
+    Raises:
+        InputError: If the log cannot be read, no arm is seen twice, or an argument is invalid.
+        TooLargeError: If the log has too many states or rows.
+
+    >>> log = {"arm": ["a"] * 9, "time": list(range(9)), "state": [0, 0, 0, 0, 1, 1, 1, 1, 0]}
+    >>> fit_arms(log, reward=[0, 1], pooling="all").arms[0].transition.round(2).tolist()
+    [[0.75, 0.25], [0.25, 0.75]]
     """
+    reading |= reading_among(locals())
     checks.one_of("pooling", pooling, POOLINGS)
     is_zero = isinstance(prior, int | float) and prior == 0
     prior = 0.0 if is_zero else checks.positive_number("prior", prior)
@@ -77,14 +113,14 @@ def fit_arms(
         effect = log.has_actions if action_effect is None else action_effect
         effect = checks.flag("action_effect", effect)
         if signals is None:
-            states = log.states
+            names = log.states
         else:
-            log, states = _with_signals(log, signals.shape[1]), tuple(map(str, range(len(signals))))
-        problem = FitProblem(log, len(states), effect, signals, prior)
+            log, names = _with_signals(log, signals.shape[1]), tuple(map(str, range(len(signals))))
+        problem = FitProblem(log, len(names), effect, signals, prior)
         _check(problem)
-        fields, notes = _rewards(states, reward, passive_reward, effect)
+        fields, notes = _rewards(names, reward, passive_reward, effect)
         fields |= {"observation": signals, "observed": observed}
-        return _fit(problem, pooling, states, fields, notes)
+        return _fit(problem, pooling, names, fields, notes)
 
 
 def _fit(

@@ -1,5 +1,7 @@
 """Estimated arms, and how far to trust them."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Sequence
@@ -32,18 +34,24 @@ EFFECTS_TITLE = "What acting adds to the next slot's expected reward, with 95% i
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(Tabular):
-    """Arms estimated from a log.
+    """The result of `fit_arms`: estimated arms, and how far to trust them. It prints as a report.
 
     Attributes:
-        arms: One for each arm of the log, with its name.
+        arms: An `Arm` for each arm of the log, with its name.
         states: The states' names, in the order of the matrices.
-        log_likelihood: Of the log under `arms`. First states are given, unless signals are noisy.
+        log_likelihood: That of the log under `arms`. It is conditional on each arm's first state,
+            unless signals are noisy.
         groups: By name, the group's average arm, which also serves for a new member.
-        strength: About how many moves the group is worth in each row of an arm: 0 for no pooling,
-            and infinite where arms are no different from their group.
-        visits: (arms, actions, K) the expected moves from each state, under each action.
-        held_out: None if the log is too short to hold any out.
+        strength: The weight of the group in each row of an arm, as a number of transitions. It is
+            0 for no pooling, and infinite where arms are no different from their group.
+        visits: (arms, actions, K) the expected transitions from each state, under each action.
+        held_out: A `HeldOut`, or None if the log is too short to hold any of it out.
         notes: What was assumed or left out, and what the log cannot identify.
+
+    >>> log = {"arm": ["a"] * 9, "time": list(range(9)), "state": [0, 0, 0, 0, 1, 1, 1, 1, 0]}
+    >>> fitted = fit_arms(log, reward=[0, 1], pooling="all")
+    >>> fitted.instance(budget=1, discount=0.9, horizon=10).arm_names
+    ['a']
     """
 
     arms: Sequence[Arm]
@@ -60,6 +68,7 @@ class Fitted(Tabular):
 
     @property
     def log(self) -> Log:
+        """The log that was fitted."""
         return self._problem.log
 
     @property

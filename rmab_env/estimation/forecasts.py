@@ -31,9 +31,18 @@ Centres = Callable[[FitProblem], Floats]  # each arm's centre, given a part of t
 
 
 class HeldOut(NamedTuple):
-    """Mean log-likelihood per sighting of the last fifth of each arm's log, fitted on the rest.
+    """How well a fit to the first four fifths of each arm's log forecasts the last fifth.
 
-    `margin` is that of the 95% interval of `model - memoryless`, over arms; NaN with only one.
+    Attributes:
+        model: The mean log-likelihood of a held-out sighting under the fit.
+        memoryless: The same under a model in which a state says nothing about the next.
+        margin: Half the width of the 95% interval of `model - memoryless`. It is NaN for one arm.
+        sightings: The number of held-out sightings.
+
+    >>> log = {"arm": ["a"] * 100, "time": list(range(100)), "state": ([0] * 5 + [1] * 5) * 10}
+    >>> held_out = fit_arms(log, reward=[0, 1], pooling="all").held_out
+    >>> held_out.sightings, held_out.model > held_out.memoryless
+    (20, True)
     """
 
     model: float

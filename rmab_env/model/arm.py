@@ -5,6 +5,8 @@ passive arm pays `passive_reward[s]`, shows another and moves by `transition`. B
 signal is s itself and the second says nothing, which is the paper's model.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -38,19 +40,24 @@ from rmab_env.support.labels import Labels
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Arm:
-    """An immutable, validated arm with K states.
+    """One arm of a restless bandit: a Markov chain with K states, its rewards and how it is seen.
+
+    An arm cannot be changed once it is made. `Arm.from_actions` makes one with more than two
+    actions, whose fields are then those of the first two. A field may be an array, a dict by state
+    (for a matrix, a dict of rows) or a pandas object. The last is matched by label to
+    `state_names`, or else to the rows of `transition`.
 
     Args:
         transition: K-by-K matrix of a passive slot. Row i is the law of the state after i.
         reward: What an active slot pays, by state.
-        initial_belief: Law of the first state. The default is `stationary_belief(transition)`.
+        initial_belief: Law of the first state. The default is the stationary law of `transition`.
         active_transition: K-by-K matrix of an active slot. The default is `transition`.
         passive_reward: What a passive slot pays, by state. The default is zero.
         name: A label for tables, plots and errors.
         observation: K-by-signals matrix. Row s is the law of what an active slot shows in state s,
             before the arm moves. The default shows the state.
         passive_observation: The same for a passive slot. The default shows nothing.
-        observed: The state is seen before every decision, the first included.
+        observed: Whether the state is seen before every decision, the first included.
         state_names: What to call the states, in output, in files and wherever one is given.
         cost: What an activation costs: a number, or a dict by resource. The default is 1.
 
@@ -58,15 +65,18 @@ class Arm:
         actions: The matrix, reward, cost and signals of each action, the passive one first.
         action_names: "passive" and "active", unless it was given others.
         has_costs: Whether it has more than two actions, or an activation costs anything but 1.
-        signal_matrices: Those of `observation` and `passive_observation` that are no default.
+        signal_matrices: `observation` and `passive_observation`, where they are not the default.
         state_labels: `state_names`, or else what labelled arrays or headings call the states.
             Neither plays a part in equality or fingerprints.
         omits_passive_reward: Whether it has its own `active_transition`, but was given no
             `passive_reward`.
 
-    `Arm.from_actions` makes an arm with more actions. Its fields are those of the first two.
-    pandas objects are matched by label: to `state_names`, or else to the rows of `transition`.
-    A field may also be a dict by state, and a matrix a dict of rows.
+    Raises:
+        InputError: If a shape or a number is invalid, such as a row that does not sum to 1.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> arm.initial_belief
+    array([0.75, 0.25])
     """
 
     transition: Floats

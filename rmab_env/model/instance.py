@@ -1,5 +1,7 @@
 """A restless bandit: arms, a budget, a discount and a horizon."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -33,7 +35,10 @@ from rmab_env.support.limits import MAX_HORIZON, MAX_MATRIX_ENTRIES
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Instance:
-    """An immutable, validated problem: maximise the expected sum of `discount**t * reward[t]`.
+    """A restless bandit problem: its arms, budget, discount and horizon.
+
+    The goal is to maximise the expected sum of `discount**t * reward[t]` over the slots. An
+    instance cannot be changed once it is made, but `replace` makes a changed copy.
 
     Args:
         arms: The arms. They may differ in their number of states.
@@ -43,10 +48,17 @@ class Instance:
         horizon: The number of slots.
         name: A label for tables and plots.
         description: One line on what it models or where it comes from.
-        at_most: The budget need not be spent. By default it must be, unless there are costs.
+        at_most: Whether some budget may be left unspent. By default only if there are costs.
 
     Attributes:
         has_costs: False only for two actions, activations that cost 1 and a whole budget.
+
+    Raises:
+        InputError: If a setting is invalid, or the budget does not suit the arms.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> Instance([arm] * 6, budget=2, discount=0.95, horizon=10)
+    Instance(name=None, arms=<6 arms>, budget=2, discount=0.95, horizon=10)
     """
 
     arms: tuple[Arm, ...] | Arms
@@ -108,11 +120,15 @@ class Instance:
         description: str | None = None,
         at_most: bool | None = None,
     ) -> Self:
-        """The same instance as from a list of `Arm`s with one number of states, but far sooner.
+        """Make an instance from stacked arrays, which is far faster than making each `Arm`.
 
-        Each field of `Arm` has a first axis of arms, or none if all arms share it. `names` are the
-        arms' names, and all share `state_names`. Above 1,000 arms, `arms` is a sequence that makes
-        each `Arm` when it is read.
+        The arguments are those of `Arm` and `Instance`, and `names` are the arms' names. Each array
+        has a first axis of arms, or none if all arms share it. All share `state_names`. Above 1,000
+        arms, `arms` is a sequence that makes each `Arm` when it is read.
+
+        >>> matrices = np.full((50, 2, 2), 0.5)
+        >>> len(Instance.from_arrays(matrices, [0, 1], budget=5, discount=0.9, horizon=10).arms)
+        50
         """
         passive = Action(transition, passive_reward, observation=passive_observation)
         fields = fields_of([passive, Action(active_transition, reward, observation=observation)])
@@ -220,7 +236,7 @@ class Instance:
         """(kinds,) the first arm of each kind."""
         return self._arms.columns.first_arms
 
-    def has_same_arms(self, other: "Instance") -> bool:
+    def has_same_arms(self, other: Instance) -> bool:
         """Whether the arms of both have the same numbers, whatever their names."""
         return self._arms.columns.equals(other._arms.columns)
 
@@ -268,7 +284,7 @@ class Instance:
         """Whether it leaves the paper's model by an arm's sight or by `at_most`."""
         return self.at_most or bool((self.sights != HIDDEN).any())
 
-    def part(self, positions: Ints) -> "Instance":
+    def part(self, positions: Ints) -> Instance:
         """Some of the arms, in order, for work on single arms. The budget is kept if it fits."""
         if len(positions) == len(self.arms):
             return self

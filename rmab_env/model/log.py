@@ -1,5 +1,7 @@
 """A log of what arms showed and what was done to them, as arrays."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,20 +16,30 @@ UNSEEN = -1
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """At most one row for an arm and a slot, sorted by arm and then by slot.
+    """A record of what arms showed and what was done to them, as `read_log` returns it.
 
-    A row's state is the one before its action took effect. A slot without a row was passive.
+    It has at most one row for an arm and a slot, sorted by arm and then by slot. A row's state is
+    the one before its action took effect. A slot without a row was passive.
 
     Attributes:
-        arms, states, groups: The names that `arm`, `state` and `group_of` number.
-        state: What the row showed, or UNSEEN.
-        action: Its place in `actions`, or 0 if passive. A log that records no actions takes each
-            sighting for an activation.
+        arms: The arms' names.
+        states: The states' names.
+        groups: The groups' names.
+        group_of: For each arm, its group's position in `groups`.
+        arm: For each row, its arm's position in `arms`.
+        slot: For each row, the number of its slot.
+        state: For each row, the position in `states` of what it showed, or -1 if nothing.
+        action: For each row, the position of its action in `actions`, or 0 if passive.
+        has_actions: Whether actions were recorded. If not, each sighting counts as an activation.
         notes: What reading it assumed, and how many rows were left out and why.
         clock: Turns slots into the log's own times, and back.
         reading: The arguments with which `read_log` reads a later log in the same way.
         carried: For each column that was asked for, its heading and each arm's latest text in it.
         actions: The actions' names, the passive one first.
+
+    >>> log = read_log({"arm": ["a", "a", "b"], "time": [0, 1, 1], "state": [0, 1, 1]})
+    >>> [log.arms[n] for n in log.arm]
+    ['a', 'a', 'b']
     """
 
     arms: tuple[str, ...]
@@ -45,7 +57,7 @@ class Log:
     carried: tuple[tuple[str, tuple[str, ...]], ...] = ()
     actions: tuple[str, ...] = TWO_ACTIONS
 
-    def take(self, rows: Ints) -> "Log":
+    def take(self, rows: Ints) -> Log:
         """The log of these rows alone, as increasing positions. Every arm keeps its number."""
         arm, slot, state, action = (
             np.asarray(each)[rows] for each in (self.arm, self.slot, self.state, self.action)

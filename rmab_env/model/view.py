@@ -1,5 +1,7 @@
 """What a policy may know: beliefs, a summary of the observations, and the time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -14,9 +16,12 @@ from rmab_env.support.errors import InputError, shown
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A batch of episodes of one instance, all at the same slot. It holds no hidden state.
+    """What a policy sees when it decides: a batch of episodes, all at the same slot.
+
+    The simulator makes views, and an environment's `view()` returns one. None holds a hidden state.
 
     Attributes:
+        instance: The instance that is being played.
         beliefs: (episodes, arms, K) laws of the current states, zero-padded to the largest K.
         last_state: (episodes, arms) what was last seen, or -1 if nothing: a state, or a noisy
             arm's signal. These are numbered through the active actions in order and then the
@@ -24,8 +29,14 @@ class View:
         age: (episodes, arms) slots since then: 1 right after it, `time + 1` if there was nothing,
             and 0 for an observed arm.
         time: The number of slots already played.
+        stream: The random generator that `rng` returns, if there is one.
         memory: What the policy's `new_memory` made for these episodes.
         simulated: Whether the simulator made it. Policies check any other before they use it.
+
+    >>> env = gymnasium.make("rmab_env:RestlessBandit-v0", instance="six-arm")
+    >>> observation, info = env.reset(seed=0)
+    >>> env.unwrapped.view().beliefs.shape
+    (1, 6, 3)
     """
 
     instance: Instance
@@ -46,7 +57,7 @@ class View:
         age: Ints,
         time: int,
         stream: np.random.Generator | None,
-    ) -> "View":
+    ) -> View:
         """For the library's own use: a view that kernels read unchecked.
 
         Beliefs given as a function are worked out only if they are read.
@@ -104,7 +115,7 @@ class View:
         rewards = self.instance.by_arm(self.instance.kinds.rewards)
         return np.einsum("enk,nak->ena", self.beliefs, rewards)
 
-    def take(self, episodes: Ints | slice) -> "View":
+    def take(self, episodes: Ints | slice) -> View:
         """The view of some of the episodes."""
         beliefs = np.asarray(self.beliefs)[episodes]
         last_state, age = np.asarray(self.last_state)[episodes], np.asarray(self.age)[episodes]

@@ -1,10 +1,12 @@
 """Find an instance by name or path, and save one."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict
 
 from rmab_env.files import csv_format, json_format
 from rmab_env.files.atomic import write_atomically
@@ -30,26 +32,33 @@ _READING = ("encoding", "sheet", "axes")
 
 
 class Overrides(TypedDict, total=False):
-    """Settings that replace an instance's own. None leaves one as it is."""
+    """The keyword arguments of `load_instance`, for the functions that pass them on."""
 
     budget: float | Mapping[str, float] | None
     discount: float | None
     horizon: int | None
     at_most: bool | None
-    arms: int | None  # for a family
-    seed: int | None  # for a family
-    resources: int | None  # for the family "random-actions"
-    reward: Sequence[float] | Mapping[str, float] | None  # of every arm in a file or data
-    passive_reward: Sequence[float] | Mapping[str, float] | None  # likewise
-    observed: bool | None  # likewise
-    cost: float | Sequence[Any] | Mapping[str, Any] | None  # likewise
-    encoding: str | None  # for a text file
-    sheet: str | None  # for a workbook
-    axes: str | Sequence[str] | None  # for an array of matrices, as in "arm,action,from,to"
+    arms: int | None
+    seed: int | None
+    resources: int | None
+    reward: Sequence[float] | Mapping[str, float] | None
+    passive_reward: Sequence[float] | Mapping[str, float] | None
+    observed: bool | None
+    cost: float | Sequence[Any] | Mapping[str, Any] | None
+    encoding: str | None
+    sheet: str | None
+    axes: str | Sequence[str] | None
 
 
 def instance_names() -> list[str]:
-    """The names that ship: the selected six-arm instances, then those that scale."""
+    """List the names that `load_instance` knows.
+
+    Returns:
+        The four selected six-arm instances, and then the families that scale.
+
+    >>> instance_names()[:2]
+    ['six-arm', 'six-arm-separation']
+    """
     return [*SELECTED, *SCALABLE]
 
 
@@ -58,16 +67,56 @@ def is_shipped(source: object) -> bool:
     return isinstance(source, str) and (source in SELECTED or source.partition(":")[0] in SCALABLE)
 
 
-def load_instance(source: InstanceLike, **overrides: Unpack[Overrides]) -> Instance:
-    """Load a shipped instance by name, a file by path, or a data frame, a dict or an array.
+def load_instance(
+    source: InstanceLike,
+    *,
+    budget: float | Mapping[str, float] | None = None,
+    discount: float | None = None,
+    horizon: int | None = None,
+    at_most: bool | None = None,
+    arms: int | None = None,
+    seed: int | None = None,
+    resources: int | None = None,
+    reward: Sequence[float] | Mapping[str, float] | None = None,
+    passive_reward: Sequence[float] | Mapping[str, float] | None = None,
+    observed: bool | None = None,
+    cost: float | Sequence[Any] | Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    **overrides: Any,
+) -> Instance:
+    """Load an instance by its name, from a file, or from a data frame, a dict or an array.
 
-    A family's name can carry its settings, as in "adherence:arms=100,budget=5,seed=2". A table
-    holds only arms, so it needs `budget`, `discount` and `horizon`. Matrices alone need `reward`.
+    A setting that is left at None keeps the source's own value. A table holds only arms, so it
+    needs `budget`, `discount` and `horizon`. Matrices alone also need `reward`.
+
+    Args:
+        source: One of `instance_names()`, a path, data or an `Instance`. A family's name can carry
+            its settings, as in "adherence:arms=100,budget=5,seed=2".
+        budget, discount, horizon, at_most: As in `Instance`.
+        arms: For a family, the number of arms.
+        seed: For a family, the seed from which its arms are drawn.
+        resources: For the family "random-actions", the number of resources.
+        reward, passive_reward, observed, cost: As in `Arm`, for the arms of your own file or data.
+        encoding: A text file's encoding. The default detects it.
+        sheet: A workbook's sheet. The default is the first that holds anything.
+        axes: The order of the axes in an array of matrices, as in "arm,action,from,to".
+
+    Returns:
+        The `Instance`.
+
+    Raises:
+        InputError: If the source cannot be found or read, or a setting is missing, unknown or does
+            not apply to it.
+
+    >>> load_instance("adherence", arms=100, budget=5)
+    Instance(name='adherence:arms=100', arms=<100 arms>, budget=5, discount=0.95, horizon=30)
     """
+    given, known = locals(), Overrides.__annotations__
+    settings: dict[str, Any] = {key: given[key] for key in known if given[key] is not None}
     for key in overrides:
-        if key not in Overrides.__annotations__:
-            raise unknown("option", key, Overrides.__annotations__)
-    settings: dict[str, Any] = {key: value for key, value in overrides.items() if value is not None}
+        raise unknown("option", key, known)
     options = ReadOptions(
         {key: settings.pop(key) for key in ARM_FIELDS if key in settings},
         budget=None if settings.get("budget") is ANY_BUDGET else settings.get("budget"),
@@ -154,7 +203,19 @@ def _existing(source: PathLike) -> Path:
 
 
 def save_instance(instance: Instance, path: PathLike) -> None:
-    """Write a .json file, or a .csv file, which keeps the arms but not the settings."""
+    """Save an instance to a file that `load_instance` reads.
+
+    Args:
+        instance: The instance to save.
+        path: A .json file keeps everything. A .csv file keeps the arms but not the settings.
+
+    Raises:
+        InputError: If the path has another ending or cannot be written.
+
+    >>> save_instance(load_instance("six-arm"), "mine.json")
+    >>> load_instance("mine.json") == load_instance("six-arm")
+    True
+    """
     if not isinstance(instance, Instance):
         raise InputError(f"expected an Instance to save, not {shown(instance)}")
     path = checked_path(path)

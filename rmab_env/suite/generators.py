@@ -1,5 +1,7 @@
 """Seeded random arms and instances in the paper's model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -74,7 +76,26 @@ def random_instance(
     horizon: int = 6,
     seed: int = 0,
 ) -> Instance:
-    """Independent `random_arm`s. A concentration below 1 gives sparser rows."""
+    """Draw an instance of independent random arms, whose states are seen only when they are active.
+
+    Each arm has Dirichlet rows, sorted rewards from 0 to 1, and a uniformly drawn first belief.
+
+    Args:
+        arms: The number of arms.
+        states: The number of states of each arm.
+        concentration: The Dirichlet parameter. Below 1, it gives sparser rows.
+        budget, discount, horizon: As in `Instance`.
+        seed: The same seed gives the same arms.
+
+    Returns:
+        The `Instance`.
+
+    Raises:
+        InputError: If an argument is out of range.
+
+    >>> random_instance(10, states=4, seed=1).arms[0].transition.shape
+    (4, 4)
+    """
     states = checks.whole_number("states", states, limit=MAX_STATES)
     arms = checks.whole_number("arms", arms)
     check_size(arms, states)

@@ -7,11 +7,21 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """The input is invalid. The message names the cause."""
+    """An argument or a file is not valid. The message names the cause.
+
+    >>> Arm([[0.5, 0.4], [0, 1]], reward=[0, 1])
+    Traceback (most recent call last):
+    rmab_env.support.errors.InputError: ...sums to 0.9...
+    """
 
 
 class TooLargeError(InputError):
-    """The work is past a limit. The message gives the limit and what to do instead."""
+    """The work would be too large to finish. The message gives the limit and what to do instead.
+
+    >>> load_instance("six-arm", horizon=10**12)
+    Traceback (most recent call last):
+    rmab_env.support.errors.TooLargeError: ...limit...
+    """
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Results as rows for `pandas.DataFrame`, and as a table in a terminal or a notebook."""
 
+from __future__ import annotations
+
 import html
 import math
 import re

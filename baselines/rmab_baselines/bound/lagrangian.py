@@ -1,5 +1,7 @@
 """An upper bound on the optimum at any size, and the policy that its prices induce."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from rmab_baselines.bound.long_horizon import stretched_bound
@@ -17,15 +19,25 @@ from rmab_policies import Policy
 
 
 def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -> float:
-    """A number that no policy's expected discounted reward exceeds.
+    """Compute a number that no policy's expected discounted reward exceeds.
 
     It is the value of the problem in which each resource's budget need hold only on average in
     each slot. Any prices give a valid bound, so stopping early only loosens it. Where a price per
     slot is too much work, one price is stretched over most of the horizon.
 
     Args:
+        instance: An `Instance`, a shipped name or a path.
         max_evaluations: Roughly how often the optimiser may evaluate the dual. The default
             shrinks with the instance, to keep the time under about half a minute.
+
+    Returns:
+        The bound.
+
+    Raises:
+        TooLargeError: If the arms have too many beliefs even for one stretched price.
+
+    >>> round(upper_bound("six-arm"), 2)
+    5.15
     """
     instance = load_instance(instance)
     if max_evaluations is not None:
@@ -51,13 +63,22 @@ def searched_bound(instance: Instance, max_work: int) -> tuple[float, int]:
 class Lagrangian(Policy):
     """Scores each action by its gain over the passive one, with later actions charged at a price.
 
-    The prices are those of the bound. With costs, actions are taken in order of gain per priced
+    The prices are those of `upper_bound`. With costs, actions are taken in order of gain per priced
     cost while they fit.
+
+    Args:
+        instance: The instance to play. It may have costs, several actions and several resources.
 
     Attributes:
         bound: The instance's `upper_bound`.
         prices: What one more unit of budget in a slot adds to the bound, in that slot's reward.
             The shape is (slots,), or (slots, resources) if the instance has costs.
+
+    Raises:
+        TooLargeError: If there are too many beliefs and slots to give each slot a price.
+
+    >>> Lagrangian("six-arm").prices.shape
+    (6,)
     """
 
     name = "lagrangian"

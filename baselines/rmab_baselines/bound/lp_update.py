@@ -8,6 +8,8 @@ With costs, rounding up could overspend. So the plan is rounded down, and what i
 is spent as `lagrangian` would spend it.
 """
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np
@@ -33,10 +35,19 @@ _STEPS_PER_CALL, _STEPS_PER_VARIABLE = 1.5e5, 1e3  # the solver's time, in arm s
 
 
 class LPUpdate(Policy):
-    """Solves the relaxation again in every slot, from the counts of arms on each node.
+    """Solves the relaxed problem as a linear programme in every slot, and plays its first step.
 
     Args:
+        instance: The instance to play.
         lookahead: The slots that each programme plans.
+
+    Raises:
+        InputError: If an arm is noisy.
+        TooLargeError: If the programme has too many variables.
+
+    >>> instance = load_instance("six-arm", horizon=2)
+    >>> round(exact_value(instance, LPUpdate), 3)
+    1.672
     """
 
     name = "lp-update"

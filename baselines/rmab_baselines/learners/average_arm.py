@@ -1,5 +1,7 @@
 """The rule of someone who knows what arms are like on average, but cannot tell them apart."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

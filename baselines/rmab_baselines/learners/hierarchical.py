@@ -7,6 +7,8 @@ if play were random afterwards. An arm's score is the posterior mean of that gai
 its standard deviation, which stands for what a sighting would teach.
 """
 
+from __future__ import annotations
+
 from typing import Self
 
 import numpy as np

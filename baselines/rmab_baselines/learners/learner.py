@@ -1,5 +1,7 @@
 """The learner's interface: what it is told, what it sees, and what it must answer."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,13 +19,25 @@ Flags = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """All that a learner is told. It holds no matrix, belief or state.
+    """What a learner is told about an instance. It holds no matrix, belief or state.
 
     Attributes:
         states: (arms,) each arm's number of states.
         signals: (arms,) how many signals each can show. They are its states, unless it is noisy.
-        observed, noisy: (arms,) how each is seen. Any other shows its state when activated.
-        reward, passive_reward: (arms, K) by state, padded with zeros to the largest K.
+        observed: (arms,) whether its state is seen before every decision.
+        noisy: (arms,) whether it shows noisy signals. Any other shows its state when activated.
+        reward: (arms, K) what an active slot pays by state, padded with zeros to the largest K.
+        passive_reward: The same for a passive slot.
+        budget: The instance's, as are `at_most`, `discount` and `horizon`.
+
+    >>> class Curious(Thompson):
+    ...     def __init__(self, task, rng):
+    ...         super().__init__(task, rng)
+    ...         seen.add((task.arms, task.budget))
+    >>> seen = set()
+    >>> results = regret("six-arm", [Curious], runs=2)
+    >>> seen
+    {(6, 1)}
     """
 
     states: Ints
@@ -61,12 +75,15 @@ def task_of(instance: Instance) -> Task:
 
 
 class History(NamedTuple):
-    """A summary of this episode's signals, as in `View`. A learner may keep it.
+    """What a learner sees when it decides: each arm's last signal in this episode, and its age.
 
     Attributes:
-        last_signal: (arms,) or -1 if there was none.
+        last_signal: (arms,) numbered as in `View.last_state`, or -1 if there was none.
         age: (arms,) slots since then: 1 right after it, and 0 for an observed arm.
         time: The slots of this episode that have been played.
+
+    >>> History(last_signal=np.array([1, -1]), age=np.array([1, 4]), time=3).age.tolist()
+    [1, 4]
     """
 
     last_signal: Ints
@@ -75,11 +92,22 @@ class History(NamedTuple):
 
 
 class Learner(ABC):
-    """A rule that lives for one run of one or more episodes, and sees only its own signals.
+    """The base class of rules that do not know the matrices, and learn from their own signals.
+
+    A subclass defines `scores`, and usually `learn`. `regret` makes a new learner for each run.
+
+    Args:
+        task: What it is told about the instance.
+        rng: Its random numbers for this run, which are independent of the dynamics.
 
     Attributes:
         name: The label in results. The default is the class's name.
-        rng: This run's stream, apart from the dynamics.
+
+    >>> class LongestUnseen(Learner):
+    ...     def scores(self, history):
+    ...         return history.age
+    >>> regret("six-arm", [LongestUnseen], runs=5)["LongestUnseen"].mean > 0
+    True
     """
 
     name: str | None = None
@@ -97,7 +125,7 @@ class Learner(ABC):
         An observed arm shows the state that it moved to, and any other one of the state that paid.
         """
 
-    def carried_to(self, task: Task) -> "Learner | None":
+    def carried_to(self, task: Task) -> Learner | None:
         """Override to carry something over when the next episode has new arms from the same family.
 
         Args:

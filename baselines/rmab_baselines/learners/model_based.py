@@ -4,6 +4,8 @@ They plan again after the square root of twice the slots played. An arm unseen f
 slots counts as 30.
 """
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from typing import Any
@@ -91,8 +93,15 @@ class PlugIn(ModelLearner):
     """Takes its estimate for the truth (certainty equivalence), so it may give up on a good arm.
 
     Args:
+        task, rng: As in `Learner`.
         opening: It plays at random until each arm has been activated about so many times.
-        settings: `max_discount`, the highest discount at which indices are taken.
+        **settings: `max_discount`, the highest discount at which indices are taken.
+
+    Raises:
+        InputError: If an arm is noisy, or a setting is invalid.
+
+    >>> list(regret("six-arm", [PlugIn], runs=2))
+    ['plug-in']
     """
 
     name, opening = "plug-in", 20
@@ -120,9 +129,16 @@ class Thompson(ModelLearner):
     never ranks a hidden arm below its estimate (May et al., 2012).
 
     Args:
+        task, rng: As in `Learner`.
         sampled_share: The chance that an arm is planned on a draw, and not on its estimate. The
             default is 1 if every arm is observed, and otherwise 0.5.
-        settings: `max_discount`, the highest discount at which indices are taken.
+        **settings: `max_discount`, the highest discount at which indices are taken.
+
+    Raises:
+        InputError: If an arm is noisy, or a setting is invalid.
+
+    >>> list(regret("six-arm", [Thompson], runs=2))
+    ['thompson']
     """
 
     name = "thompson"
@@ -172,10 +188,17 @@ class Optimistic(ModelLearner):
     """Plans as if every row leaned toward the best-paying state, as far as its sightings allow.
 
     Args:
+        task, rng: As in `Learner`.
         radius: Multiplies how far a row leans, which is Hoeffding's radius by default.
         doubt_resting: Also try passive rows that lean toward the worst state, and take the higher
             index. That finds arms that need care, but can keep an arm from ever resting.
-        settings: `max_discount`, the highest discount at which indices are taken.
+        **settings: `max_discount`, the highest discount at which indices are taken.
+
+    Raises:
+        InputError: If an arm is noisy, or a setting is invalid.
+
+    >>> list(regret("six-arm", [Optimistic], runs=2))
+    ['optimistic']
     """
 
     name, radius, doubt_resting = "optimistic", 1.0, True

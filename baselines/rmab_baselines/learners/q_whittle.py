@@ -10,6 +10,8 @@ A hidden arm's situation is its last state and its age up to 8, and its passive 
 the states that were seen in that situation.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +43,19 @@ class QWhittle(Learner):
     """Learns each arm's Whittle indices by Q-learning, with no model of its moves.
 
     Args:
+        task, rng: As in `Learner`.
         exploring: In slot t it plays at random with probability sqrt(exploring / t).
         spell: For how many slots it keeps to that choice, as some states take several to reach.
 
     Attributes:
         indices: (arms, situations). An observed arm's situations are its states.
+
+    Raises:
+        InputError: If an arm is noisy, or a setting is invalid.
+        TooLargeError: If there are too many arms or states for its tables.
+
+    >>> list(regret("six-arm", [QWhittle], runs=2))
+    ['q-whittle']
     """
 
     name, exploring, spell = "q-whittle", 50, 12  # on the class, as older pickles lack settings

@@ -1,5 +1,7 @@
 """The exact optimum over a finite horizon, and the policy that reaches it."""
 
+from __future__ import annotations
+
 import math
 import threading
 from typing import Any
@@ -34,23 +36,41 @@ Programme = type[DenseProgramme | TensorProgramme]
 def optimal_value(
     instance: InstanceLike, *, max_work: int = MAX_WORK, progress: Progress | None = None
 ) -> float:
-    """The greatest expected discounted reward over the horizon that any policy can reach.
-
-    It serves any instance, with costs, several actions or several resources too.
+    """Compute the greatest expected discounted reward that any policy can reach over the horizon.
 
     Args:
+        instance: Any instance, with costs, several actions or several resources too.
         max_work: The most joint beliefs that the search may visit, at up to 20 bytes each. One of
             over eight arms, or with costs, counts as several.
         progress: Called with what is under way, and the share of `max_work` that is spent.
 
+    Returns:
+        The exact optimum.
+
     Raises:
-        TooLargeError: when the work runs out, or at once if sampled paths show that it would.
+        TooLargeError: When the work runs out, or at once if sampled paths show that it would.
+
+    >>> round(optimal_value("six-arm"), 3)
+    5.101
     """
     return Optimal(instance, max_work=max_work, progress=progress).value
 
 
 class Optimal(Policy):
-    """An optimal policy. `value` is its expected discounted reward. See `optimal_value`."""
+    """An optimal policy, for instances that are small enough to solve exactly.
+
+    Args:
+        instance, max_work, progress: As in `optimal_value`.
+
+    Attributes:
+        value: Its expected discounted reward.
+
+    Raises:
+        TooLargeError: If the instance cannot be solved within `max_work`.
+
+    >>> round(Optimal("six-arm").value, 3)
+    5.101
+    """
 
     name = "optimal"
     thread_safe = True

@@ -1,5 +1,7 @@
 """RL agents as policies. Only loading a saved one needs Stable-Baselines3."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import warnings
@@ -88,18 +90,30 @@ def _saw_a_still_clock(agent: Any, statistics: Any) -> bool:
 
 
 class AgentPolicy(Policy):
-    """Any object whose `predict` maps a batch of observations to actions, or to (actions, state).
+    """Plays a trained RL agent as a policy, so that it can be compared with the others.
 
-    It gets the Gymnasium environment's observations, and acts deterministically if it can. If it
-    returns a state, that is passed back in the next slot, as recurrent agents need.
+    The agent gets the Gymnasium environment's observations, and acts deterministically if it can.
+    If it returns a state, that is passed back in the next slot, as recurrent agents need.
 
     Args:
+        instance: The instance to play.
+        agent: Any object whose `predict` maps a batch of observations to actions, or to a pair of
+            actions and a state.
         continuing: Whether it was trained with `continuing=True`. The default asks the agent.
         observations: "beliefs" or "history". The default asks its observation space.
         resample: Whether it was trained with `resample=True`, so that a history has counts. The
             default asks its observation space.
         statistics: The `VecNormalize` that it was trained behind, the path of a saved one, or False
             for raw observations. The default is the agent's own, if it has one.
+
+    Raises:
+        InputError: If the agent's spaces do not fit the instance.
+
+    >>> class FirstArm:
+    ...     def predict(self, observations):
+    ...         return np.zeros(len(observations), dtype=int)
+    >>> round(exact_value("six-arm", AgentPolicy("six-arm", FirstArm())), 3)
+    3.911
     """
 
     continuing, observations, resample, _recurrent = False, "beliefs", False, False

@@ -1,5 +1,7 @@
 """The batched simulator as a Stable-Baselines3 `VecEnv`. Importing this needs the rl extra."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import gymnasium
@@ -36,12 +38,20 @@ def _random_play(instance: Instance) -> tuple[Floats, float]:
 
 
 class BatchedVecEnv(VecEnv):
-    """`num_envs` episodes stepped by one kernel call.
+    """A Stable-Baselines3 `VecEnv` that steps many episodes at once. It needs the `rl` extra.
 
     Args:
+        instance: An `Instance`, a shipped name or a path.
+        num_envs: The number of episodes.
         normalise: Subtract the random policy's expected reward in each slot, and divide by the
             arms that it activates times the range of the rewards. The best policy stays the same.
-        options: Those of the Gymnasium environment, such as `rewards="expected"`.
+        **options: Those of the Gymnasium environment, such as `rewards="expected"`.
+
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    >>> BatchedVecEnv("six-arm", num_envs=8).reset().shape
+    (8, 19)
     """
 
     def __init__(

@@ -1,12 +1,15 @@
 """From arms and a log to the list of whom to activate next."""
 
+from __future__ import annotations
+
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from rmab_env import InputError, Instance
+from rmab_env.files.logs.reading import reading_among
 from rmab_env.model.costs import Cost
 from rmab_env.support import checks
 from rmab_env.support.limits import MAX_EPISODES
@@ -33,21 +36,25 @@ _SHORTENED = "The gain's horizon was shortened to save time; --horizon sets it."
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Tabular):
-    """Whom to activate in one slot.
+    """The result of `plan`: which arms to activate in one slot. It prints as a table.
 
     Attributes:
-        arms: Their names, best first.
+        arms: The names of the arms to activate, best first.
         now: The slot, as the log would write it.
         ranking: The rows of all available arms: those of `arms`, and then the others by score.
         gain: The discounted reward above round robin's over the horizon, with its 95% `interval`.
             None if nothing was simulated.
-        round_robin: Round robin's own.
+        round_robin: Round robin's own discounted reward.
         settings: The budget, discount and so on that were used.
         notes: What was assumed or left out.
         headlines: What to know before reading the list. They are shown above it.
         columns: The keys of each row.
         includes_fit_error: Whether the gain allows for the error of a fit. If not, it holds only
             if the arms' matrices are exact.
+
+    >>> log = {"arm": ["a", "b", "a", "b"], "time": [0, 0, 1, 1], "state": [0, 1, 0, 1]}
+    >>> plan(fit_arms(log, [0, 1], pooling="all"), log, budget=1, episodes=0).actions
+    {'b': 'active'}
     """
 
     arms: list[str]
@@ -69,6 +76,7 @@ class Plan(Tabular):
 
     @property
     def title(self) -> str:
+        """The heading of the list."""
         return f"Activate {len(self.arms):,} of {len(self.ranking):,} arms at {self.now}"
 
     @property
@@ -100,27 +108,63 @@ def plan(
     episodes: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
+    arm: str | None = None,
+    time: str | None = None,
+    state: str | None = None,
+    action: str | None = None,
+    group: str | None = None,
+    layout: str | None = None,
+    columns: Iterable[Any] | None = None,
+    states: Iterable[Any] | None = None,
+    missing: Iterable[Any] | None = None,
+    actions: Iterable[Any] | None = None,
+    slot: Any = None,
+    round_gaps: bool | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    keep_far_dates: bool | None = None,
+    carry: Iterable[Any] | None = None,
     **reading: Any,
 ) -> Plan:
-    """Work out each arm's belief from a log, and choose whom to activate.
+    """Work out each arm's belief from a log, and choose which arms to activate next.
 
     Args:
         arms: A `Fitted`, an instance, or the path of a file of either.
-        log: A path, a data frame, or what `read_log` made of one.
+        log: A path, a data frame, a dict of columns or a `Log`.
         budget: How many arms to activate. With costs, what a slot may spend: a number, or a dict
             by resource.
         costs: By the name of each active action, its cost: a number, or a dict by resource. One
             number serves for all actions. The default keeps the arms' own, which are 1 after a fit.
         now: A time or a date in the slot to plan. The default is the slot after the log's last.
         unavailable: Names to leave out, or the `Path` of a file of them.
-        drop_after: Leave out the arms that were not seen in the log's last so many slots.
+        drop_after: Leave out the arms that were not seen in this many of the log's last slots.
         policy: A name, a `Policy` class or a function of a view. The default is "whittle", or
             "lagrangian" if there are several active actions or resources.
         discount, horizon, at_most: The defaults are the instance's, or else 0.95, 50 and False.
-        episodes: For the gain over round robin. 0 skips it; the default falls with the size.
-        reading: Arguments of `read_log`. The default reads it as the fitted log was read.
-            `carry=["Phone"]` adds that column of the log to the list, as text.
+        episodes: How many to simulate for the gain over round robin. 0 skips the gain, and the
+            default is smaller for larger problems.
+        seed: The seed of that simulation, and of a policy's own random numbers.
+        progress: Called with the work under way and the share of it that is done.
+        carry: Headings of columns of the log, such as "Phone", to add to the list as text.
+        arm, time, state, action, group, layout, columns: Where the log has what, as in `read_log`.
+            By default the log is read in every way as the fitted one was.
+        states, missing, actions, slot, round_gaps, date_order, keep_far_dates: How its values and
+            times are read, as in `read_log`.
+        encoding, sheet, **reading: The other arguments of `read_log`.
+
+    Returns:
+        A `Plan`, with the list of arms and its estimated gain over round robin.
+
+    Raises:
+        InputError: If the log cannot be read or does not match the arms, or an argument is invalid.
+
+    >>> log = {"arm": ["a", "b", "a", "b"], "time": [0, 0, 1, 1], "state": [0, 1, 0, 1]}
+    >>> fitted = fit_arms(log, reward=[0, 1], pooling="all")
+    >>> plan(fitted, log, budget=1, episodes=0).arms
+    ['b']
     """
+    reading |= reading_among(locals())
     seed = checks.seed(seed)
     if episodes is not None:
         episodes = checks.whole_number("episodes", episodes, low=0, limit=MAX_EPISODES)
@@ -144,12 +188,12 @@ def plan(
         if policy is None:
             has_one_price = situation.roster.instance.kinds.costs.shape[1:] == (2, 1)
             policy = "whittle" if has_one_price else "lagrangian"
-        label, build, time = label_of(policy), builder_of(policy), situation.time
-        settings = {"now": time, "budget": source.budget, "policy": label, **source.settings}
+        label, build, now = label_of(policy), builder_of(policy), situation.time
+        settings = {"now": now, "budget": source.budget, "policy": label, **source.settings}
         settings |= {"seed": seed, **({"drop_after": drop_after} if drop_after else {})}
         settings["episodes"] = 0
         said = situation.notes, (*listing.headlines(situation),), listing.columns(situation)
-        found = Plan([], time, [], None, None, settings, *said)
+        found = Plan([], now, [], None, None, settings, *said)
         if not len(situation.order):
             return found
         own = [situation.roster.instance.arms[n] for n in situation.order.tolist()]

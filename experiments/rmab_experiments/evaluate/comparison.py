@@ -4,6 +4,8 @@ Episodes run in blocks whose size depends on the instance alone. Block i has its
 spawned from the seed, so every policy meets the same draws on any number of threads.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -44,12 +46,17 @@ _SLOTS_REPLAYED = 20  # to notice a policy that remembers without saying so
 
 @dataclass(frozen=True)
 class PolicyResult(Estimate):
-    """The discounted return over episodes, and the undiscounted reward slot by slot.
+    """One policy's result in a `Comparison`: an `Estimate` of its discounted reward, and more.
 
     Attributes:
+        curve: The undiscounted reward slot by slot, as a `Curve`.
         used: With costs, how much of each resource the policy used in a slot, on average.
         prices: With costs, `lagrangian`'s price of each resource in each slot. It is what one more
             unit in that slot would add to the upper bound, before discounting.
+
+    >>> result = compare("six-arm", ["myopic"], episodes=1_000)["myopic"]
+    >>> round(result.mean, 2), round(result.margin, 2)
+    (4.89, 0.04)
     """
 
     curve: Curve = field(repr=False, compare=False)
@@ -59,7 +66,14 @@ class PolicyResult(Estimate):
 
 @dataclass(frozen=True, repr=False)
 class Comparison(ByName[PolicyResult]):
-    """The result of each policy, by its name."""
+    """The result of `compare`: a mapping from each policy's label to its `PolicyResult`.
+
+    It keeps the `instance`, `episodes`, `seed` and kind of `rewards` that `compare` was given.
+
+    >>> results = compare("six-arm", ["whittle", "random"], episodes=1_000)
+    >>> round(results.difference("whittle", "random").mean, 2)
+    2.02
+    """
 
     instance: Instance
     episodes: int
@@ -119,13 +133,28 @@ def compare(
     rewards: str = "sampled",
     progress: Progress | None = None,
 ) -> Comparison:
-    """Estimate each policy's expected discounted reward.
+    """Simulate policies on the same random numbers, and estimate each one's discounted reward.
 
     Args:
+        instance: An `Instance`, a shipped name or a path.
         policies: Anything that `make_policy` takes. A mapping also gives each its label.
-        rewards: "expected" averages each slot's reward over the beliefs. "controlled" averages
-            the losses against the upper bound. The mean is the same, and each has a smaller error.
+        episodes: The number of episodes for each policy.
+        seed: The same seed gives the same episodes, on any number of threads.
+        rewards: "sampled" pays by the hidden states. "expected" averages each slot's reward over
+            the beliefs. "controlled" averages the losses against the upper bound. All three have
+            the same mean, and the last two have a smaller error.
         progress: Called with the policy under way and the share of the work done.
+
+    Returns:
+        A `Comparison`, which prints as a table and maps each label to its `PolicyResult`.
+
+    Raises:
+        InputError: If a policy is unknown or does not suit the instance, or an argument is invalid.
+        TooLargeError: If a policy or the simulation would take too long.
+
+    >>> results = compare("six-arm", ["whittle", "random"], episodes=1_000, seed=0)
+    >>> round(results["whittle"].mean, 2), round(results["random"].mean, 2)
+    (5.09, 3.07)
     """
     instance = load_instance(instance)
     episodes = checks.whole_number("episodes", episodes, limit=MAX_EPISODES)

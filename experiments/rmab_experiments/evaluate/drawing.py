@@ -3,6 +3,8 @@
 Matplotlib is slow to load, so it is imported only once something is drawn.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -47,7 +49,7 @@ def plain(text: str, width: int = 48) -> str:
 
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.8, 3.4), make: Any = None
-) -> tuple["Figure", list["Axes"]]:
+) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, each of `size` inches. By default it needs no display."""
     from matplotlib.figure import Figure
 
@@ -56,7 +58,7 @@ def new_figure(
 
 
 def panels(
-    plot: Callable[["Axes", Any], object],
+    plot: Callable[[Axes, Any], object],
     subjects: Collection[Any],
     size: tuple[float, float] = (4.8, 3.4),
     columns: int = 3,
@@ -70,7 +72,7 @@ def panels(
         legend: The number of columns of a legend below all panels, which names the first's curves.
     """
 
-    def draw(make: Any = None) -> "Figure":
+    def draw(make: Any = None) -> Figure:
         across = min(columns, len(subjects))
         figure, axes = new_figure(math.ceil(len(subjects) / across), across, size, make)
         for ax, subject in zip(axes, subjects, strict=False):
@@ -87,7 +89,7 @@ def panels(
     return draw
 
 
-def in_pyplot(draw: Drawing) -> "Figure":
+def in_pyplot(draw: Drawing) -> Figure:
     """The figure in our look, where a notebook and `pyplot.show` will find it."""
     from matplotlib import pyplot
 
@@ -96,14 +98,24 @@ def in_pyplot(draw: Drawing) -> "Figure":
 
 
 def plot_curves(
-    ax: "Axes",
+    ax: Axes,
     x: ArrayLike,
     curves: Mapping[str, ArrayLike],
     margins: Mapping[str, ArrayLike] | None = None,
     *,
     legend: bool = True,
 ) -> None:
-    """Curves over whole numbers. Each has smaller hollow markers than the last, so they nest."""
+    """Draw curves over whole numbers, with nested markers that stay distinct where curves coincide.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: The positions, which all curves share.
+        curves: Each curve's values, by its label.
+        margins: By label, half the width of a band around the curve.
+        legend: Whether to add a legend.
+
+    >>> plot_curves(plt.gca(), [1, 2, 3], {"mine": [0.2, 0.5, 0.6]})
+    """
     from matplotlib.ticker import MaxNLocator
 
     x = np.asarray(x)
@@ -126,8 +138,15 @@ def plot_curves(
         ax.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), labelspacing=0.8)
 
 
-def plot_intervals(ax: "Axes", estimates: Mapping[str, tuple[float, float]]) -> None:
-    """A point and an error bar per name, from (mean, margin)."""
+def plot_intervals(ax: Axes, estimates: Mapping[str, tuple[float, float]]) -> None:
+    """Draw a point and an error bar for each of several estimates.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        estimates: By label, a mean and half the width of its interval.
+
+    >>> plot_intervals(plt.gca(), {"mine": (3.2, 0.1), "theirs": (3.0, 0.2)})
+    """
     means, margins = np.array(list(estimates.values()), dtype=float).reshape(-1, 2).T
     rows = range(len(estimates))
     ax.errorbar(
@@ -137,7 +156,15 @@ def plot_intervals(ax: "Axes", estimates: Mapping[str, tuple[float, float]]) -> 
     ax.set_ylim(len(estimates) - 0.5, -0.5)
 
 
-def plot_bands(ax: "Axes", x: ArrayLike, results: Mapping[str, Any]) -> None:
-    """The `curve` of each result, with its 95% band."""
+def plot_bands(ax: Axes, x: ArrayLike, results: Mapping[str, Any]) -> None:
+    """Draw the `curve` of each result, with its 95% band.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: The positions of the curves' points.
+        results: By label, each `PolicyResult` or `LearnerResult`.
+
+    >>> plot_bands(plt.gca(), range(6), compare("six-arm", ["myopic"], episodes=100))
+    """
     means = {name: result.curve.means for name, result in results.items()}
     plot_curves(ax, x, means, {name: result.curve.margins for name, result in results.items()})

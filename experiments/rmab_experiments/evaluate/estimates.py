@@ -1,5 +1,7 @@
 """Means with their sampling error."""
 
+from __future__ import annotations
+
 import base64
 import math
 from dataclasses import dataclass, field
@@ -16,7 +18,17 @@ _RESIDUALS_KEPT = 5_000
 
 @dataclass(frozen=True)
 class Estimate(Tabular):
-    """The mean of independent samples. With one sample, the error is NaN."""
+    """The mean of independent samples, with its standard error and 95% interval.
+
+    Attributes:
+        mean: The samples' mean.
+        stderr: Its standard error, which is NaN if there is only one sample.
+        samples: The samples, such as each episode's discounted reward.
+
+    >>> estimate = Estimate.of(np.array([1.0, 2.0, 3.0]))
+    >>> estimate.mean, round(estimate.stderr, 3), round(estimate.margin, 3)
+    (2.0, 0.577, 2.484)
+    """
 
     mean: float
     stderr: float
@@ -79,14 +91,24 @@ def residuals_are_sound(text: str, samples: int) -> bool:
 
 
 class Curve:
-    """The mean reward of each slot, gathered from batches without keeping them."""
+    """A mean at each of several times, with its error. It is the `curve` of a result.
+
+    Args:
+        count: The number of episodes or runs that were averaged.
+        means: Their mean at each time.
+        squares: At each time, the sum of their squared deviations from the mean.
+
+    >>> curve = compare("six-arm", ["myopic"], episodes=100)["myopic"].curve
+    >>> curve.means.shape, curve.margins.shape
+    ((6,), (6,))
+    """
 
     def __init__(self, count: int, means: Floats, squares: Floats) -> None:
         self.count = count
         self.means = means
         self._squares = squares  # summed squared deviations from the means
 
-    def merged(self, other: "Curve") -> "Curve":
+    def merged(self, other: Curve) -> Curve:
         """Both batches as one, by the update of Chan, Golub and LeVeque."""
         count, shift = self.count + other.count, other.means - self.means
         squares = self._squares + other._squares + shift**2 * self.count * other.count / count
@@ -94,6 +116,7 @@ class Curve:
 
     @property
     def stderrs(self) -> Floats:
+        """The standard error of each mean."""
         if self.count < 2:
             return np.full_like(self.means, math.nan)
         return np.sqrt(self._squares / (self.count * (self.count - 1)))

@@ -1,5 +1,7 @@
 """A policy's value without sampling: follow every outcome, merging those with equal futures."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from rmab_baselines import Optimal, Random
@@ -26,11 +28,21 @@ _SLOT_OVERHEAD = 1e4  # in entries: what a slot costs however few its branches
 
 
 def exact_value(instance: InstanceLike, policy: PolicyLike) -> float:
-    """A policy's expected discounted reward over the horizon.
+    """Compute a policy's expected discounted reward exactly, by following every outcome.
+
+    Args:
+        instance: An `Instance`, a shipped name or a path.
+        policy: Anything that `make_policy` takes.
+
+    Returns:
+        The expected discounted reward over the horizon.
 
     Raises:
-        TooLargeError: if the tree of outcomes is too large.
-        InputError: if the policy keeps memory or draws random numbers, but for `random`.
+        InputError: If the policy keeps memory or draws random numbers. "random" is allowed.
+        TooLargeError: If the tree of outcomes is too large.
+
+    >>> round(exact_value("six-arm", "t-step:5"), 3)
+    5.101
     """
     instance = load_instance(instance)
     built = make_policy(policy, instance)

@@ -1,5 +1,7 @@
 """Find the policy or the learner that a name, class, function or object stands for."""
 
+from __future__ import annotations
+
 import functools
 import importlib
 import numbers
@@ -61,6 +63,16 @@ def make_policy(policy: PolicyLike, instance: InstanceLike) -> Policy:
             saved agent, a `Policy` class or object, a function from a `View` to scores, or an
             object with a Stable-Baselines3 style `predict`. `functools.partial` sets the other
             arguments of a class or a function.
+        instance: An `Instance`, a shipped name or a path.
+
+    Returns:
+        The `Policy`, whose `act` plays it in an environment.
+
+    Raises:
+        InputError: If the policy is unknown, or does not suit the instance.
+
+    >>> make_policy("t-step:3", "six-arm").depth
+    3
     """
     build, instance = builder_of(policy), load_instance(instance)
     with blamed_on(label_of(policy)):

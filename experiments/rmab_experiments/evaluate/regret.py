@@ -4,6 +4,8 @@ Each slot counts its expected reward under the true beliefs, which has the mean 
 and less noise.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -36,11 +38,18 @@ _CURVE_POINTS = 200
 
 @dataclass(frozen=True)
 class LearnerResult(Estimate):
-    """The regret of whole runs: the reference's reward less the learner's, summed undiscounted.
+    """One learner's result in `Regrets`: an `Estimate` of its regret over a whole run.
+
+    The regret is the reference's reward minus the learner's, summed without discounting.
 
     Attributes:
-        reward_per_slot: The learner's mean reward, whose error is in `rewards`.
-        slots, curve: The regret so far after each of these numbers of slots.
+        reward_per_slot: The learner's mean reward in a slot.
+        rewards: That mean as an `Estimate`, with its error.
+        slots: The numbers of slots at which `curve` is measured.
+        curve: The regret so far at each of `slots`, as a `Curve`.
+
+    >>> regret("six-arm", ["thompson"], runs=2)["thompson"].slots.tolist()
+    [1, 2, 3, 4, 5, 6]
     """
 
     reward_per_slot: float
@@ -51,9 +60,17 @@ class LearnerResult(Estimate):
 
 @dataclass(frozen=True, repr=False)
 class Regrets(ByName[LearnerResult]):
-    """The result of each learner, by its name. `reference_reward` is per slot.
+    """The result of `regret`: a mapping from each learner's label to its `LearnerResult`.
 
-    With `resample`, every episode had new arms, and `instance` is one example of their family.
+    It keeps the settings that `regret` was given. With `resample`, every episode had new arms, and
+    `instance` is one example of their family.
+
+    Attributes:
+        reference_reward: An `Estimate` of the reference policy's mean reward in a slot.
+
+    >>> results = regret("six-arm", ["thompson", "plug-in"], runs=2)
+    >>> [row["learner"] for row in results.rows()]
+    ['thompson', 'plug-in']
     """
 
     instance: Instance
@@ -79,7 +96,7 @@ class Regrets(ByName[LearnerResult]):
         title += " (new arms in every episode)" * self.resample
         return [Section(title, self.rows())]
 
-    def _draw(self, ax: "drawing.Axes") -> None:
+    def _draw(self, ax: drawing.Axes) -> None:
         drawing.plot_bands(ax, next(iter(self.values())).slots, self)
         ax.set(xlabel="slots", ylabel=f"cumulative regret against {drawing.plain(self.reference)}")
 
@@ -98,13 +115,26 @@ def regret(
     """Estimate how much each learner loses by not knowing the matrices.
 
     Args:
+        instance: An `Instance`, a shipped name or a path.
         learners: Built-in names, "module:attribute", or `Learner` classes. A mapping labels them.
-        runs: Independent runs, each with a new learner.
+        runs: The number of independent runs, each with a new learner.
         episodes: Episodes in a run. The learner keeps what it has learnt between them.
+        seed: The same seed gives the same runs.
         reference: A policy, which knows the matrices. It need not be optimal, so regret can be
             negative.
         resample: Draw new arms for every episode. `instance` is then a family's name or a function
             of `seed`, and a learner keeps only what its `carried_to` passes on.
+        progress: Called with the learner under way and the share of the work done.
+
+    Returns:
+        A `Regrets`, which prints as a table and maps each label to its `LearnerResult`.
+
+    Raises:
+        InputError: If the instance has costs, or a learner is unknown or refuses it.
+        TooLargeError: If the runs would take too long.
+
+    >>> regret("six-arm", ["thompson"], runs=5, episodes=3)["thompson"].mean > 0
+    True
     """
     family = Resampler(instance) if checks.flag("resample", resample) else None
     instance = family.example if family else load_instance(cast(InstanceLike, instance))

@@ -1,5 +1,7 @@
 """Train PPO, DQN or the shared agent on the batched simulator, scoring the agent as it learns."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import io
@@ -39,9 +41,17 @@ _NOT_SETTINGS = {"policy", "env", "seed", "device"}
 
 @dataclass(frozen=True)
 class Trained:
-    """An agent, and its learning curve: the greedy policy's return after so many steps.
+    """The result of `train`: an agent and its learning curve, with the settings that made them.
 
-    The curve is the mean over the instances in `scored_on`.
+    Attributes:
+        agent: The agent, which `compare` takes as a policy.
+        curve: A row for each checkpoint, with its `steps`, and the `mean` and 95% `margin` of the
+            greedy policy's discounted reward.
+        seconds: How long the training took.
+        scored_on: The instances over which the curve is averaged.
+
+    >>> train("six-arm", "dqn", steps=64, checkpoints=1).curve[0]["steps"]
+    0
     """
 
     agent: Any
@@ -54,6 +64,7 @@ class Trained:
     scored_on: tuple[Instance, ...] = ()
 
     def save(self, path: Path) -> Path:
+        """Write the agent to a .zip file, whose path then serves as a policy."""
         archive = io.BytesIO()
         self.agent.save(archive)
         return write_atomically(path, archive.getvalue())
@@ -169,11 +180,15 @@ def train(
     checkpoints: int | None = None,
     resample: bool = False,
 ) -> Trained:
-    """Train for `steps` environment steps, rounded up to whole batches.
+    """Train an RL agent on an instance, and score it as it learns.
 
     Args:
         instance: An `Instance`, a shipped name or a path.
         algorithm: "ppo", "dqn" or "shared".
+        steps: The number of environment steps, which is rounded up to whole batches. The default
+            is a million for PPO and 200,000 for DQN, and depends on the instance for "shared".
+        seed: The seed of the agent and of its episodes.
+        progress: Called with the latest score and the share of the steps done.
         observations: "beliefs" or "history", as in the environments.
         settings: For PPO and DQN, arguments of the Stable-Baselines3 class, and `envs`, the most
             environments to step at once. `learning_rate` falls to a tenth. For "shared", the
@@ -184,10 +199,14 @@ def train(
             function of `seed`, and the curve is scored on its instances with seeds 0 to 4.
 
     Returns:
-        The agent, which `compare` takes as a policy, and its learning curve.
+        A `Trained`, with the agent and its learning curve.
 
     Raises:
         InputError: If a setting is unknown or invalid, or Stable-Baselines3 is not installed.
+
+    >>> trained = train("six-arm", "dqn", steps=64, checkpoints=1)
+    >>> list(compare("six-arm", {"dqn": trained.agent}, episodes=100))
+    ['dqn']
     """
     source = source_of(instance, resample)
     instance, family = (source.example, source) if isinstance(source, Resampler) else (source, None)

@@ -1,5 +1,7 @@
 """The reports that score policies or learners side by side: `rmab compare`, `learn` and `train`."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 from collections.abc import Iterable, Mapping
@@ -168,7 +170,7 @@ def _report(
     note: str,
     comparison: Comparison | None = None,
 ) -> Report:
-    def plot(ax: "plots.Axes", by_slot: Comparison | None) -> None:
+    def plot(ax: plots.Axes, by_slot: Comparison | None) -> None:
         if by_slot is not None:
             plots.plot_slot_rewards(ax, by_slot)
             return
@@ -201,8 +203,15 @@ def _report(
     )
 
 
-def plot_regret(ax: "plots.Axes", regrets: Regrets) -> None:
-    """Each learner's regret so far, with its 95% band."""
+def plot_regret(ax: plots.Axes, regrets: Regrets) -> None:
+    """Draw each learner's cumulative regret, with its 95% band.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        regrets: The result of `regret`.
+
+    >>> plot_regret(plt.gca(), regret("six-arm", ["thompson"], runs=2))
+    """
     regrets.plot(ax)
 
 
@@ -242,7 +251,7 @@ def training_report(instance: Instance, trained: Trained) -> Report:
     reference = reference_for(instance)
     scored = simulation_report(comparison, reference)
 
-    def plot(ax: "plots.Axes", curve: list[Row]) -> None:
+    def plot(ax: plots.Axes, curve: list[Row]) -> None:
         steps, means, margins = ([row[key] for row in curve] for key in curve[0])
         plots.plot_curves(ax, steps, {name: means}, {name: margins}, legend=False)
         ax.axhline(comparison["myopic"].mean, color=plots.COLOURS[4], ls=":", label="myopic")

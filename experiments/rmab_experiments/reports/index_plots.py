@@ -1,5 +1,7 @@
 """An arm's index by the time since it was seen, by state or by belief, and its boundaries."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -51,8 +53,15 @@ def _where_finite(
     return np.concatenate([_where_finite(index, arm, row[None], discount) for row in beliefs])
 
 
-def plot_index_by_age(ax: "Axes", arm: Arm, discount: float, depth: int, rule: str) -> None:
-    """A line (Whittle) and rings (t-step) for each state that the arm was last seen in."""
+def plot_index_by_age(ax: Axes, arm: Arm, discount: float, depth: int, rule: str) -> None:
+    """Draw a hidden arm's index against the slots since it was seen, for each state seen then.
+
+    Args:
+        ax: The Matplotlib axes to draw on. The Whittle index is a line, and the t-step one rings.
+        arm, discount, depth, rule: As in `t_step_index`.
+
+    >>> plot_index_by_age(plt.gca(), load_instance("six-arm").arms[0], 0.9, 5, "threshold")
+    """
     ages = np.arange(1, _AGES + 1)
     for state, colour in zip(_some_states(arm), plots.COLOURS[1:], strict=False):
         beliefs = np.array([arm.belief_after(state, age) for age in ages.tolist()])
@@ -66,8 +75,15 @@ def plot_index_by_age(ax: "Axes", arm: Arm, discount: float, depth: int, rule: s
     ax.legend(fontsize=7)
 
 
-def plot_index_by_state(ax: "Axes", arm: Arm, discount: float) -> None:
-    """An observed arm's finite indices."""
+def plot_index_by_state(ax: Axes, arm: Arm, discount: float) -> None:
+    """Draw an observed arm's Whittle index in each state where it is finite.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        arm, discount: As in `whittle_index`.
+
+    >>> plot_index_by_state(plt.gca(), load_instance("age-of-information").arms[0], 0.9)
+    """
     indices = indices_of(arm, discount).by_state()
     finite = np.flatnonzero(np.isfinite(indices))
     ax.plot(finite, indices[finite], "o", color=plots.COLOURS[1], markersize=4)
@@ -79,8 +95,16 @@ def plot_index_by_state(ax: "Axes", arm: Arm, discount: float) -> None:
     ax.set(xlabel="state", ylabel="index", xlim=(-0.5, arm.states - 0.5))
 
 
-def plot_index_by_belief(ax: "Axes", arm: Arm, belief: Floats, discount: float) -> None:
-    """A noisy arm's index as one state's chance varies, the others keeping their proportions."""
+def plot_index_by_belief(ax: Axes, arm: Arm, belief: Floats, discount: float) -> None:
+    """Draw an arm's Whittle index and its error as the chance of each state varies.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        arm, discount: As in `whittle_index`.
+        belief: The belief to mark. As one chance varies, the others keep its proportions.
+
+    >>> plot_index_by_belief(plt.gca(), load_instance("six-arm").arms[0], np.full(3, 1 / 3), 0.9)
+    """
     states = _some_states(arm) if arm.states > 2 else [arm.states - 1]
     chances = _CHANCES if arm.states > 1 else np.ones(1)
     here = _where_finite(whittle_index, arm, belief[None], discount)
@@ -99,11 +123,21 @@ def plot_index_by_belief(ax: "Axes", arm: Arm, belief: Floats, discount: float) 
 
 
 def plot_boundaries(
-    ax: "Axes", arm: Arm, belief: Floats, discount: float, depth: int
-) -> list["Line2D"]:
-    """On the three-state simplex, each boundary through the belief. Returns legend handles.
+    ax: Axes, arm: Arm, belief: Floats, discount: float, depth: int
+) -> list[Line2D]:
+    """Draw the beliefs of a three-state arm that have the same index as a given one.
 
-    A boundary joins the beliefs that are indifferent at the same subsidy as this one.
+    Args:
+        ax: The Matplotlib axes to draw on.
+        arm, discount: As in `whittle_index`.
+        belief: The belief through which each boundary passes.
+        depth: Boundaries are drawn for the Whittle index, and for 1, 2 and this many slots left.
+
+    Returns:
+        The handles for a legend.
+
+    >>> arm = load_instance("six-arm").arms[0]
+    >>> handles = plot_boundaries(plt.gca(), arm, np.full(3, 1 / 3), 0.9, 3)
     """
     from matplotlib.tri import Triangulation  # slow to load
 

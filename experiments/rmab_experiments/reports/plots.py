@@ -1,5 +1,7 @@
 """Figures as files, and the drawing functions under the names that reports use."""
 
+from __future__ import annotations
+
 import io
 import json
 import warnings
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 _DPI = 170
 
 
-def _fix_layout(figure: "Figure") -> Any:
+def _fix_layout(figure: Figure) -> Any:
     """Place everything once, not anew for each format, and return the box that holds it all."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -62,7 +64,14 @@ def rendered(draw: Drawing, provenance: dict[str, Any]) -> dict[str, bytes]:
     return images
 
 
-def plot_slot_rewards(ax: "Axes", comparison: Comparison) -> None:
-    """Each policy's mean reward slot by slot, with its 95% band."""
+def plot_slot_rewards(ax: Axes, comparison: Comparison) -> None:
+    """Draw each policy's mean reward slot by slot, with its 95% band.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        comparison: The result of `compare`.
+
+    >>> plot_slot_rewards(plt.gca(), compare("six-arm", ["myopic"], episodes=100))
+    """
     plot_bands(ax, np.arange(1, comparison.instance.horizon + 1), comparison)
     ax.set(xlabel="slot", ylabel="mean reward in the slot")

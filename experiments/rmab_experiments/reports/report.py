@@ -1,5 +1,7 @@
 """What a command found, as tables, notes and figures, and its JSON, CSV and image files."""
 
+from __future__ import annotations
+
 import itertools
 import json
 import math
@@ -55,7 +57,7 @@ class Report(Tabular):
     settings: dict[str, Any]
     tables: list[Table]
     notes: list[str] = field(default_factory=list)
-    figures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    figures: Mapping[str, Callable[[], Figure]] = field(default_factory=dict)
     archive: Callable[[], dict[str, Any]] = dict
     headlines: tuple[str, ...] = ()
 

@@ -4,6 +4,8 @@ Where all seeds have the same arms, an interval is over all their episodes. Wher
 the episodes of a seed share its arms, so the interval is over the seeds' means.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -94,6 +96,9 @@ class Study(Report):
 
     `rows()` gives the policies' table, or the learners' if there are only learners. The tables
     by name are "results", "learners", "cells" (a row for each seed), "instances" and "failures".
+
+    >>> study("six-arm", ["myopic"], seeds=2, episodes=20, workers=1).rows("cells")[1]["seed"]
+    1
     """
 
     sites: Sequence[Site] = ()
@@ -134,7 +139,7 @@ class Study(Report):
         return sites[0].difference(first, second, self.sampling[first])
 
     def plot(
-        self, ax: "drawing.Axes | None" = None, *, x: str | None = None, y: str | None = None
+        self, ax: drawing.Axes | None = None, *, x: str | None = None, y: str | None = None
     ) -> Any:
         """Draw each policy's gap against a key of the grid, with 95% intervals.
 

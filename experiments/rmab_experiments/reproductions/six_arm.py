@@ -1,5 +1,7 @@
 """The paper's four six-arm figures, evaluated exactly, beside unselected instances."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -67,6 +69,16 @@ def _checked_by_simulation(instance: Instance, curves: Curves, seed: int) -> lis
 
 
 def plot_average_rewards(ax: Axes, name: str, curves: Curves, *, legend: bool = True) -> None:
+    """Draw one of the paper's six-arm figures: the average reward per slot against the horizon.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        name: The instance's name, for the title.
+        curves: By the name of each of the paper's policies, its values. "optimal" must be one.
+        legend: Whether to add a legend.
+
+    >>> plot_average_rewards(plt.gca(), "six-arm", {"optimal": [0.6, 0.62]})
+    """
     horizons = np.arange(1, len(curves["optimal"]) + 1)
     labelled = {POLICIES[policy]: values for policy, values in curves.items()}
     plots.plot_curves(ax, horizons, labelled, legend=legend)

@@ -3,6 +3,8 @@
 An arm is indexable if, at every belief, the optimal action changes once as the subsidy rises.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +30,22 @@ MAX_GRID_ENTRIES = 50_000_000  # subsidies x depths
 def check_indexability(
     arm: Arm, discount: float, *, max_age: int = 1_000, also: ArrayLike | None = None
 ) -> Verdict:
-    """Run the exact test on the beliefs that the arm can reach, and on the beliefs in `also`.
+    """Test exactly whether an arm is indexable at the beliefs that it can reach.
 
-    An observed arm is tested in every state, at discount 1 too.
+    Args:
+        arm: A hidden or observed arm with two actions. An observed one is tested in every state.
+        discount: Above 0 and at most 1.
+        max_age: How many slots after an observation, or after the start, to follow the belief.
+        also: Further beliefs to test, of shape (..., K).
+
+    Returns:
+        A `Verdict`, which is true if the arm passed.
+
+    Raises:
+        InputError: If the arm is noisy, or an argument is invalid.
+
+    >>> print(check_indexability(Arm([[0.9, 0.1], [0.3, 0.7]], reward=[0, 1]), discount=0.9))
+    indexable at all ... reachable beliefs
     """
     indices = indices_of(arm, whittle_discount(discount))
     return indices.verdict(checks.whole_number("max_age", max_age, limit=MAX_HORIZON - 1), also)
@@ -38,11 +53,16 @@ def check_indexability(
 
 @dataclass(frozen=True, eq=False)
 class GridVerdict:
-    """The outcome of the paper's Algorithm 2 at one belief.
+    """The result of `grid_indexability`. It is true if the arm passed the test.
 
     Attributes:
+        indexable: Whether the subsidies agree from some depth before the last.
         settled_from: The paper's t_n: from this depth on, the subsidies agree. None if they do not.
         subsidies: For each depth from 1, the subsidies at which the t-step gap is zero.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> len(grid_indexability(arm, [0.5, 0.5], discount=0.9, max_depth=10).subsidies)
+    10
     """
 
     indexable: bool
@@ -64,17 +84,34 @@ def grid_indexability(
     index_tolerance: float = 5e-3,
     interval: tuple[float, float] | None = None,
 ) -> GridVerdict:
-    """The paper's Algorithm 2: do the roots of the t-step gap agree as the depth grows?
+    """Run the paper's numerical test of indexability (its Algorithm 2) at one belief.
 
-    A root is a grid point with |gap| below `gap_tolerance`, or a change of sign between two. A
-    depth without a root never counts as agreement.
+    The test asks whether the roots of the t-step gap agree as the depth grows. A root is a grid
+    point at which the gap is within `gap_tolerance` of zero, or a change of sign between two. A
+    depth without a root never counts as agreement. `check_indexability` is the exact test.
 
     Args:
-        max_depth: The paper's t_max.
-        grid_step: Its Delta_m. This and both tolerances are shares of the rewards' range.
-        gap_tolerance: Its epsilon_m.
-        index_tolerance: Its epsilon_ind.
-        interval: Its M. The default holds every root, and is [0, 1] for the paper's rewards.
+        arm: An arm with two actions, which shows its state when active and nothing otherwise.
+        belief: One belief, of shape (K,).
+        discount: Above 0 and at most 1.
+        max_depth: The greatest depth, the paper's t_max.
+        grid_step: The spacing of the subsidies, its Delta_m. This and both tolerances are shares of
+            the rewards' range.
+        gap_tolerance: The gap that counts as zero, its epsilon_m.
+        index_tolerance: How far apart the roots may be and still agree, its epsilon_ind.
+        interval: The range of subsidies, its M. The default holds every root, and is [0, 1] for the
+            paper's rewards.
+
+    Returns:
+        A `GridVerdict`, which is true if the arm passed.
+
+    Raises:
+        InputError: If the arm is observed or noisy, or an argument is invalid.
+        TooLargeError: If the grid is too fine.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> grid_indexability(arm, [0.5, 0.5], discount=0.9).indexable
+    True
     """
     if not (indices := indices_of(arm, discount)).has_t_step:
         raise indices.refusal("the grid test", indices.test_to_use)

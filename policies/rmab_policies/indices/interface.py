@@ -1,5 +1,7 @@
 """What can be asked about one arm's indices, however the arm is seen."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -18,7 +20,16 @@ _ENTRIES_SHOWN = 20  # of a one-hot belief
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """A belief at which the optimal action changes at each of several subsidies."""
+    """Evidence that an arm is not indexable: a belief whose optimal action changes more than once.
+
+    Attributes:
+        belief: The belief, of shape (K,).
+        subsidies: The subsidies at which the optimal action changes, in increasing order.
+
+    >>> arm = load_instance("non-indexable").arms[0]
+    >>> len(check_indexability(arm, discount=0.95, max_age=3).witness.subsidies)
+    3
+    """
 
     belief: Floats
     subsidies: Floats
@@ -26,14 +37,17 @@ class Witness:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The outcome of the exact test on an arm's reachable beliefs. It says nothing of the others.
+    """The result of `check_indexability`. It says nothing of beliefs that were not checked.
 
     Attributes:
-        indexable: No belief that was checked has more than one indifference subsidy.
-        beliefs_checked: Beliefs within 1e-10 of the one before count as one.
+        indexable: Whether every belief that was checked has only one indifference subsidy.
+        beliefs_checked: Their number. Beliefs within 1e-10 of the one before count as one.
         max_age: How many slots after an observation, or after the start, were followed.
-        complete: Every chain of beliefs settled or repeated before `max_age`.
-        witness: The first belief that failed.
+        complete: Whether every chain of beliefs settled or repeated before `max_age`.
+        witness: The `Witness` of the first belief that failed, or None.
+
+    >>> bool(check_indexability(load_instance("non-indexable").arms[0], discount=0.95, max_age=3))
+    False
     """
 
     indexable: bool

@@ -4,6 +4,8 @@ An index is a subsidy for one passive slot, so it does not depend on what an act
 index per unit of cost is that subsidy over the cost. An arm with several actions has no index.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -79,42 +81,95 @@ def check_t_step(instance: Instance) -> None:
 
 
 def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
-    """The Whittle index of each belief: shape (..., K) gives shape (...).
+    """Compute an arm's Whittle index at each of some beliefs.
 
-    It is the smallest subsidy at which passivity is optimal, so it is defined on non-indexable
-    arms too. Discount 1 gives its limit, the long-run average index, or an error if that is not
-    finite. An observed arm's beliefs must be one-hot. The arm must have two actions. Like every
-    index here, it is not divided by the arm's cost; the index policies do that when they rank.
+    The index is the smallest subsidy at which the passive action is optimal, so it is defined on
+    non-indexable arms too. Like every index here, it is not divided by the arm's cost; the index
+    policies do that when they rank.
 
     As a share of the rewards' range (or of the index, if that is larger), the error is below 1e-8
     on observed arms. In the paper's model it is below 1e-9 for discounts up to 0.9999, and about
     1e-7 at discount 1. A noisy arm's index is approximate.
+
+    Args:
+        arm: An arm with two actions.
+        beliefs: One belief, or many of shape (..., K). An observed arm's must be one-hot.
+        discount: Above 0 and at most 1. At 1 it gives the limit, the long-run average index.
+
+    Returns:
+        The indices, of shape (...).
+
+    Raises:
+        InputError: If an argument is invalid, or the long-run average index is not finite.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> whittle_index(arm, [[0.5, 0.5], [0.2, 0.8]], discount=0.9).round(3)
+    array([0.61, 0.8 ])
     """
     return indices_of(arm, whittle_discount(discount)).whittle(beliefs)
 
 
 def whittle_index_error(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
-    """The error of `whittle_index` at each belief: shape (..., K) gives shape (...).
+    """Estimate the error of `whittle_index` at each of some beliefs.
 
-    For a noisy arm it is an estimate from coarser solutions, and no bound. For any other it is
-    the tolerance of the exact method.
+    Args:
+        arm, beliefs, discount: As in `whittle_index`.
+
+    Returns:
+        The errors, of shape (...). A noisy arm's are estimated from coarser solutions, and are not
+        bounds. Any other arm's are the tolerance of the exact method.
+
+    Raises:
+        InputError: If an argument is invalid.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> float(whittle_index_error(arm, [0.5, 0.5], discount=0.9)) < 1e-8
+    True
     """
     return indices_of(arm, whittle_discount(discount)).error(beliefs)
 
 
 def indifference_subsidies(arm: Arm, belief: ArrayLike, discount: float) -> Floats:
-    """Every subsidy at which the optimal action at a belief changes, in increasing order.
+    """Find every subsidy at which the optimal action at a belief changes.
 
-    There is one where the arm is indexable. The first is always `whittle_index`.
+    Args:
+        arm, discount: As in `whittle_index`.
+        belief: One belief, of shape (K,).
+
+    Returns:
+        The subsidies in increasing order. The first is always `whittle_index`, and it is the only
+        one where the arm is indexable.
+
+    Raises:
+        InputError: If an argument is invalid.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> indifference_subsidies(arm, [0.5, 0.5], discount=0.9).round(3)
+    array([0.61])
     """
     indices = indices_of(arm, whittle_discount(discount))
     return indices.subsidies(indices.checked_one(belief))
 
 
 def finite_horizon_index(arm: Arm, beliefs: ArrayLike, discount: float, depth: int) -> Floats:
-    """m[t] with `depth` slots left: shape (..., K) gives shape (...). The discount may be 1.
+    """Compute the subsidy at which both actions are equally good when `depth` slots are left.
 
-    On a noisy arm it is approximate once the tree of signals has over 2,000 beliefs.
+    This is the paper's m[t]. On a noisy arm it is approximate once the tree of signals has over
+    2,000 beliefs.
+
+    Args:
+        arm, beliefs, discount: As in `whittle_index`.
+        depth: The number of slots left, this one included.
+
+    Returns:
+        The indices, of shape (...).
+
+    Raises:
+        InputError: If an argument is invalid.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> finite_horizon_index(arm, [[0.5, 0.5]], discount=0.9, depth=2).round(4)
+    array([0.5625])
     """
     indices = indices_of(arm, checks.discount_factor(discount))
     return indices.finite_horizon(beliefs, checks.whole_number("depth", depth, limit=MAX_DEPTH))
@@ -123,10 +178,27 @@ def finite_horizon_index(arm: Arm, beliefs: ArrayLike, discount: float, depth: i
 def t_step_index(
     arm: Arm, beliefs: ArrayLike, discount: float, depth: int = 5, rule: str = "threshold"
 ) -> Floats:
-    """The t-step index of each belief: shape (..., K) gives shape (...).
+    """Compute the t-step approximation of the Whittle index, of Jia and Liu (arXiv:2608.24167).
 
-    The "threshold" formula can leave the range of the rewards on rare beliefs. Its value is
-    returned as it is, or m[t] if its denominator vanishes.
+    Args:
+        arm: An arm with two actions, which shows its state when active and nothing otherwise.
+        beliefs: One belief, or many of shape (..., K).
+        discount: Above 0 and below 1.
+        depth: The number of slots to look ahead, t.
+        rule: "threshold" is the paper's Algorithm 1, which fixes the policy at the subsidy
+            `finite_horizon_index`. "self-consistent" lets the policy move with the subsidy.
+
+    Returns:
+        The indices, of shape (...). On rare beliefs the "threshold" formula leaves the range of the
+        rewards, and is returned as it is. Where its denominator vanishes, `finite_horizon_index` is
+        returned instead.
+
+    Raises:
+        InputError: If the arm is observed or noisy, or an argument is invalid.
+
+    >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
+    >>> t_step_index(arm, [[0.5, 0.5], [0.2, 0.8]], discount=0.9, depth=5).round(3)
+    array([0.61, 0.8 ])
     """
     if not isinstance(indices := indices_of(arm, discount), HiddenIndices):
         raise indices.refusal("the t-step index", "whittle_index or finite_horizon_index")

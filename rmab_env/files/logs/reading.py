@@ -1,8 +1,10 @@
 """Read a log as people keep one."""
 
+from __future__ import annotations
+
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -59,10 +61,13 @@ def read_log(
     state_count: int | None = None,
     **others: Any,
 ) -> Log:
-    """Read a CSV or Excel file, a data frame or a dict of columns. A `Log` is returned as it is.
+    """Read a log of arms' states and actions over time.
 
     Args:
-        arm, time, state, action, group: Headings, if not usual ones. "none" uses no column.
+        source: The path of a CSV or Excel file, a data frame or a dict of columns. A `Log` is
+            returned as it is.
+        arm, time, state, action, group: The headings of these columns, if they are not usual
+            ones. "none" uses no column.
         layout: "long", "row-per-arm" or "row-per-slot", if the headings do not show it.
         columns: The headings of a wide log that hold states, in the order of time.
         states: The states' names, in order. The default sorts those that occur.
@@ -72,6 +77,8 @@ def read_log(
         round_gaps: Round each gap between an arm's rows to whole slots, at least one. The default
             puts each row in the slot that holds its time.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        encoding: A text file's encoding. The default detects it.
+        sheet: A workbook's sheet. The default is the first that holds anything.
         keep_far_dates: Keep a few rows dated long after all others. The default takes their year
             to be mistyped, and leaves them out with a warning.
         carry: Headings of further columns, such as a phone number, to keep as text for each arm.
@@ -80,8 +87,19 @@ def read_log(
         state_count: How many states the rewards or a signal matrix imply. If the log writes so
             many, each is kept, even "Y" beside "Yes" or "No answer".
 
+    Returns:
+        The `Log`, which `fit_arms` and `plan` take in place of a file.
+
+    Raises:
+        InputError: If the source cannot be read as a log, or an argument is unknown or invalid.
+
     Warns:
         UserWarning: Of each guess that could change a result. It is among the log's notes too.
+
+    >>> rows = {"who": ["a", "a", "b"], "time": [0, 1, 1], "state": ["well", "ill", "well"]}
+    >>> log = read_log(rows, arm="who", states=["ill", "well"])
+    >>> log.arms, log.state.tolist()
+    (('a', 'b'), [1, 0, 1])
     """
     for key in others:
         raise unknown("argument", key, read_log.__kwdefaults__ or ())
@@ -129,6 +147,12 @@ def read_log(
     for doubt in reading.doubts:
         warnings.warn(doubt, stacklevel=2)
     return log
+
+
+def reading_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a caller's own arguments that were given, and that `read_log` takes."""
+    known = read_log.__kwdefaults__ or ()
+    return {key: arguments[key] for key in known if arguments.get(key) is not None}
 
 
 def _log(entries: Entries, carried: dict[str, Cells], rows: Ints, reading: Reading) -> Log:
