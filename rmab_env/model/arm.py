@@ -223,10 +223,12 @@ class Arm:
 
     @property
     def observation(self) -> Floats:
+        """The law of an active slot's signal in each state, of shape (K, signals)."""
         return self.signal_matrices.get("observation", fields.default_signals(False, self.states))
 
     @property
     def passive_observation(self) -> Floats:
+        """The law of a passive slot's signal in each state, of shape (K, signals)."""
         default = fields.default_signals(True, self.states)
         return self.signal_matrices.get("passive_observation", default)
 

@@ -34,7 +34,7 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
         The bound.
 
     Raises:
-        TooLargeError: If the arms have too many beliefs even for one stretched price.
+        TooLargeError: If there are too many distinct arms or states.
 
     >>> round(upper_bound("six-arm"), 2)
     5.15

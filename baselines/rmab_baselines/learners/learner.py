@@ -53,6 +53,7 @@ class Task:
 
     @property
     def arms(self) -> int:
+        """The number of arms."""
         return len(self.states)
 
 

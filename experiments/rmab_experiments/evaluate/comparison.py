@@ -68,6 +68,7 @@ class PolicyResult(Estimate):
 class Comparison(ByName[PolicyResult]):
     """The result of `compare`: a mapping from each policy's label to its `PolicyResult`.
 
+    `difference` pairs two policies' episodes, and `rows`, `plot` and `to_latex` present them all.
     It keeps the `instance`, `episodes`, `seed` and kind of `rewards` that `compare` was given.
 
     >>> results = compare("six-arm", ["whittle", "random"], episodes=1_000)

@@ -97,7 +97,7 @@ class Study(Report):
     `rows()` gives the policies' table, or the learners' if there are only learners. The tables
     by name are "results", "learners", "cells" (a row for each seed), "instances" and "failures".
 
-    >>> study("six-arm", ["myopic"], seeds=2, episodes=20, workers=1).rows("cells")[1]["seed"]
+    >>> study("six-arm", ["myopic"], seeds=2, episodes=20).rows("cells")[1]["seed"]
     1
     """
 

@@ -34,7 +34,7 @@ def check_indexability(
 
     Args:
         arm: A hidden or observed arm with two actions. An observed one is tested in every state.
-        discount: Above 0 and at most 1.
+        discount: Above 0 and below 1. An observed arm's may be 1.
         max_age: How many slots after an observation, or after the start, to follow the belief.
         also: Further beliefs to test, of shape (..., K).
 

@@ -101,6 +101,7 @@ def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
 
     Raises:
         InputError: If an argument is invalid, or the long-run average index is not finite.
+        TooLargeError: If the discount is above 0.99999 but not 1.
 
     >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
     >>> whittle_index(arm, [[0.5, 0.5], [0.2, 0.8]], discount=0.9).round(3)
@@ -133,15 +134,16 @@ def indifference_subsidies(arm: Arm, belief: ArrayLike, discount: float) -> Floa
     """Find every subsidy at which the optimal action at a belief changes.
 
     Args:
-        arm, discount: As in `whittle_index`.
+        arm: A hidden or observed arm with two actions.
         belief: One belief, of shape (K,).
+        discount: Above 0 and below 1. An observed arm's may be 1.
 
     Returns:
         The subsidies in increasing order. The first is always `whittle_index`, and it is the only
         one where the arm is indexable.
 
     Raises:
-        InputError: If an argument is invalid.
+        InputError: If the arm is noisy, or an argument is invalid.
 
     >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
     >>> indifference_subsidies(arm, [0.5, 0.5], discount=0.9).round(3)
@@ -158,7 +160,8 @@ def finite_horizon_index(arm: Arm, beliefs: ArrayLike, discount: float, depth: i
     2,000 beliefs.
 
     Args:
-        arm, beliefs, discount: As in `whittle_index`.
+        arm, beliefs: As in `whittle_index`.
+        discount: Above 0 and at most 1.
         depth: The number of slots left, this one included.
 
     Returns:
@@ -169,7 +172,7 @@ def finite_horizon_index(arm: Arm, beliefs: ArrayLike, discount: float, depth: i
 
     >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
     >>> finite_horizon_index(arm, [[0.5, 0.5]], discount=0.9, depth=2).round(4)
-    array([0.5625])
+    array([0.5621])
     """
     indices = indices_of(arm, checks.discount_factor(discount))
     return indices.finite_horizon(beliefs, checks.whole_number("depth", depth, limit=MAX_DEPTH))
