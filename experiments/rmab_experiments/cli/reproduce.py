@@ -22,6 +22,7 @@ _EXPERIMENTS = click.Choice([*reproductions.PAPER, "all", *reproductions.OTHERS]
 @click.option("--seeds", type=int, help="Runs of a method on a task.  [default: 3]")
 @click.option("--effort", type=float, help="Multiplies every training budget.  [default: 1]")
 @click.option("--quick", is_flag=True, help="Default to three tasks, at a quarter of the effort.")
+@click.option("--untuned", is_flag=True, default=None, help="Give methods their default settings.")
 @shared.runner_options
 def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any) -> int:
     """Run an experiment of the paper or of the manual.
@@ -43,6 +44,7 @@ def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any)
       bernoulli      Zhang and Frazier's bounds, and the gap by number of arms
       noise          what wrong signals cost
       agents         the scoreboard of agents and learners, which resumes
+      tuning         the search that chose their settings
 
     The options from --task on are the scoreboard's. Its exit status is 1 if any run failed.
     """
@@ -52,7 +54,7 @@ def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any)
     quick = flags.pop("quick")
     flags = {name: value for name, value in flags.items() if value not in (None, [])}
     flags = _QUICK | flags if quick else flags
-    if experiment == "agents":
+    if experiment in ("agents", "tuning"):
         flags["folder"] = checked_path(out)
     elif flags:
         raise click.UsageError(f"{experiment} takes only --seed, --out and --json")

@@ -17,6 +17,7 @@ OTHERS = (
     "bernoulli",
     "noise",
     "agents",
+    "tuning",
 )
 
 

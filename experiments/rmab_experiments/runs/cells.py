@@ -92,9 +92,6 @@ class CellStore:
         try:
             stored = json.loads((self._folder / f"{cell.key}.json").read_bytes())
             outcome = stored["outcome"]
-            if "library" in cell.settings and "curve" not in outcome:  # 0.2.0 kept it apart
-                whole = json.loads((self._folder / f"{cell.key}-curve.json").read_bytes())
-                outcome = whole if outcome.items() <= whole.items() else {}
             if "uses" in stored:
                 is_current = not cell.first_changed([Use(*use) for use in stored["uses"]])
             else:  # 0.1.0 kept no list

@@ -1,4 +1,8 @@
+import csv
+import dataclasses
+import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +13,7 @@ from rmab_env import load_instance
 from rmab_experiments import exact_value
 from rmab_experiments.evaluate.regret import episode_returns
 from rmab_experiments.reports.report import instance_settings
-from rmab_experiments.runs.scoreboard import tables, tasks
+from rmab_experiments.runs.scoreboard import options, tables, tuning
 from rmab_experiments.runs.scoreboard.scores import aggregate
 from rmab_experiments.runs.scoreboard.tasks import METHODS, TASKS
 from rmab_experiments.runs.scoreboard.trials import Trial
@@ -17,6 +21,7 @@ from rmab_experiments.runs.scoreboard.trials import Trial
 needs_rl = pytest.mark.needs("stable_baselines3")
 SIX = "six-arm-myopic-gap"
 OWN = """
+import gymnasium
 import numpy as np
 from rmab_baselines import Learner
 from favourite import ARM
@@ -33,6 +38,8 @@ class Fixed:
         return np.full(len(seen), ARM)
 
 def train(env, steps, seed):
+    copies = gymnasium.make_vec(env.spec, 2)
+    assert copies.single_observation_space == env.observation_space
     return Fixed(env)
 
 def stages(env, steps, seed):
@@ -145,7 +152,10 @@ def test_it_resumes_and_repeats_what_was_edited_or_damaged(board, folder):
 def test_history_tasks_take_learners_and_show_agents_the_history(board):
     line = "--task six-arm,observed-20,history-20 --method myopic"
     report = board(f"{line} --learner own:Oldest --agent own:train --effort 0.01")
-    assert [x["task"] for x in report["scores"] if x["kind"] == "learner"] == [*TASKS][-2:]
+    assert [x["task"] for x in report["scores"] if x["kind"] == "learner"] == [
+        "observed-20",
+        "history-20",
+    ]
     assert [len(row["tasks"]) for row in report["overall"]] == [3, 3, 2, 2, 2]
     row = report["results"][-1]
     curve = report["learning_curves"][-10:]
@@ -170,7 +180,7 @@ def test_a_failing_agent_is_reported_and_not_scored(board, name, cause):
 
 def test_without_the_extra_the_rest_runs(board, rmab, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
-    monkeypatch.setattr(tasks, "METHODS", {name: METHODS[name] for name in ("ppo", "q-whittle")})
+    monkeypatch.setattr(options, "METHODS", {name: METHODS[name] for name in ("ppo", "q-whittle")})
     report = board("--task history-20 --effort 0.01")
     assert [row["policy"] for row in report["scores"]] == ["q-whittle"]
     assert '".[rl]"' in report["notes"][1]
@@ -187,6 +197,8 @@ def test_without_the_extra_the_rest_runs(board, rmab, monkeypatch):
         ("agents --agent own:Oldest", "must be a function"),
         ("agents --learner own:Fixed", "not a learner"),
         ("agents --task six-arm --learner own:Oldest", "it takes observed-20, history-20"),
+        ("agents --task six-arm --method average-arm", "it takes new-channels-20"),
+        ("tuning --seeds 3", "takes no seeds"),
         ("agents --seeds 2", "seeds"),
         ("agents --effort nan", "effort"),
         ("agents --effort 1e9", "effort"),
@@ -198,12 +210,80 @@ def test_bad_input_is_refused_before_any_run(rmab, own, line, cause):
 
 @needs_rl
 @pytest.mark.parametrize(("name", "steps"), [("ppo", 4_000), ("dqn", 10_000), ("shared", 1_200)])
-def test_each_shipped_agent_beats_random(name, steps, monkeypatch):
-    monkeypatch.setattr("rmab_experiments.evaluate.training._CHECKPOINTS", 1)
-    trial = Trial(*METHODS[name], "beliefs", steps, seed=0, exact=True)
+def test_each_shipped_agent_beats_random(name, steps):
+    trial = Trial(*METHODS[name], "beliefs", steps, seed=0, exact=True, checkpoints=1)
     outcome = trial.measure(load_instance(SIX))
     value, curve = outcome["mean"], outcome["curve"]
     assert trial.is_sound(outcome)
     random = exact_value(SIX, "random")
     assert value > random + 0.5 * (optimal_value(SIX) - random)
     assert value > curve[0].mean + curve[0].margin  # the untrained network was no better by luck
+
+
+def test_every_method_with_settings_had_the_same_search_on_other_instances():
+    with tuning.SEARCH.open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert {len(each) for each in tuning.CANDIDATES.values()} == {4}
+    assert [(x["task"], x["policy"], x["settings"]) for x in rows] == [
+        (task.name, method.name, tuning.settings_text(settings))
+        for task in TASKS.values()
+        for method in METHODS.values()
+        if method.kind != "policy" and method.takes(task)
+        for settings in tuning.CANDIDATES[method.name]
+    ]
+    scored = {x.fingerprint for task in TASKS.values() for x in task.instances}
+    practised = {x.fingerprint for t in TASKS.values() for p in t.practice() for x in p.instances}
+    assert not scored & practised
+
+
+def test_the_search_chooses_the_best_candidate_and_the_scoreboard_uses_its_choice(board, rmab):
+    line = "--task observed-20 --method optimistic --effort 0.01"
+    report = rmab(f"reproduce tuning --json --workers 1 {line}").json()
+    assert [x["score"] for x in report["chosen"]] == [max(x["score"] for x in report["search"])]
+    assert len({x["score"] for x in report["search"]}) > 1
+    settings = tuning.tuned_settings("observed-20", "optimistic")
+    assert settings["doubt_resting"] is False
+    for flag, used in (("", settings), ("--untuned", {})):
+        trial = Trial(*METHODS["optimistic"], "history", 100, 0, False, used)
+        value = trial.measure(TASKS["observed-20"].instance)["mean"]
+        assert board(f"{line} {flag}")["results"][0]["value"] == value
+
+
+def test_the_late_gain_is_that_of_the_second_half():
+    curves = [
+        {"task": "a", "policy": "b", "training_seed": seed, "steps": steps, "score": score + seed}
+        for seed in range(3)
+        for steps, score in [(0, 0.0), (40, 0.4), (60, 0.6), (100, 0.7)]
+    ]
+    results = [{"task": "a", "policy": "b", "kind": "agent", "score": 0.7, "steps": 100}] * 3
+    assert tables.score_rows(results, curves)[0]["late_gain"] == pytest.approx(0.2)
+
+
+@pytest.fixture
+def small_new_arms(monkeypatch):
+    source = "gilbert-elliott:arms=4,horizon=5,discount=1"
+    task = dataclasses.replace(TASKS["new-channels-20"], source=source, draws=3, learner_steps=40)
+    monkeypatch.setitem(TASKS, task.name, task)
+    return task
+
+
+def test_new_arms_are_scored_on_the_mean_of_the_draws(board, small_new_arms):
+    line = "--task new-channels-20 --method myopic,average-arm,hierarchical --agent own:stages"
+    report = board(f"{line} --learner own:Oldest")
+    draws, row = small_new_arms.instances, report["results"][0]
+    assert report["tasks"][0]["best"] == pytest.approx(np.mean([optimal_value(x) for x in draws]))
+    assert report["tasks"][0]["random"] == pytest.approx(
+        np.mean([exact_value(x, "random") for x in draws])
+    )
+    exact = np.mean([exact_value(x, "myopic") for x in draws])
+    assert row["value"] == pytest.approx(exact, abs=4 * row["stderr"])
+    steps = {x["policy"]: x["steps"] for x in report["scores"]}
+    assert (steps["own:Oldest"], steps["hierarchical"]) == (5, 45)  # only the latter trains first
+
+
+@needs_rl
+def test_the_one_file_agent_learns(folder):
+    shutil.copy(Path(__file__).parents[3] / "docs/examples/ppo_one_file.py", folder)
+    trial = Trial("ppo_one_file:train", "agent", "beliefs", 8_000, seed=0, exact=True)
+    random = exact_value(SIX, "random")
+    assert trial.measure(load_instance(SIX))["mean"] > (random + optimal_value(SIX)) / 2

@@ -1,49 +1,15 @@
 """Finished runs as scores: by run, by task and over tasks."""
 
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 
-from rmab_baselines.simple import random_slot_rewards
-from rmab_env import InputError, Instance
-from rmab_experiments.evaluate.estimates import shortfall_percent
-from rmab_experiments.reports.compare_report import Reference
+from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
 from rmab_experiments.reports.report import Row, grouped, instance_settings
-from rmab_experiments.runs.jobs import Outcome
+from rmab_experiments.runs.scoreboard.entries import Run, Scale
 from rmab_experiments.runs.scoreboard.scores import aggregate
-from rmab_experiments.runs.scoreboard.tasks import Method, ScoredTask
+from rmab_experiments.runs.scoreboard.tasks import ScoredTask
 from rmab_experiments.runs.scoreboard.trials import Point
-
-
-class Scale(NamedTuple):
-    """The discounted rewards that score 0 and 1. Neither is sampled."""
-
-    random: float
-    best: Reference
-
-    @classmethod
-    def of(cls, instance: Instance, best: Outcome) -> "Scale":
-        if "error" in best:
-            raise InputError(f"the optimum or bound of {instance.name} failed: {best['error']}")
-        weights = instance.discount ** np.arange(instance.horizon)
-        return cls(float(weights @ random_slot_rewards(instance)), Reference(**best))
-
-    def score(self, value: float) -> float:
-        return (value - self.random) / (self.best.value - self.random)
-
-
-class Run(NamedTuple):
-    task: ScoredTask
-    scale: Scale
-    method: Method
-    seed: int
-    outcome: Outcome
-
-    @property
-    def names(self) -> Row:
-        seed = None if self.method.kind == "policy" else self.seed
-        return {"task": self.task.name, "policy": self.method.name, "training_seed": seed}
 
 
 def task_rows(scales: dict[ScoredTask, Scale]) -> list[Row]:
@@ -59,7 +25,7 @@ def result_rows(runs: list[Run]) -> list[Row]:
     return [
         run.names
         | {
-            "kind": run.method.kind,
+            "kind": run.entry.method.kind,
             "value": run.outcome["mean"],
             "stderr": run.outcome["stderr"],
             "gap_percent": shortfall_percent(run.outcome["mean"], run.scale.best.value),
@@ -79,12 +45,26 @@ def curve_rows(runs: list[Run]) -> list[Row]:
     ]
 
 
-def score_rows(results: list[Row]) -> list[Row]:
+def _late_gain(curves: list[Row]) -> Row:
+    """What the second half of training added to the score. It is about 0 for a level curve."""
+    gains = []
+    for points in grouped(curves, "training_seed").values():
+        steps, scores = np.transpose([(point["steps"], point["score"]) for point in points])
+        gains.append(scores[-1] - np.interp(steps[-1] / 2, steps, scores))
+    if not gains:
+        return dict.fromkeys(("late_gain", "late_gain_margin"))
+    gain = Estimate.of(np.array(gains))
+    return {"late_gain": gain.mean, "late_gain_margin": gain.margin}
+
+
+def score_rows(results: list[Row], curves: list[Row]) -> list[Row]:
     """A row for each task and method, over its seeds."""
+    points = grouped(curves, "task", "policy")
     return [
         {"task": task, "policy": policy, "kind": rows[0]["kind"]}
         | aggregate([[row["score"] for row in rows]])._asdict()
         | {"steps": max(row["steps"] or 0 for row in rows) or None}
+        | _late_gain(points.get((task, policy), []))
         for (task, policy), rows in grouped(results, "task", "policy").items()
     ]
 

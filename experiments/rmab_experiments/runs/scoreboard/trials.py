@@ -1,27 +1,38 @@
 """One method on one task with one seed: its discounted reward, and its learning curve."""
 
+import functools
 import itertools
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import gymnasium
 import numpy as np
 
 from rmab_baselines.rl.agents import AgentPolicy
+from rmab_baselines.simple import random_slot_rewards
 from rmab_env import InputError, Instance, __version__
-from rmab_env.envs.env import RestlessBanditEnv
 from rmab_env.support import checks
+from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import shown
 from rmab_experiments.evaluate.comparison import compare
-from rmab_experiments.evaluate.estimates import Estimate
+from rmab_experiments.evaluate.estimates import Estimate, student_factor
 from rmab_experiments.evaluate.exact import exact_value
-from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, imported, module_of
+from rmab_experiments.evaluate.registry import (
+    LearnerFactory,
+    PolicyLike,
+    blamed_on,
+    imported,
+    learner_factory,
+    module_of,
+)
 from rmab_experiments.evaluate.regret import episode_returns
-from rmab_experiments.evaluate.training import train
+from rmab_experiments.evaluate.training import Trained, train
 from rmab_experiments.runs.jobs import Job, Outcome
 from rmab_experiments.runs.scoreboard.tasks import Kind
+from rmab_experiments.runs.scoreboard.tuning import Settings
 
 EPISODES = 500  # that score a policy or a trained agent
 MAX_CHECKPOINTS = 1_000
@@ -47,6 +58,8 @@ class Trial(Job):
     steps: int
     seed: int
     exact: bool
+    settings: Settings = field(default_factory=dict)
+    checkpoints: int | None = None
     library: str = __version__  # any other may train differently
 
     def measure(self, instance: Instance) -> Outcome:
@@ -62,47 +75,68 @@ class Trial(Job):
 
     def _measured(self, instance: Instance) -> Measured:
         if self.kind == "learner":
-            return self._learn(instance)
+            return self._learn(instance, self._learner())
         if self.kind == "policy":
             return *self._value(instance, self.policy), []
         if module_of(self.policy):
             with blamed_on(self.policy, "agent"):
-                policy, curve = self._train_users(instance)
-            return *self._value(instance, policy), curve
-        trained = train(
-            instance, self.policy.lower(), self.steps, self.seed, observations=self.observations
-        )
-        return *self._value(instance, trained.agent), [Point(**point) for point in trained.curve]
+                agent, curve = self._train_users(instance)
+        else:
+            agent, curve = self._train_shipped(instance)
+        return *self._value(instance, agent), curve
 
-    def _value(self, instance: Instance, policy: PolicyLike) -> tuple[float, float]:
+    def _learner(self) -> LearnerFactory:
+        factory = learner_factory(self.policy)
+        tuned = functools.partial(factory, **self.settings)
+        return functools.update_wrapper(tuned, factory, ("__name__",), ())
+
+    def _arms(self, instance: Instance) -> dict[str, Any]:
+        """The options that tell an environment, or `train`, what to play and to show."""
+        return {"instance": instance, "observations": self.observations}
+
+    def _policy(self, instance: Instance, player: PolicyLike) -> PolicyLike:
+        """An agent is shown the task's observations, whatever it may ask for."""
+        if hasattr(player, "predict"):
+            return AgentPolicy(instance, player, observations=self.observations)
+        return player
+
+    def _value(self, instance: Instance, player: PolicyLike) -> tuple[float, float]:
         """On other episodes than the curve's. One with memory cannot be evaluated exactly."""
-        if self.exact and not (
-            isinstance(policy, AgentPolicy) and policy.new_memory(1) is not None
-        ):
+        policy = self._policy(instance, player)
+        has_memory = isinstance(policy, AgentPolicy) and policy.new_memory(1) is not None
+        if self.exact and not has_memory:
             return float(exact_value(instance, policy)), 0.0
-        result = self._simulated(instance, policy, self.seed + 1)
+        return self._simulated(instance, player, self.seed + 1)
+
+    def _simulated(self, instance: Instance, player: PolicyLike, seed: int) -> tuple[float, float]:
+        named = {self.policy: self._policy(instance, player)}
+        result = compare(instance, named, EPISODES, seed, rewards="controlled")[self.policy]
         return result.mean, result.stderr
 
-    def _simulated(self, instance: Instance, policy: PolicyLike, seed: int) -> Estimate:
-        named = {self.policy: policy}
-        return compare(instance, named, EPISODES, seed, rewards="controlled")[self.policy]
-
-    def _learn(self, instance: Instance) -> Measured:
+    def _learn(self, instance: Instance, learner: LearnerFactory) -> Measured:
         episodes = max(math.ceil(self.steps / instance.horizon), 2 * _LEARNER_POINTS)
-        returns = episode_returns(instance, self.policy, episodes, self.seed)
-        ends = np.linspace(0, episodes, _LEARNER_POINTS + 1).astype(int).tolist()
-        curve = [
-            Point(end * instance.horizon, part.mean, part.margin)
-            for start, end in itertools.pairwise(ends)
-            for part in [Estimate.of(returns[start:end])]
-        ]
+        returns = episode_returns(instance, learner, episodes, self.seed)
         last = Estimate.of(returns[-round(_SCORED_SHARE * episodes) :])
-        return last.mean, last.stderr, curve
+        return last.mean, last.stderr, points_of(returns, instance.horizon)
 
-    def _train_users(self, instance: Instance) -> tuple[AgentPolicy, list[Point]]:
+    def _train_shipped(self, instance: Instance) -> tuple[Any, list[Point]]:
+        trained = train(
+            **self._arms(instance),
+            algorithm=self.policy.lower(),
+            steps=self.steps,
+            seed=self.seed,
+            settings=self.settings,
+            checkpoints=self.checkpoints,
+        )
+        return trained.agent, self._curve_of(trained)
+
+    def _curve_of(self, trained: Trained) -> list[Point]:
+        return [Point(**point) for point in trained.curve]
+
+    def _train_users(self, instance: Instance) -> tuple[Any, list[Point]]:
         """The function returns an agent, or yields (steps so far, agent) as it trains."""
-        env = RestlessBanditEnv(instance, rewards="expected", observations=self.observations)
-        given = imported(*self.policy.split(":"))(env, self.steps, self.seed)
+        env = gymnasium.make("RestlessBandit-v0", rewards="expected", **self._arms(instance))
+        given = imported(*self.policy.split(":"))(env.unwrapped, self.steps, self.seed)
         if not isinstance(given, Iterator):
             given = [(getattr(given, "num_timesteps", self.steps), given)]
         curve: list[Point] = []
@@ -110,12 +144,26 @@ class Trial(Job):
             if len(curve) == MAX_CHECKPOINTS:
                 raise InputError(f"it yielded over {MAX_CHECKPOINTS:,} times; yield less often")
             steps, agent = _checked(checkpoint)
-            policy = AgentPolicy(instance, agent, observations=self.observations)
-            result = self._simulated(instance, policy, self.seed)
-            curve.append(Point(steps, result.mean, result.margin))
+            mean, stderr = self._simulated(instance, agent, self.seed)
+            curve.append(Point(steps, mean, stderr * student_factor(EPISODES)))
         if not curve:
             raise InputError("it yielded no agent")
-        return policy, curve
+        return agent, curve
+
+
+def points_of(returns: Floats, horizon: int) -> list[Point]:
+    """A learner's curve: the mean of each tenth of its episodes, or of each two if that is more."""
+    parts = min(_LEARNER_POINTS, len(returns) // 2)
+    ends = np.linspace(0, len(returns), parts + 1).astype(int).tolist()
+    means = {end: Estimate.of(returns[start:end]) for start, end in itertools.pairwise(ends)}
+    return [Point(end * horizon, each.mean, each.margin) for end, each in means.items()]
+
+
+def random_values(instances: Iterable[Instance]) -> Floats:
+    """The expected discounted reward of random play on each instance."""
+    return np.array(
+        [x.discount ** np.arange(x.horizon) @ random_slot_rewards(x) for x in instances]
+    )
 
 
 def _checked(checkpoint: Any) -> tuple[int, Any]:
