@@ -31,7 +31,7 @@ BY_ARMS: Row = {
     "grid": {"arms": [10, 30, 100, 300, 1_000]},
     "episodes": 200,
 }
-_DRAWS = 20  # of the arms, at each number of them
+_DRAWS = 10  # of the arms, at each number of them
 
 
 def ranking(found: Study, family: str) -> str:

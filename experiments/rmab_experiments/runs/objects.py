@@ -75,9 +75,9 @@ def _loads(pickled: bytes) -> bool:
 class ObjectSources(Sources):
     """No file is named, so a cell lists all that it uses. `module` is the object's own."""
 
-    def __init__(self, module: str) -> None:
+    def __init__(self, module: str | None) -> None:
         super().__init__("object", check=str)
-        self.is_users, self.digest, self._package = True, "", module.partition(".")[0]
+        self.is_users, self.digest, self._package = True, "", (module or "").partition(".")[0]
         self._path = [str(Path(entry).absolute()) for entry in (".", *sys.path)]
 
     def _recorder(self) -> FileRecorder:

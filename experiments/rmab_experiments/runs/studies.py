@@ -184,7 +184,7 @@ def sweep(design: Design, runner: Runner) -> Study:
             kind = LearnerRegret if player.is_learner else PolicyValue
             job = functools.partial(kind, sources.policy, **sampling[label])
             pairs = zip(drawn, seeds, strict=True)
-            cells[label] = [Cell(each, job(seed), sources, packed) for each, seed in pairs]
+            cells[label] = [Cell(each, job(seed=seed), sources, packed) for each, seed in pairs]
         sites.append(({"instance": name} | grid.columns(point, grid.keys), drawn, cells))
 
     outcomes = runner.finish(x for *_, cells in sites for group in cells.values() for x in group)

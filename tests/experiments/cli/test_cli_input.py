@@ -74,7 +74,7 @@ def test_a_row_that_looks_commented_out_is_mentioned(folder, row):
         "compare {} -p random --episodes 2 --no-gap",
         "index {}",
         "export {} copy.json --force",
-        "sweep {} --seeds 1000000",
+        "sweep {} --episodes 1",
         pytest.param("train {} --steps 0", marks=pytest.mark.needs("stable_baselines3")),
     ],
 )

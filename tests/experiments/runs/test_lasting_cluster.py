@@ -8,6 +8,7 @@ import sys
 import pytest
 from processes import running, wait_until
 
+from rmab_experiments import compare, study
 from rmab_experiments.runs import cluster as on_cluster
 
 pytestmark = pytest.mark.needs("distributed")
@@ -88,3 +89,9 @@ def test_a_worker_without_this_release_says_so(rmab, cluster, monkeypatch, name)
     monkeypatch.setattr(on_cluster, "pickle", Renaming())
     report = rmab(f"sweep six-arm -p random --seeds 1 --json {cluster[0]}", status=1).json()
     assert ["worker lacks rmab-env" in row["error"] for row in report["failures"]] == [True, True]
+
+
+def test_a_lambda_runs_on_the_cluster(cluster):
+    policies, address = {"own": lambda view: view.age}, cluster[0].split()[-1]
+    found = study("six-arm", policies, seeds=1, episodes=20, scheduler=address)
+    assert found.rows()[0]["mean"] == compare("six-arm", policies, 20)["own"].mean
