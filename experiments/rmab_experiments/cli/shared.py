@@ -22,7 +22,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 class Commands(click.Group):
-    """Refuses a flag that is given two values, of which Click would silently keep the last."""
+    """Warns of a flag that is given two values, of which Click would silently keep the last."""
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
@@ -38,7 +38,7 @@ class Commands(click.Group):
             values = given.get(each.name or "")
             if isinstance(values, list) and len(set(values)) > 1:
                 flag = "/".join([*each.opts, *each.secondary_opts])
-                raise click.UsageError(f"{flag} takes one value here, but was given {len(values)}")
+                warnings.warn(f"{flag} takes one value here, so the last is used", stacklevel=2)
         return name, command, rest
 
 

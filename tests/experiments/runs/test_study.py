@@ -194,14 +194,9 @@ def test_bad_input_is_refused_before_any_work(arguments, message):
         small(**{"instances": "adherence", "policies": ["random"]} | arguments)
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "compare adherence --arms 10 --arms 20",
-        "compare six-arm --gap --no-gap",
-        "sweep six-arm --episodes=5 --episodes 6",
-        "reproduce six-arm --seed 1 --seed 2",
-    ],
-)
-def test_a_flag_never_keeps_only_its_last_value(rmab, line):
-    assert "takes one value" in rmab(line, status=2).err
+@pytest.mark.parametrize("flags", ["--arms 10 --arms 4", "--arms 4 --exactly --at-most"])
+def test_a_repeated_flag_keeps_its_last_value_with_a_warning(rmab, flags):
+    done = rmab(f"export adherence a.json --json {flags}")
+    assert flags.split()[2] in done.err
+    assert "takes one value here" in done.err
+    assert done.json()["arms"] == 4
