@@ -84,7 +84,7 @@ def test_a_public_name_has_a_summary_its_arguments_and_an_example(path):
 @pytest.mark.parametrize("name", cases(name for name, text in SOURCES.items() if ">>> " in text))
 def test_the_examples_print_what_they_show(name, folder, monkeypatch):
     """An example may use the exported names, the name that it documents, and three libraries."""
-    monkeypatch.setenv("RMAB_THREADS", "1")  # so that a study starts no processes
+    monkeypatch.setenv("RMAB_THREADS", "1")  # so that the studies share one worker process
     module, report = importlib.import_module(name), []
     given = EXPORTED | {"np": np, "plt": plt, "gymnasium": gymnasium}
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS, verbose=False)
