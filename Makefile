@@ -7,7 +7,7 @@ SITE := out/site
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 PACKAGES := rmab_env policies baselines experiments/rmab_experiments
 
-.PHONY: reproduce test test-bounds install lint docs benchmarks results clean
+.PHONY: reproduce test test-bounds install lint docs benchmarks results examples clean
 
 reproduce: install
 	$(BIN)/rmab reproduce six-arm
@@ -34,17 +34,24 @@ docs: $(VENV)/.extra-docs
 
 benchmarks: install $(VENV)/.extra-test
 	for name in environments stepping optimum estimators indices observed noisy_accuracy tables scaling \
-			actions fitting honest_gain learning first_run; do \
+			actions fitting honest_gain learning new_arms first_run; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit; \
 	done
 
-# Remakes every file in experiments/results, and prints the tables that the docs quote.
-results: install $(VENV)/.extra-rl
+# Rewrites the figures and the printed output in the tutorial and the worked examples.
+examples: install $(VENV)/.extra-test $(VENV)/.extra-rl
+	RMAB_REMAKE_EXAMPLES=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest tests/test_manual.py -k example
+
+# Also remakes every file in experiments/results, and prints the tables that the docs quote.
+# The leaderboard draws the figure of the page on studies.
+results: examples
 	rm -rf $(REMADE) # the scoreboard would resume from runs of older code
-	for name in all long-horizon shortfall leaderboard classics noise agents; do \
+	for name in all long-horizon shortfall leaderboard classics noise; do \
 		$(BIN)/rmab reproduce $$name --out $(REMADE) || exit; \
 	done
+	$(BIN)/rmab reproduce agents --seeds 10 --out $(REMADE)
 	$(BIN)/rmab index six-arm --out $(REMADE)
+	cp $(REMADE)/leaderboard-by-arms.png experiments/results
 	for file in experiments/results/*; do cp "$(REMADE)/$$(basename $$file)" $$file || exit; done
 	$(BIN)/python experiments/benchmarks/shared_agent.py
 
