@@ -1,6 +1,8 @@
-"""Imports run one way: down the packages, and down the folders of `rmab_env`."""
+"""Imports run one way, and the files that describe the project keep up with it."""
 
 import ast
+import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -60,3 +62,14 @@ def test_every_folder_of_the_core_has_a_place():
     found = {file.parent.relative_to(ROOT).as_posix() for file in ROOT.glob("rmab_env/*/*.py")}
     assert found <= set(LAYERS)
     assert [file.name for file in ROOT.glob("rmab_env/*.py")] == ["__init__.py"]
+
+
+def test_the_reference_lists_every_plot_function():
+    source = "".join(file.read_text("utf-8") for file in ROOT.glob("experiments/rmab_*/**/*.py"))
+    listed = re.findall(r"\.(plot_\w+)", (ROOT / "docs/reference/plots.rst").read_text("utf-8"))
+    assert set(listed) == set(re.findall(r"^def (plot_\w+)", source, re.MULTILINE))
+
+
+def test_the_citation_names_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"version: {version}" in (ROOT / "CITATION.cff").read_text("utf-8").splitlines()
