@@ -5,6 +5,8 @@ from pathlib import Path
 
 from pygments.lexers import TextLexer
 
+from rmab_experiments.cli.commands import rmab
+
 _metadata = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
 project = _metadata["project"]["name"]
 release = _metadata["project"]["version"]
@@ -24,6 +26,7 @@ exclude_patterns = templates_path
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4  # GitHub's anchors, so that one link serves both
+smartquotes = False  # it would turn --flag into a dash
 
 default_role = "code"  # docstrings put code in single backticks
 autosummary_ignore_module_all = False
@@ -31,6 +34,7 @@ autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False  # Gymnasium's are about other environments
 autodoc_mock_imports = ["stable_baselines3", "torch"]  # so that the rl extra is not needed
 autodoc_preserve_defaults = True
+autodoc_typehints = "none"  # Sphinx would spell out ArrayLike in full
 napoleon_use_ivar = True
 python_maximum_signature_line_length = 80
 
@@ -51,6 +55,21 @@ def _skip_member(app, kind, name, member, skipped, options):
     return True if is_internal or not is_ours else None
 
 
+def _escape_stars(app, kind, name, member, options, lines):
+    """Napoleon does not escape `**options` where it shares a line with other arguments."""
+    lines[:] = [line.replace(":param **", r":param \*\*") for line in lines]
+
+
+def _show_defaults():
+    """sphinx-click does not see that the group turns these on for all its commands."""
+    for command in rmab.commands.values():
+        for option in command.params:
+            if getattr(option, "show_default", False) is None and not option.is_flag:
+                option.show_default = True
+
+
 def setup(app):
+    _show_defaults()
+    app.connect("autodoc-process-docstring", _escape_stars)
     app.connect("autodoc-skip-member", _skip_member)
     app.add_lexer("csv", TextLexer)  # GitHub knows this language, and Pygments does not
