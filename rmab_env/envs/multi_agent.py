@@ -44,8 +44,9 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     Args:
         actions: "discrete" (1 asks, 0 does not) or "scores" (one number from -1 to 1).
         shared_reward: Each agent gets the total of all arms. Otherwise it gets its own arm's.
-        instance, rewards, continuing, render_mode, observations, resample, **overrides: As in
+        instance, rewards, continuing, render_mode, observations, resample: As in
             `RestlessBanditEnv`.
+        **overrides: Passed to `load_instance`.
 
     Raises:
         InputError: If the instance or an option is invalid.
@@ -250,7 +251,8 @@ def aec_env(instance: InstanceLike | FamilyLike = "six-arm", **options: Any) -> 
     """Make a PettingZoo environment with an agent for each arm, in which the agents act in turn.
 
     Args:
-        instance, **options: As in `parallel_env`.
+        instance: An `Instance`, a shipped name or a path.
+        **options: Those of `RestlessBanditParallelEnv`.
 
     Returns:
         An `AECEnv`, which plays the slot once the last agent has acted.

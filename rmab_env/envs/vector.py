@@ -31,8 +31,9 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         num_envs: The number of episodes.
         autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Truncate the episodes after so many slots, as `TimeLimit` does.
-        instance, actions, rewards, continuing, render_mode, observations, resample, **overrides:
-            As in `RestlessBanditEnv`.
+        instance, actions, rewards, continuing, render_mode, observations, resample: As in
+            `RestlessBanditEnv`.
+        **overrides: Passed to `load_instance`.
 
     Raises:
         InputError: If the instance or an option is invalid.

@@ -86,7 +86,8 @@ def fit_arms(
         arm, time, state, action, group, layout, columns: Where the log has what, as in `read_log`.
         states, missing, actions, slot, round_gaps, date_order, keep_far_dates: How its values and
             times are read, as in `read_log`.
-        encoding, sheet, carry, **reading: The other arguments of `read_log`.
+        encoding, sheet, carry: As in `read_log`.
+        **reading: The remaining arguments of `read_log`.
 
     Returns:
         A `Fitted`, with the arms, their intervals and a check on held-out data.

@@ -151,7 +151,8 @@ def plan(
             By default the log is read in every way as the fitted one was.
         states, missing, actions, slot, round_gaps, date_order, keep_far_dates: How its values and
             times are read, as in `read_log`.
-        encoding, sheet, **reading: The other arguments of `read_log`.
+        encoding, sheet: How its file is read, as in `read_log`.
+        **reading: The remaining arguments of `read_log`.
 
     Returns:
         A `Plan`, with the list of arms and its estimated gain over round robin.
