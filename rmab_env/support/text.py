@@ -32,6 +32,11 @@ def label(text: str, width: int = 40) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 arm" or "2,000 arms"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def latex_text(text: str) -> str:
     """The text in a form that LaTeX prints as it is."""
     return re.sub("-(?=-)", "-{}", printable(text).translate(_LATEX))

@@ -23,9 +23,12 @@ _LEARNING_SLOTS = 2_000
 )
 @click.version_option(package_name="rmab-env")
 def rmab() -> None:
-    """Partially observable restless bandits.
+    """Simulate, solve and learn partially observable restless bandits.
 
-    INSTANCE is a shipped name (see rmab instances), or the path of a JSON or CSV file.
+    To begin, try: rmab compare six-arm
+
+    Most commands take an INSTANCE, which is a name that rmab instances lists, or the path of a
+    file of arms (JSON, CSV, Excel or NumPy).
     """
 
 
@@ -37,13 +40,19 @@ for command in (fit, plan, reproduce, sweep):
 @shared.policy_option
 @click.option("--episodes", type=int, help="Episodes per policy.  [default: 10000, fewer if large]")
 @shared.seed_option
-@shared.rewards_option(None, "  [default: the last that the size allows]")
-@click.option("--exact", is_flag=True, help="Evaluate without sampling, on a small instance.")
-@click.option("--gap/--no-gap", default=True, help="Compute the optimum or the upper bound.")
+@shared.rewards_option(None, "  [default: controlled, unless too large]")
+@click.option("--exact", is_flag=True, help="Compute exact values (small instances only).")
+@option("--gap/--no-gap", "Report each gap to the optimum, or to an upper bound.", default=True)
 @shared.one_instance
 @shared.output_options()
 def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **flags: Any) -> None:
-    """Compare policies on common random numbers."""
+    """Compare policies by their discounted reward.
+
+    All policies play the same random episodes of INSTANCE, a shipped name or a file. Without
+    --policy, the usual ones that suit it are compared.
+
+    Example: rmab compare six-arm -p myopic,whittle
+    """
     from rmab_experiments.evaluate import comparison, lineup
     from rmab_experiments.reports import compare_report as reports
 
@@ -74,29 +83,41 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
 @rmab.command()
 @option(
     "--belief beliefs",
-    "A belief for one arm (a name, or @POSITION) or for all. Default: the initial ones.",
+    "Probability of each state, for all arms or for ARM (a name, or @POSITION).  "
+    "[default: the initial belief]",
     multiple=True,
     metavar="[ARM=]P0,P1,...",
 )
 @option(
     "--seen",
-    "Last seen in STATE, SLOTS slots ago (1 or more; 0 for an observed arm).",
+    "Set the belief from the last sighting: in STATE, SLOTS slots ago (0 only if observed).",
     multiple=True,
     metavar="[ARM=]STATE:SLOTS",
 )
 @option(
     "--states-from",
-    "The number of the first state in --seen. Default: 0; needed if headings count from 1.",
+    "Whether --seen counts states from 0 or 1. It is required if the file's headings count "
+    "from 1.  [default: 0]",
     type=click.IntRange(0, 1),
     metavar="0|1",
 )
 @click.option("--depth", type=int, default=5, help="Depth of the t-step index.")
-@click.option("--rule", type=click.Choice(["threshold", "self-consistent"]), default="threshold")
-@option("--max-age", "Slots that the indexability test follows.", default=1_000)
+@option(
+    "--rule",
+    "Which definition of the t-step index to use.",
+    type=click.Choice(["threshold", "self-consistent"]),
+    default="threshold",
+)
+@option("--max-age", "Test indexability up to this many slots after a sighting.", default=1_000)
 @shared.one_instance
 @shared.output_options()
 def index(out: str | None, as_json: bool, **flags: Any) -> None:
-    """Rank arms by their index, and test indexability."""
+    """Rank arms by their Whittle index, and test indexability.
+
+    INSTANCE is a shipped name or a file. A file needs a discount, but no budget or horizon.
+
+    Example: rmab index six-arm --seen 2:3
+    """
     from rmab_env.suite.catalog import ANY_BUDGET, is_shipped
     from rmab_experiments.cli.beliefs import chosen_beliefs
     from rmab_experiments.reports.index_report import index_report
@@ -118,7 +139,7 @@ def index(out: str | None, as_json: bool, **flags: Any) -> None:
 @rmab.command()
 @shared.json_option
 def instances(as_json: bool) -> None:
-    """List the instances that ship."""
+    """List the instances that come with the library."""
     from rmab_env import instance_names, load_instance
     from rmab_env.files.typed_numbers import budget_text
     from rmab_experiments.reports.report import Report, Table, instance_settings
@@ -130,7 +151,7 @@ def instances(as_json: bool) -> None:
     for row in rows:
         if isinstance(row["budget"], dict) and not as_json:
             row["budget"] = budget_text(row["budget"])
-    note = "A family scales: rmab compare adherence:arms=200,budget=10,horizon=50,seed=1"
+    note = "A family takes settings after its name: rmab compare adherence:arms=200,seed=1"
     table = Table("instances", rows, "Shipped instances", {"fingerprint": None})
     shared.deliver(Report("instances", {}, [table], [note]), None, as_json)
 
@@ -142,9 +163,9 @@ def instances(as_json: bool) -> None:
 @shared.instance_options
 @shared.json_option
 def export(instance: str, file: str, force: bool, as_json: bool, **overrides: Any) -> None:
-    """Write an instance to a .csv or .json FILE, as a template.
+    """Write an instance to a .csv or .json FILE that you can edit.
 
-    The name example-log writes a synthetic log for rmab fit and rmab plan, as CSV.
+    If INSTANCE is example-log, it writes a synthetic log as CSV, to try rmab fit and rmab plan on.
     """
     from rmab_env import InputError, save_instance
     from rmab_env.files.paths import checked_path
@@ -181,14 +202,14 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
 )
 @option(
     "--observations",
-    "History is each arm's last signal and its age, which need no model.",
+    "What the agent sees: beliefs, or each arm's last signal and its age, which need no model.",
     type=click.Choice(["beliefs", "history"]),
     default="beliefs",
 )
 @option("--resample", "Train on new arms of the family in every episode.", is_flag=True)
 @option(
     "--steps",
-    "Environment steps.  [default: PPO 1000000, DQN 200000, shared by the instance's size]",
+    "Steps to train for.  [default: 1000000 for PPO, 200000 for DQN; for shared, set by the size]",
     type=int,
 )
 @shared.seed_option
@@ -197,7 +218,13 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     what="agent.zip and the learning curve (default: out/INSTANCE-ALGORITHM-SEED)"
 )
 def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: Any) -> None:
-    """Train PPO, DQN (budget 1) or one network shared by all arms, and score it."""
+    """Train a reinforcement learning agent, and score it.
+
+    The agent is PPO, DQN (for budget 1 only) or one network that all arms share. It is scored on
+    INSTANCE beside three built-in policies. This needs the rl extra.
+
+    Example: rmab train six-arm --algorithm shared
+    """
     from rmab_baselines.rl.agents import stable_baselines
     from rmab_env.files.paths import checked_path
     from rmab_env.suite.resampling import Resampler
@@ -234,7 +261,13 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
 def learn(
     learners: list[str], resample: bool, out: str | None, as_json: bool, **flags: Any
 ) -> None:
-    """Compare learners, which do not know the matrices, by their regret."""
+    """Compare online learners by their regret.
+
+    A learner does not know the transition matrices of INSTANCE. Its regret is the reward that it
+    loses over a run, beside a reference policy that knows them.
+
+    Example: rmab learn six-arm -l thompson,plug-in
+    """
     from rmab_env.suite.resampling import Resampler
     from rmab_experiments.evaluate.registry import LEARNERS
     from rmab_experiments.evaluate.regret import regret

@@ -39,7 +39,8 @@ def _matrix(_: click.Context, __: click.Parameter, text: str | None) -> list[lis
 
 
 def _column(role: str, what: str) -> shared.Decorator:
-    return option(f"--{role}", f"The column of {what}, or none.", metavar="COLUMN")
+    text = f"The log's column of {what}, or none.  [default: guessed from the headings]"
+    return option(f"--{role}", text, metavar="COLUMN")
 
 
 _names = functools.partial(option, callback=comma_names, metavar="A,B")
@@ -47,59 +48,79 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 
 @click.command()
 @click.argument("log")
-@option("--out", "Write the arms here.", metavar="FILE.json")
+@option("--out", "Save the fitted arms in this file.", metavar="FILE.json")
 @option("--force", "Replace that file if it exists.", is_flag=True)
 @option(
     "--reward",
-    "Each state's reward.  [default: evenly from 0 to 1]",
+    "Reward of an active arm in each state.  [default: evenly spaced from 0 to 1]",
     callback=shared.by_state,
     metavar="0,1|low=0,high=1",
 )
 @option(
     "--passive-reward",
-    "Likewise, if passive.  [default: the same with an action effect, and otherwise 0]",
+    "Reward of a passive arm.  [default: as --reward with an action effect, and otherwise 0]",
     callback=shared.by_state,
     metavar="...",
 )
-@click.option("--pooling", type=click.Choice(["none", "partial", "all"]), default="partial")
-@option("--prior", "Moves added to every entry's count.", type=float, default=0.0)
+@option(
+    "--pooling",
+    "Fit each arm alone (none), shrink it toward its group (partial), or fit only groups (all).",
+    type=click.Choice(["none", "partial", "all"]),
+    default="partial",
+)
+@option("--prior", "Pseudo-count added to every transition's count.", type=float, default=0.0)
 @option(
     "--action-effect/--no-action-effect",
-    "Fit the active matrix apart.  [default: if the log has actions]",
+    "Whether acting changes how an arm moves.  [default: yes if the log has actions]",
     default=None,
 )
 @option(
     "--observation",
-    "A known signal matrix, with a row for each hidden state.",
+    "If the log holds noisy signals: their known probabilities, with a row for each hidden state.",
     callback=_matrix,
     metavar="'0.9,0.1;0.2,0.8'",
 )
-@option("--observed", "States will be seen before every decision.", is_flag=True)
+@option("--observed", "Mark the arms as fully observed when they are played.", is_flag=True)
 @_column("arm", "arms' names")
 @_column("time", "times")
 @_column("state", "states")
 @_column("action", "actions")
 @_column("group", "groups")
-@click.option("--layout", type=click.Choice(["long", "row-per-arm", "row-per-slot"]))
-@_names("--columns", "A wide log's columns of states, in order.")
+@option(
+    "--layout",
+    "Shape of the log; long has a row for each sighting.  [default: guessed from the headings]",
+    type=click.Choice(["long", "row-per-arm", "row-per-slot"]),
+)
+@_names("--columns", "In a wide log, the columns that hold states, in order.")
 @_names("--states", "The states' names, in order.")
-@_names("--missing", "Values that show no state.")
-@_names("--actions", "The actions' names, the passive first.")
-@option("--slot", "Such as week, 2D or month; or a number.", metavar="LENGTH")
-@option("--round-gaps", "Round each gap to whole slots, at least one.", is_flag=True)
-@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]))
+@_names("--missing", "Values which mean that no state was seen.")
+@_names("--actions", "The actions' names, with the passive action first.")
+@option(
+    "--slot", "Length of a slot: week, 2D, month, or a number for numeric times.", metavar="LENGTH"
+)
+@option(
+    "--round-gaps", "Round the gaps between an arm's rows to whole slots (1 or more).", is_flag=True
+)
+@option(
+    "--date-order", "How to read a date such as 01/02/24.", type=click.Choice(["dmy", "mdy", "ymd"])
+)
 @option("--keep-far-dates", "Keep rows dated long after all others.", is_flag=True)
 @option("--encoding", "Code page of a file that is not Unicode, such as cp1250.")
-@option("--sheet", "A workbook's sheet.  [default: the first]", metavar="NAME")
-@option("--budget", "For the file.  [default: a tenth of the arms]", type=int)
-@option("--discount", "For the file.", type=float, default=0.95)
-@option("--horizon", "For the file.", type=int, default=50)
+@option("--sheet", "Sheet to read from a workbook.  [default: the first]", metavar="NAME")
+@option("--budget", "Budget to save with the arms.  [default: a tenth of the arms]", type=int)
+@option("--discount", "Discount factor to save with the arms.", type=float, default=0.95)
+@option("--horizon", "Horizon to save with the arms.", type=int, default=50)
 @option("--report folder", "Write the report here as JSON and CSV.", metavar="FOLDER")
 @shared.json_option
 def fit(
     log: str, out: str | None, force: bool, folder: str | None, as_json: bool, **options: Any
 ) -> None:
-    """Estimate arms from LOG, a CSV or Excel file of who was in what state when."""
+    """Estimate each arm's transition matrices from a log.
+
+    LOG is a CSV or Excel file that records which arm was seen in which state, and when.
+
+    Example: rmab fit calls.csv --reward ill=0,well=1 --out arms.json
+    """
     from rmab_env import Arm, Instance, fit_arms, read_log
     from rmab_env.estimation.stored import check_storable
     from rmab_experiments.reports.fit_report import fit_report
@@ -127,7 +148,7 @@ def fit(
         report.notes.append("An arm pays only while it is active; --passive-reward changes that.")
     report.notes.append(
         f"Wrote the arms to {out}, with budget {budget:,}, discount {discount:g} and horizon "
-        f"{horizon:,}. The flags of those names change them, here or when the file is used."
+        f"{horizon:,}. --budget, --discount and --horizon change these, now or on later use."
         if target
         else "The arms were not saved; --out arms.json writes them."
     )

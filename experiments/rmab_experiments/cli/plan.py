@@ -31,7 +31,7 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
 
 @click.command()
 @click.argument("arms")
-@option("--log", "The log so far, read as rmab fit did.", required=True, metavar="FILE")
+@option("--log", "The log so far. It is read as the fitted log was.", required=True, metavar="FILE")
 @shared.budget_option(
     "How many arms to activate, or with costs what a slot may spend (40, or hours=40,cars=5).",
     required=True,
@@ -43,7 +43,7 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
     metavar="ACTION=N,...",
     callback=_costs,
 )
-@option("--now", "The slot to plan.  [default: after the log's last]", metavar="TIME")
+@option("--now", "A time in the slot to plan.  [default: the slot after the log]", metavar="TIME")
 @option(
     "--unavailable", "Arms to leave out. It may be repeated.", multiple=True, metavar="NAME,..."
 )
@@ -62,12 +62,15 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
     callback=_headings,
 )
 @option(
-    "-p --policy", "What scores the arms.  [default: whittle, or lagrangian if that cannot serve]"
+    "-p --policy",
+    "Policy that ranks the arms.  [default: whittle; lagrangian for several actions or resources]",
 )
-@option("--discount", "Discount.  [default: the file's, or 0.95]", type=float)
-@option("--horizon", "Slots ahead.  [default: the file's, or 50]", type=int)
-@option("--at-most/--exactly", "Whether budget may go unspent.", default=None)
-@option("--episodes", "For the gain; 0 skips it.  [default: 2000, fewer if large]", type=int)
+@option("--discount", "Discount factor per slot.  [default: the file's, or 0.95]", type=float)
+@option("--horizon", "Number of slots to look ahead.  [default: the file's, or 50]", type=int)
+@option("--at-most/--exactly", "Whether part of the budget may go unspent.", default=None)
+@option(
+    "--episodes", "Episodes for estimating the gain; 0 skips it.  [default: up to 2000]", type=int
+)
 @shared.seed_option
 @option("--all everyone", "Also list the arms that are not chosen.", is_flag=True)
 @option("--csv as_csv", "Print CSV, with the notes on stderr.", is_flag=True)
@@ -76,7 +79,13 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
 def plan(
     arms: str, everyone: bool, as_csv: bool, out: str | None, as_json: bool, **options: Any
 ) -> None:
-    """List whom to activate next, from ARMS (as rmab fit wrote them) and a log."""
+    """List the arms to activate next, given a log.
+
+    ARMS is the file that rmab fit wrote, or any instance with the log's names. The list comes with
+    an estimate of what it gains over activating the arms in turn (round robin).
+
+    Example: rmab plan arms.json --log calls.csv --budget 10
+    """
     from rmab_env import InputError
     from rmab_env.files.csv_text import csv_text
     from rmab_env.files.paths import checked_path

@@ -92,65 +92,75 @@ _switch = functools.partial(option, is_flag=True, default=None)
 
 def size_options(multiple: bool = False) -> Decorator:
     """The settings of an instance that a sweep can take several values of."""
-    spend = "Arms active per slot, or what a slot may spend (2.5, or hours=40,cars=5)"
-    own = "in place of the instance's."
+    spend = "Arms to activate per slot; with costs, what a slot may spend (2.5 or hours=40,cars=5)."
+    own = " [default: the instance's]"
     return _together(
-        budget_option(f"{spend}, {own}", multiple=multiple),
-        option("--discount", f"Discount, {own}", type=float, multiple=multiple),
-        option("--horizon", f"Number of slots, {own}", type=int, multiple=multiple),
-        option("--arms", "Number of arms, for a family of the suite.", type=int, multiple=multiple),
+        budget_option(f"{spend} {own}", multiple=multiple),
+        option("--discount", f"Discount factor per slot. {own}", type=float, multiple=multiple),
+        option("--horizon", f"Number of slots in an episode. {own}", type=int, multiple=multiple),
+        option("--arms", "Number of arms, if INSTANCE is a family.", type=int, multiple=multiple),
     )
 
 
 other_instance_options = _together(
     _switch(
-        "--at-most/--exactly", "Whether budget may go unspent, in place of the instance's rule."
+        "--at-most/--exactly",
+        "Whether part of the budget may go unspent.  [default: the instance's]",
     ),
     option("--encoding", "Code page of a file that is not Unicode, such as cp1250."),
     _by_state_option(
-        "--reward", "What an active slot pays in each state, for all arms of a file. Or STATE=R,..."
+        "--reward",
+        "Reward of an active arm in each state (0,1 or dry=0,wet=1), for all arms of a file.",
     ),
-    _by_state_option("--passive-reward", "The same for a passive slot."),
+    _by_state_option(
+        "--passive-reward", "Reward of a passive arm in each state, in the same form."
+    ),
     option(
         "--cost",
-        "What an activation costs, for all arms of a file (2.5, or hours=2,cars=1). For an axis "
-        "of actions, each one's cost (0,1,2.5).",
+        "Cost of an activation (2.5 or hours=2,cars=1), for all arms of a file. If the file is an "
+        "array with an axis of actions, list each action's cost (0,1,2.5).",
         metavar="COST",
         callback=_cost,
     ),
-    _switch("--observed", "All arms of a file are fully observed."),
-    option("--sheet", "The sheet of a workbook.  [default: the first]"),
-    option("--axes", "The axes of an array of matrices, such as arm,action,from,to."),
+    _switch("--observed", "Treat all arms of a file as fully observed."),
+    option("--sheet", "Sheet to read from a workbook.  [default: the first]"),
+    option("--axes", "Order of the axes in an array file, such as arm,action,from,to."),
 )
 instance_options = _together(size_options(), other_instance_options)
 one_instance = _together(click.argument("instance"), instance_options)
 policy_option = names_option(
     "-p --policy --policies policies",
-    "random, round-robin, myopic, one-step, t-step:N, whittle, finite-horizon, rollout, "
-    "lagrangian, lp-update, optimal, module:attribute or AGENT.zip[+STATISTICS.pkl].",
+    "Policy to run: random, round-robin, myopic, one-step, t-step:N, whittle, average-arm, "
+    "finite-horizon, rollout, lagrangian, lp-update or optimal; your own, as module:attribute; or "
+    "a saved agent, as AGENT.zip[+STATISTICS.pkl].",
 )
 learner_option = names_option(
-    "-l --learner --learners learners", "thompson, plug-in, optimistic, q-whittle or module:Class."
+    "-l --learner --learners learners",
+    "Learner to run: thompson, plug-in, optimistic, q-whittle or hierarchical; or your own, as "
+    "module:Class.",
 )
 reference_option = option(
-    "--reference", "What regret is counted from.", default="whittle", metavar="POLICY"
+    "--reference", "Policy that regret is measured against.", default="whittle", metavar="POLICY"
 )
 runner_options = _together(
-    option("--workers", "Local processes.  [default: one per core]", type=int),
-    option("--scheduler", "Run on this Dask cluster instead.", metavar="ADDRESS"),
+    option("--workers", "Number of worker processes.  [default: one per core]", type=int),
+    option("--scheduler", "Run on the Dask cluster at this address.", metavar="ADDRESS"),
 )
 seed_option = option("--seed", "Random seed.", type=click.IntRange(min=0), default=0)
-json_option = option("--json as_json", "Print JSON, not tables.", is_flag=True)
+json_option = option("--json as_json", "Print JSON instead of tables.", is_flag=True)
 
 
 def rewards_option(default: str | None, note: str = "") -> Decorator:
-    text = f"Each has the same mean, and a smaller error than the one before.{note}"
+    text = (
+        "How to estimate the reward. All three ways have the same mean; expected has a smaller "
+        f"error than sampled, and controlled has the smallest.{note}"
+    )
     kinds = click.Choice(["sampled", "expected", "controlled"])
     return option("--rewards", text, type=kinds, default=default)
 
 
 def runs_option(default: int) -> Decorator:
-    return click.option("--runs", type=int, default=default, help="Independent runs of a learner.")
+    return click.option("--runs", type=int, default=default, help="Independent runs per learner.")
 
 
 def out_option(default: str | None = None, what: str = "JSON, CSV and plots") -> Decorator:

@@ -36,12 +36,12 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @click.command()
 @click.argument("sources", metavar="INSTANCE...", nargs=-1, required=True)
 @shared.policy_option
-@click.option("--seeds", type=click.IntRange(min=1), default=3, help="Run seeds 0 to this - 1.")
+@option("--seeds", "Number of seeds, counted from 0.", type=click.IntRange(min=1), default=3)
 @option("--vary-arms", "Draw new arms from the family for each seed.", is_flag=True)
-@option("--grid", "Values of a policy's parameter.", multiple=True, metavar="KEY=V1,V2,...")
-@option("--baseline", "What differences are from.  [default: the first]", metavar="POLICY")
+@option("--grid", "Try each value of a policy's parameter.", multiple=True, metavar="KEY=V1,V2,...")
+@option("--baseline", "Policy to compare the others with.  [default: the first]", metavar="POLICY")
 @shared.learner_option
-@click.option("--episodes", type=int, help="Per cell, or per run.  [default: 1000; 1 for learners]")
+@option("--episodes", "Episodes per seed, or per learner's run.  [default: 1000, or 1]", type=int)
 @shared.runs_option(10)
 @shared.reference_option
 @shared.rewards_option("sampled")
@@ -49,13 +49,17 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @option("--share", "The budget as a share of the arms.", type=float, multiple=True)
 @shared.size_options(multiple=True)
 @shared.other_instance_options
-@shared.output_options("out/sweep", "the finished cells and the summary")
+@shared.output_options("out/sweep", "the summary and each finished result")
 def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
-    """Run policies or learners over instances, a grid and seeds, resumably.
+    """Run policies or learners over many settings and seeds.
 
     Repeat --arms, --budget, --share, --horizon or --discount to run every combination. An INSTANCE
     may also be module:function, your own family, or "suite", the leaderboard's seven families.
-    The exit status is 1 if any cell failed.
+
+    Each result is stored as it finishes, so the same command resumes an interrupted sweep. The exit
+    status is 1 if any run failed.
+
+    Example: rmab sweep adherence -p myopic,whittle --arms 10 --arms 100
     """
     from rmab_env.files.paths import checked_path
     from rmab_experiments.runs import studies

@@ -14,6 +14,7 @@ from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.arm import NOISY
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.text import counted
 from rmab_experiments.evaluate.comparison import (
     PRICE_TITLE,
     USE_TITLE,
@@ -26,15 +27,17 @@ from rmab_experiments.evaluate.exact import exact_value
 from rmab_experiments.evaluate.registry import PolicyLike, builder_of
 from rmab_experiments.evaluate.regret import Regrets
 from rmab_experiments.evaluate.training import Trained, scoring_episodes
-from rmab_experiments.reports import plots
+from rmab_experiments.reports import headlines, plots
 from rmab_experiments.reports.report import Report, Row, Table, instance_settings
 
 _QUICK_WORK = 10_000_000  # a second or two
 _NOISY_STEP = 10  # what a noisy arm's slot costs, in those of another arm
 _METHODS = {
-    "sampled": "Rewards are sampled.",
-    "expected": "Rewards are expected: averaged over the beliefs, for a smaller error.",
-    "controlled": "Rewards are controlled: the bound less the mean loss, for a far smaller error.",
+    "sampled": "Rewards are sampled from the hidden states.",
+    "expected": "Rewards are expected ones under the beliefs: the mean is the same as that of "
+    "sampled rewards, and the error is smaller.",
+    "controlled": "Rewards are controlled: each episode counts the upper bound minus what its "
+    "choices lost against it. The mean is that of sampled rewards, with a far smaller error.",
 }
 _PRICE_NOTE = (
     "A price is the rate at which the upper bound grows with one slot's limit, in that slot's "
@@ -73,10 +76,11 @@ def reference_for(instance: Instance) -> Reference:
     with contextlib.suppress(TooLargeError), stage("a tighter bound", 2, 3):
         tighter, slots = searched_bound(instance, _QUICK_WORK // 2)
         if tighter < value and slots:
-            value, how = tighter, f"an upper bound tightened by searching {slots} slot(s) ahead"
+            value = tighter
+            how = f"an upper bound tightened by searching {counted(slots, 'slot')} ahead"
     note = (
-        f"Gaps are to {how}, {value:.6g}, as the optimum takes too much work here. "
-        "The gap to the optimum is no larger."
+        f"The optimum takes too long to compute here, so gaps are to {how}, {value:.6g}. "
+        "A policy's gap to the optimum is no larger."
     )
     return Reference("upper bound", value, note)
 
@@ -110,8 +114,9 @@ def simulation_report(comparison: Comparison, reference: Reference) -> Report:
         for name, result in comparison.items()
     ]
     note = (
-        f"Discounted reward over {comparison.episodes:,} episodes, seed {comparison.seed}. "
-        f"Margins (±) give 95% intervals. Differences are from {baseline}, paired by episode. "
+        f"Each mean is the discounted reward of an episode, averaged over "
+        f"{counted(comparison.episodes, 'episode')} with seed {comparison.seed}. Margins (±) give "
+        f"95% intervals. Differences are from {baseline}, paired by episode. "
         + _METHODS[comparison.rewards]
     )
     settings = {key: getattr(comparison, key) for key in ("episodes", "seed", "rewards")}
@@ -142,7 +147,7 @@ def exact_report(instance: Instance, values: dict[str, float], reference: Refere
         }
         for name, value in values.items()
     ]
-    note = f"Expected discounted reward, without sampling. Differences are from {baseline}."
+    note = f"Each mean is the exact expected discounted reward. Differences are from {baseline}."
     return _report(instance, reference, {"exact": True}, rows, note)
 
 
@@ -184,7 +189,7 @@ def _report(
 
     budget = budget_text(instance.budget) if instance.has_costs else f"{instance.budget:,}"
     title = (
-        f"{instance.name}: {len(instance.arms):,} arms, budget {budget}, "
+        f"{instance.name}: {counted(len(instance.arms), 'arm')}, budget {budget}, "
         f"discount {instance.discount}, horizon {instance.horizon:,}"
     )
     formats = {"stderr": None, "gap_to": None, "difference": ".4g", "mean": "#.6g"}
@@ -200,6 +205,7 @@ def _report(
         [note, reference.note] + [_PRICE_NOTE] * any(each.name == "prices" for each in tables),
         {"compare": plots.panels(plot, [None, comparison] if comparison else [None], (5.2, 3.2))},
         lambda: {"definition": json_format.to_dict(instance)},
+        (headlines.best_of(rows, comparison.difference if comparison else None),),
     )
 
 
@@ -221,16 +227,19 @@ def learn_report(regrets: Regrets) -> Report:
     curves = _curves(regrets, regrets[first].slots, "learner", "regret")
     known = regrets.reference_reward
     title = (
-        f"{instance.name}: {len(instance.arms):,} arms, budget {instance.budget:,}, "
-        f"{regrets.episodes:,} episode(s) of {instance.horizon:,} slots"
+        f"{instance.name}: {counted(len(instance.arms), 'arm')}, budget {instance.budget:,}, "
+        f"{counted(regrets.episodes, 'episode')} of {counted(instance.horizon, 'slot')}"
+        + ", with new arms in every episode"
+        * regrets.resample
     )
     notes = [
         f"Regret is against {regrets.reference}, which knows the matrices and earns "
         f"{known.mean:.6g} ± {known.margin:.2g} a slot. It is summed over a run, undiscounted.",
-        f"{regrets.runs:,} runs, seed {regrets.seed}. Margins (±) give 95% intervals. Differences "
-        f"are from {first}, paired by run.",
+        f"Each learner made {counted(regrets.runs, 'run')}, with seed {regrets.seed}. Margins (±) "
+        f"give 95% intervals. Differences are from {first}, paired by run.",
     ]
     settings = {key: getattr(regrets, key) for key in ("runs", "episodes", "seed", "reference")}
+    settings |= {"resample": True} if regrets.resample else {}
     return Report(
         "learn",
         instance_settings(instance) | settings | {"reference_reward_per_slot": known.mean},
@@ -238,6 +247,7 @@ def learn_report(regrets: Regrets) -> Report:
         notes,
         {"learn": plots.panels(plot_regret, [regrets], (6.0, 3.4))},
         lambda: {"definition": json_format.to_dict(instance)},
+        (headlines.best_of(rows, regrets.difference),),
     )
 
 
@@ -254,21 +264,32 @@ def training_report(instance: Instance, trained: Trained) -> Report:
     def plot(ax: plots.Axes, curve: list[Row]) -> None:
         steps, means, margins = ([row[key] for row in curve] for key in curve[0])
         plots.plot_curves(ax, steps, {name: means}, {name: margins}, legend=False)
-        ax.axhline(comparison["myopic"].mean, color=plots.COLOURS[4], ls=":", label="myopic")
-        if reference.kind is not None:
-            ax.axhline(reference.value, color=plots.COLOURS[1], ls="--", label=reference.kind)
+        if trained.resample:  # the curve is over several draws, and the references are of one
+            ax.set_title(f"Mean over {len(trained.scored_on)} draws of the arms")
+        else:
+            ax.axhline(comparison["myopic"].mean, color=plots.COLOURS[4], ls=":", label="myopic")
+            if reference.kind is not None:
+                ax.axhline(reference.value, color=plots.COLOURS[1], ls="--", label=reference.kind)
         ax.set(xlabel="environment steps", ylabel="discounted reward")
         ax.legend()
 
     tables = [table for table in scored.tables if table.name != "curves"]
     steps = trained.curve[-1]["steps"]
+    notes = [f"{name} trained for {steps:,} steps in {trained.seconds:.0f} s.", *scored.notes]
+    if trained.resample:
+        notes[0] += (
+            " Every episode had new arms. The table scores one draw of them, and the learning "
+            f"curve is the mean over {len(trained.scored_on)} draws."
+        )
     return Report(
         "train",
         scored.settings
         | {"algorithm": trained.algorithm, "steps": steps, "seconds": trained.seconds}
-        | {"observations": trained.observations, "seed": trained.seed, "evaluation_seed": seed},
+        | {"observations": trained.observations, "seed": trained.seed, "evaluation_seed": seed}
+        | ({"resample": True} if trained.resample else {}),
         [*tables, Table("learning_curve", trained.curve)],
-        [f"{name} trained for {steps:,} steps in {trained.seconds:.0f} s.", *scored.notes],
+        notes,
         {"train": plots.panels(plot, [trained.curve])},
         scored.archive,
+        (headlines.agent_beside_best(scored.rows(), comparison.difference),),
     )

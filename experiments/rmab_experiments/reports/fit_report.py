@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from rmab_env import TooLargeError
+from rmab_env.estimation.effects import verdicts
 from rmab_env.estimation.fitted import EFFECTS_TITLE, FORMATS, Fitted
+from rmab_env.estimation.population import REFITS
+from rmab_env.support.text import counted
 from rmab_experiments.reports.report import Report, Row, Table
 
 MAX_ARM_ROWS = 1_000_000
@@ -15,7 +18,8 @@ MAX_ARM_ROWS = 1_000_000
 
 def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report:
     """The groups' matrices and how far to trust them. `by_arm` adds each arm's, at a cost."""
-    log, notes = fitted.log, [*fitted.findings(), *fitted.notes]
+    log, on_acting = fitted.log, verdicts(fitted.effects, REFITS)
+    notes = [note for note in (*fitted.findings(), *fitted.notes) if note not in on_acting]
 
     def entries(rows: Callable[..., list[Row]], whose: str) -> list[Row]:
         try:
@@ -37,7 +41,11 @@ def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report
         "held_out_memoryless": held_out.memoryless if held_out else None,
         "lead_margin": held_out.margin if held_out else None,
     }
-    title = f"{len(log.arms):,} arm(s) in {len(log.groups):,} group(s), with 95% intervals"
+    headline = (
+        f"Fitted {counted(len(log.arms), 'arm')} in {counted(len(log.groups), 'group')} to "
+        f"{np.count_nonzero(log.state >= 0):,} sightings of {counted(len(fitted.states), 'state')}."
+    )
+    title = "Each group's transition probabilities, with 95% intervals"
     tables = [
         Table("groups", entries(fitted.group_rows, "groups"), title, FORMATS),
         Table("summary", [summary]),
@@ -54,4 +62,5 @@ def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report
     elif len(log.arms) > len(log.groups):
         notes.append("--json and --report also give each arm's matrices and intervals.")
     fixed = {"slot": log.clock.slot, "action_effect": fitted.action_effect}
-    return Report("fit", settings | fixed, tables, notes, archive=lambda: {"reading": log.reading})
+    top = (" ".join([headline, *on_acting]),)
+    return Report("fit", settings | fixed, tables, notes, {}, lambda: {"reading": log.reading}, top)

@@ -12,6 +12,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_HORIZON
 from rmab_env.support.progress import Progress
+from rmab_env.support.text import counted
 from rmab_env.support.threads import stop_if_cancelled, thread_map
 from rmab_experiments.reports import index_plots, plots
 from rmab_experiments.reports.index_plots import state_name
@@ -82,7 +83,19 @@ def index_report(
         _notes(asked, states) + _witnesses(rows),
         _figures(asked, rows),
         lambda: {"definition": json_format.to_dict(instance)["arms"]},
+        (_headline(rows),),
     )
+
+
+def _headline(rows: list[Row]) -> str:
+    top, tested = rows[0], [row["indexable"] for row in rows if row["indexable"] is not None]
+    index = "Whittle index" if top.get("estimated_error") is None else "approximate Whittle index"
+    if "cost" in top:
+        text = f"the highest {index} per unit of cost, {top['whittle_per_cost']:.6g}"
+    else:
+        text = f"the highest {index}, {top['whittle']:.6g}"
+    verdict = f" {sum(tested):,} of {counted(len(tested), 'arm')} passed the indexability test."
+    return f"{top['arm']} has {text}." + verdict * bool(tested)
 
 
 def _copies_of(instance: Instance) -> list[_Copies]:
@@ -189,15 +202,16 @@ def _notes(asked: _Request, states: list[Row]) -> list[str]:
     elif any(with_t_step):
         some = "" if all(with_t_step) else "On arms that are neither noisy nor observed: "
         notes += [
-            f"The t-step index has depth {depth} and the {rule} rule.",
+            f"The columns whittle, t step and myopic are three indices at the belief shown. The "
+            f"t-step index has depth {depth} and the {rule} rule.",
             f"{some}Indexability was tested exactly at the belief shown and at each one that the "
             f"arm can reach. 'Complete' means that its beliefs settled within {max_age:,} slots "
             "(--max-age); otherwise older ones were not tested.",
         ]
     if states:
         notes.append(
-            "An observed arm is ranked in its likeliest initial state, or in that of "
-            "--seen STATE:0. Its indexability was tested exactly in every state."
+            "An observed arm is ranked in its likeliest initial state, unless --seen STATE:0 "
+            "gives another. Its indexability was tested exactly in every state."
         )
     if any(math.isinf(row["whittle"]) for row in states):
         notes.append("An infinite index is null in JSON, blank in CSV, and not plotted.")

@@ -6,6 +6,7 @@ the episodes of a seed share its arms, so the interval is over the seeds' means.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,10 +16,11 @@ import numpy as np
 
 from rmab_env import InputError, Instance
 from rmab_env.support.errors import unknown
+from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.by_name import rare_loss
 from rmab_experiments.evaluate.estimates import Estimate, student_factor, unpack_residuals
-from rmab_experiments.reports import study_plots
+from rmab_experiments.reports import headlines, study_plots
 from rmab_experiments.reports.compare_report import NO_REFERENCE, Reference
 from rmab_experiments.reports.report import Report, Row, Table, instance_settings
 
@@ -181,14 +183,27 @@ def study_report(
         notes.append(f"Differences are from {first}, on the same random numbers.")
         settings |= sampling[first] | settings
     if any(site.varies for site in sites):
-        notes.append("Where each seed has its own arms, margins (±) are 95% ones over the seeds.")
+        notes.append("Where the arms vary by seed, margins (±) give 95% intervals over the seeds.")
     if not all(site.varies for site in sites):
         notes.append("With fixed arms, margins (±) give 95% intervals over all episodes or runs.")
     keys = list(sites[0].where)[1:]
     rows = tables[0].rows or tables[-1].rows
     figures = {"sweep": study_plots.Chart(rows, keys).figure} if rows else {}
+    top = (_headline(sites, rows, sampling),) if rows else ()
     tables += _details(sites, seeds)
-    return Study("sweep", settings, tables, notes, figures, sites=sites, sampling=sampling)
+    return Study(
+        "sweep", settings, tables, notes, figures, headlines=top, sites=sites, sampling=sampling
+    )
+
+
+def _headline(sites: Sequence[Site], rows: list[Row], sampling: Mapping[str, Row]) -> str:
+    """Who is best at the one point, or most often where there are several."""
+    who = "learner" if "learner" in rows[0] else "policy"
+    if len(sites) == 1:
+        paired = functools.partial(sites[0].difference, sampling=sampling[rows[0][who]])
+        return headlines.best_of(rows, paired)
+    points = [[row for row in rows if site.where.items() <= row.items()] for site in sites]
+    return headlines.most_often_best(points)
 
 
 def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, sampling: Row) -> Table:
@@ -203,10 +218,10 @@ def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, samp
                 rows.append(site.where | {"learner": label} | named)
             else:
                 rows.append(site.where | {"policy": label} | row | site.gap(label, row))
-    over = f"over {len(sites[0].instances)} seed(s) of"
+    over = f"over {counted(len(sites[0].instances), 'seed')} of"
     formats = {"stderr": None, "reference_value": None, "mean": "#.6g", "difference": ".4g"}
     if runs:
-        title = f"Regret against {sampling['reference']} {over} {runs} runs"
+        title = f"Regret against {sampling['reference']} {over} {counted(runs, 'run')}"
         return Table("learners", rows, title, formats)
     title = f"Discounted reward {over} {sampling['episodes']:,} episodes"
     return Table("results", rows, title, formats)

@@ -112,7 +112,9 @@ def test_resampled_runs_share_new_arms_with_the_reference():
 
 def test_the_command_resamples(rmab):
     line = "learn adherence --arms 3 --horizon 4 --runs 2 --episodes 2 --resample --json"
-    rows = rmab(line).json()["results"]
+    report = rmab(line).json()
+    assert report["resample"] is True
+    rows = report["results"]
     found = regret("adherence:arms=3,horizon=4", ["hierarchical"], 2, 2, resample=True)
     assert rows[-1]["regret"] == pytest.approx(found["hierarchical"].mean)
 

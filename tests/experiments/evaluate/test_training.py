@@ -1,5 +1,6 @@
 """Settings, checkpoints, and training on new arms in every episode."""
 
+import dataclasses
 import itertools
 import json
 import warnings
@@ -17,6 +18,7 @@ from rmab_env import InputError, load_instance
 from rmab_env.envs.env import RestlessBanditEnv
 from rmab_experiments import compare
 from rmab_experiments.evaluate.training import train
+from rmab_experiments.reports.compare_report import training_report
 
 TINY = "adherence:arms=3,horizon=4"
 
@@ -133,8 +135,20 @@ def test_gains_over_resting_sum_to_the_return_of_any_plan():
     assert differences == pytest.approx([differences[0]] * 16)
 
 
+def test_a_curve_over_draws_has_no_lines_of_one_instance(monkeypatch):
+    monkeypatch.setattr("rmab_experiments.evaluate.training._SCORING_ARM_STEPS", 100)
+    trained = train(TINY, "shared", 8, checkpoints=1)
+    for resample, lines in ((False, {"myopic", "optimum"}), (True, set())):
+        own = dataclasses.replace(trained, resample=resample)
+        report = training_report(load_instance(TINY), own)
+        drawn = {line.get_label() for line in report.figures["train"]().axes[0].lines}
+        assert drawn & {"myopic", "optimum"} == lines
+        assert report.settings.get("resample", False) is resample
+        assert report.headlines[0].startswith("SHARED earns")
+
+
 def test_the_command_resamples(rmab):
     line = "train adherence --arms 3 --horizon 2 --algorithm shared --steps 8 --resample --json"
-    rmab(line, "--observations", "history", "--out", "out")
+    assert rmab(line, "--observations", "history", "--out", "out").json()["resample"] is True
     assert load_agent("out/agent.zip").layout.counts
     assert "name of a family" in rmab("train six-arm --resample", status=2).err
