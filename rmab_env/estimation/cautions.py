@@ -11,7 +11,8 @@ from rmab_env.support.errors import shown
 
 VISITED = 0.5  # expected moves
 CAUSAL = (
-    "The fitted effect of acting is causal only if the log holds all that decided whom to activate."
+    "The fitted effect of acting is causal only if the log records everything that influenced "
+    "which arms were activated."
 )
 
 _LEVEL_PEAKS = 1.92  # half the 95% point of chi-squared
@@ -26,11 +27,14 @@ def cautions(problem: FitProblem, states: tuple[str, ...], peaks: list[Peak]) ->
     gaps, actions = np.diff(log.slot[seen])[paired], log.action[seen[:-1]][paired]
     if (step := int(np.gcd.reduce(gaps))) > 1:
         yield (
-            f"Every gap is a multiple of {step} slots, so the log identifies only the law of "
-            f"{step} slots, which several chains can share. A longer slot would suit it."
+            f"Every gap is a multiple of {step} slots, so the log identifies only the "
+            f"transitions over {step} slots, which several chains can share. Try a longer slot."
         )
     if problem.action_effect and actions.all() and gaps.min() == gaps.max() > 1:
-        yield "With one fixed gap after each activation, the log cannot separate A from P."
+        yield (
+            "With one fixed gap after each activation, the log cannot separate the active matrix "
+            "from the passive one."
+        )
     final = problem.never_left()
     if len(final) and not problem.prior:
         names = ", ".join(shown(states[s]) for s in final[:10].tolist())
@@ -43,7 +47,7 @@ def cautions(problem: FitProblem, states: tuple[str, ...], peaks: list[Peak]) ->
             field = problem.matrix_names[action]
             names = ", ".join(shown(states[s]) for s in missing[:10].tolist())
             where = " in some group" if len(log.groups) > 1 else ""
-            yield f"The log does not identify {field} from {names}{where}: no such move was made."
+            yield f"The log does not identify {field} from {names}{where}: it has no such move."
     for peak in peaks:
         apart = (np.abs(peak.models - best.models)[:, :rows].max(axis=2) * visited).max(axis=1)
         if ((apart > _ANOTHER_PEAK) & (peak.objectives > best.objectives - _LEVEL_PEAKS)).any():

@@ -30,6 +30,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_STATES
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.text import counted
 
 MAX_WORK = 3e9  # multiplications in one pass over the log
 
@@ -152,7 +153,9 @@ def _fit(
                     "Each arm's own rows were all used."
                 )
     if stopped := int((~(arms if how == "none" else groups).converged).sum()):
-        notes.append(f"{stopped:,} fit(s) were still moving when they were stopped.")
+        notes.append(
+            f"{counted(stopped, 'fit')} reached the limit of iterations before converging."
+        )
 
     def built(models: Floats, names: tuple[str, ...]) -> Sequence[Arm]:
         matrices, given = problem.by_action(models), dict(fields)
@@ -197,11 +200,11 @@ def _check(problem: FitProblem) -> None:
     log, states = problem.log, problem.states
     if states > MAX_STATES:
         raise TooLargeError(
-            f"the log has {states:,} states; the limit is {MAX_STATES}, so bin them"
+            f"the log has {states:,} states; the limit is {MAX_STATES}, so merge them into fewer"
         )
     check_size(len(log.arms), states)
     if not (np.diff(log.arm[log.state != UNSEEN]) == 0).any():
-        raise InputError("no arm is seen twice, so the log holds no move to learn from")
+        raise InputError("no arm is seen twice, so the log holds no transition to learn from")
     if problem.observation is not None:
         for z in np.intersect1d(np.flatnonzero(~problem.observation.any(axis=0)), log.state):
             raise InputError(

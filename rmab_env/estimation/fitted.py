@@ -27,6 +27,7 @@ from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import TooLargeError
 from rmab_env.support.tabular import Row, Section, Tabular
+from rmab_env.support.text import counted
 
 FORMATS = dict.fromkeys(("probability", "low", "high", "effect"), ".4f") | {"visits": ",.1f"}
 EFFECTS_TITLE = "What acting adds to the next slot's expected reward, with 95% intervals"
@@ -186,8 +187,8 @@ class Fitted(Tabular):
         found.append(f"{pooled} The log-likelihood is {self.log_likelihood:,.4f}.")
         if (unvisited := self.unvisited).any():
             found.append(
-                f"{unvisited.sum():,} of the arms' {unvisited.size:,} rows were never visited, and "
-                "rest on the group or the prior."
+                f"{unvisited.sum():,} of the arms' {unvisited.size:,} matrix rows were never "
+                "visited in the log, so they rest on the group or the prior."
             )
         return [*found, str(self.held_out or "The log is too short to hold any of it out.")]
 
@@ -201,7 +202,7 @@ class Fitted(Tabular):
             rows, lacking = self.group_rows(), []
         except TooLargeError as error:
             rows, lacking = self.group_rows(with_intervals=False), [f"No intervals: {error}."]
-        title = f"{len(self.arms):,} fitted arm(s): the groups' matrices, with 95% intervals"
+        title = f"{counted(len(self.arms), 'fitted arm')}: the groups' matrices, with 95% intervals"
         tables = [Section(title, rows, FORMATS)]
         if self.effects:
             tables.append(Section(EFFECTS_TITLE, self.effects, FORMATS))

@@ -17,6 +17,7 @@ from rmab_env.estimation.problem import FitProblem
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import report
+from rmab_env.support.text import counted
 from rmab_env.support.threads import thread_map
 
 _STRENGTHS = (0.5, 1.5, 4.0, 10.0, 25.0, 60.0, 200.0, 1_000.0, math.inf)
@@ -54,9 +55,9 @@ class HeldOut(NamedTuple):
         lead = self.model - self.memoryless
         margin = "" if math.isnan(self.margin) else f" ± {self.margin:.4f}"
         return (
-            f"On {self.sightings:,} held-out sighting(s) the mean log-likelihood is "
-            f"{self.model:.4f}, against {self.memoryless:.4f} with no memory: a lead of "
-            f"{lead:z.4f}{margin}."
+            f"On {counted(self.sightings, 'held-out sighting')} the mean log-likelihood is "
+            f"{self.model:.4f}, against {self.memoryless:.4f} for a model that ignores the last "
+            f"state: a lead of {lead:z.4f}{margin}."
             + " So the log does not show that a state forecasts the next."
             * (lead <= 0 or lead <= self.margin)
         )

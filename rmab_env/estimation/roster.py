@@ -17,6 +17,7 @@ from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
+from rmab_env.support.text import counted
 
 _NO_SUCH = -2
 
@@ -68,9 +69,9 @@ def roster_of(
             f"the log's arms are {listed(log.arms)}, and none is among the arms, {listed(names)}"
         )
     if strangers:
-        why = f"are in none of the groups {listed(list(groups))}" if groups else "have no model"
+        why = f"in none of the groups {listed(list(groups))}" if groups else "without a model"
         notes.append(
-            f"Left out {len(strangers):,} arm(s) of the log that are new and {why}: "
+            f"Left out {counted(len(strangers), 'new arm')} of the log, {why}: "
             f"{listed(strangers)}. Fit again to include them."
         )
     instance, arm_of = Instance(arms, budget, 1, 1), places[log.arm]

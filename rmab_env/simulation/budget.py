@@ -20,6 +20,7 @@ from rmab_env.simulation.selection import IDLE, TieStream, as_array, checked_sco
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.errors import InputError, shown
+from rmab_env.support.text import counted
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,8 @@ class Budget:
             )
         if array.shape != (episodes, self.limit):
             raise InputError(
-                f"expected {self.limit} chosen arm(s) per episode, as the budget is {self.limit}: "
-                f"shape {(episodes, self.limit)}, got shape {array.shape}"
+                f"expected {counted(self.limit, 'chosen arm')} per episode, as the budget is "
+                f"{self.limit}: shape {(episodes, self.limit)}, got shape {array.shape}"
             )
         own, arms = array.astype(np.int64, order="C"), self.arms
         if (place := _first_bad_choice(own, self.at_most, np.full(arms, -1, np.int32))) >= 0:

@@ -34,7 +34,7 @@ def label(text: str, width: int = 40) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 arm" or "2,000 arms"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def latex_text(text: str) -> str:

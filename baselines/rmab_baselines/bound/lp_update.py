@@ -57,7 +57,9 @@ class LPUpdate(Policy):
         instance = self.instance
         self.lookahead = min(checks.whole_number("lookahead", lookahead), instance.horizon)
         if len(interpolated_arms(instance)):
-            raise InputError("noisy arms seldom share a belief to be counted on; use lagrangian")
+            raise InputError(
+                "it counts the arms at each belief, and noisy arms seldom share one; use lagrangian"
+            )
         relaxation = Relaxation(instance)
         self._graph = graph = relaxation.graph
         if (variables := graph.size * graph.costs.shape[1] * self.lookahead) > MAX_VARIABLES:

@@ -66,7 +66,7 @@ class AverageArm(Policy):
     def scores(self, view: View) -> Floats:
         view = self.checked_view(view)
         if not (view.simulated and view.slots_left):
-            raise InputError("it goes by the history, so it needs a view of an episode in play")
+            raise InputError("it reads the history, so it needs the view of an episode in play")
         unread = np.empty(0)  # the policy's tables go by history
         return self._whittle.scores(
             View.of_simulator(self.average, unread, view.last_state, view.age, view.time, None)

@@ -20,6 +20,7 @@ from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.text import counted
 from rmab_env.support.threads import spans
 from rmab_policies import Policy
 
@@ -221,4 +222,4 @@ def scores_of(outputs: Floats, instance: Instance) -> Floats:
 def _actions_of(layout: Layout) -> str:
     if not layout.resources:
         return "two actions at unit cost"
-    return f"{layout.actions} actions with costs in {layout.resources} resource(s)"
+    return f"{layout.actions} actions with costs in {counted(layout.resources, 'resource')}"

@@ -24,6 +24,7 @@ from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.progress import stage
+from rmab_env.support.text import counted
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.present import Start, World
 from rmab_experiments.evaluate.comparison import check_steps
@@ -150,13 +151,13 @@ def gain_in_words(
             f"{amount}."
         )
     covers = (
-        "It allows for the error of the fit, and for a plan's leaning to what the fit overrates."
+        "The gain allows for errors in the fit, which lead a plan to favour overrated arms."
         if has_fit
         else f"The interval covers only the error of simulating {len(gain.samples):,} episodes."
     )
     return headline, (
-        f"Over {instance.horizon:,} slot(s) among the available arms, the gain adds up to "
-        f"{_rounded(gain)} in discounted reward ({_interval(gain)}), beside round robin's own "
+        f"Over {counted(instance.horizon, 'slot')}, the gain on the available arms adds up to "
+        f"{_rounded(gain)} in discounted reward ({_interval(gain)}), where round robin earns "
         f"{turns.mean:,.6g}. {covers}"
     )
 
@@ -166,7 +167,7 @@ def _unit_of_reward(instance: Instance) -> str:
     rewards, labels = instance.kinds.rewards, instance.arms[0].state_labels
     first = rewards[0, ACTIVE]
     if labels and set(first) == {0, 1} and first.sum() == 1 and (rewards == first).all():
-        return f"arm(s) in the state {shown(labels[first.argmax()])}"
+        return f"arms in the state {shown(labels[first.argmax()])}"
     return "in reward"
 
 

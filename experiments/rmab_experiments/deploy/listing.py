@@ -16,6 +16,7 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.tabular import Row
+from rmab_env.support.text import counted
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.situation import Situation
 
@@ -83,26 +84,26 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
         amounts = zip(used, instance.limits, instance.resources, strict=True)
         spent = ", ".join(f"{own:,g} of {limit:,g} ({name})" for own, limit, name in amounts)
         given = collections.Counter(row["action"] for row in ranking[:chosen])
-        tally = "".join(f" {count:,} arm(s) get {shown(name)}." for name, count in given.items())
+        tally = "".join(f" {shown(name)} goes to {counted(n, 'arm')}." for name, n in given.items())
         notes.append(f"Actions are chosen by score for their cost. The list uses {spent}.{tally}")
     elif chosen < instance.budget:
-        notes.append(f"Only {chosen:,} arm(s) score above 0, so the rest of the budget is unspent.")
+        notes.append(f"Only {counted(chosen, 'arm')} scored above 0, so some budget is unspent.")
     counts = {
-        "are new, and use their group's pooled arm": sum("new" in row["note"] for row in ranking),
-        "were never seen, and start from their initial belief": sum(
+        "New, and modelled by the group's average arm": sum(
+            "new" in row["note"] for row in ranking
+        ),
+        "Never seen, and started from the initial belief": sum(
             row["age"] is None for row in ranking
         ),
-        f"have been unseen for unusually long, and {LAPSED}": sum(
-            LAPSED in row["note"] for row in ranking
-        ),
-        "are observed, but the log has no state for them in this slot; the score is the mean over "
-        "their belief, which is a heuristic": present.unknown_states(instance, beliefs).sum(),
-        "are noisy, so their index is approximate": is_whittle * noisy_arms(instance).sum(),
-        "tie with the last one chosen; those longest without an activation came first": sum(
+        f"Unseen for unusually long, and {LAPSED}": sum(LAPSED in row["note"] for row in ranking),
+        "Observed, but without a state in the log for this slot, and so scored by the mean over "
+        "the belief (a heuristic)": present.unknown_states(instance, beliefs).sum(),
+        "Noisy, and so ranked by an approximate index": is_whittle * noisy_arms(instance).sum(),
+        "Left off in a tie, which goes to the arm longest without an activation": sum(
             row["score"] == cut for row in ranking[chosen:] if chosen
         ),
     }
-    return notes + [f"{count:,} arm(s) {text}." for text, count in counts.items() if count]
+    return notes + [f"{text}: {counted(count, 'arm')}." for text, count in counts.items() if count]
 
 
 def lapses(chosen: Sequence[Row]) -> list[str]:
@@ -110,7 +111,7 @@ def lapses(chosen: Sequence[Row]) -> list[str]:
     if not (rows := [row for row in chosen if LAPSED in row["note"]]):
         return []
     return [
-        f"{len(rows):,} arm(s) on the list have been unseen for unusually long, and {LAPSED}: "
+        f"The list has {counted(len(rows), 'arm')} unseen for unusually long, which {LAPSED}: "
         f"{listed([row['arm'] for row in rows])}. --drop-after N (drop_after= in Python) leaves "
         "out those not seen in the log's last N slots."
     ]
@@ -127,7 +128,7 @@ def headlines(situation: Situation) -> Iterator[str]:
         )
     if source.groups and (odd := doubtful(log.states)):
         yield (
-            f"The fit treats {listed(odd)} as state(s) apart from the others. If that was not "
+            f"The fit treats {listed(odd)} as distinct from the other states. If that was not "
             "meant, fit again."
         )
     if source.groups and source.costs is None and len(log.actions) > 2:

@@ -16,6 +16,7 @@ from rmab_env.files.tables.table import listed
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import located
+from rmab_env.support.text import counted
 from rmab_experiments.deploy.source import Source
 
 _LEAST_SILENCE, _USUAL_GAPS = 4, 0.95
@@ -55,7 +56,8 @@ class Situation:
         self.beliefs = beliefs_at(instance, self.roster.history, self.slot)[self.order, :states]
         if not source.has_costs and self.budget > count:
             self.notes.append(
-                f"The budget is {self.budget:,}, but only {count:,} arm(s) are available."
+                f"The budget is {self.budget:,}, but the plan has only "
+                f"{counted(count, 'available arm')}."
             )
             self.budget = count
 
@@ -70,7 +72,7 @@ class Situation:
         kept = known_by(roster.instance, roster.history, self.slot)
         if late := int((~kept).sum()):
             self.notes.append(
-                f"Left out {late:,} of {len(kept):,} row(s), which are in that slot or later."
+                f"Left out {late:,} of {counted(len(kept), 'row')}, dated in that slot or later."
             )
         history, rows = roster.history.take(kept), roster.log_rows[kept]
         self.roster = roster._replace(history=history, log_rows=rows)
@@ -81,13 +83,15 @@ class Situation:
         with located("unavailable"):
             names = names_in(unavailable, numbers, self.reading.get("encoding"))
         if absent := [numbers[name] for name in names if name in numbers]:
-            notes.append(f"Left out {len(absent):,} unavailable arm(s).")
+            notes.append(f"Left out {counted(len(absent), 'unavailable arm')}.")
         if unknown := [name for name in names if name not in numbers]:
-            notes.append(f"{len(unknown):,} unavailable name(s) match no arm: {listed(unknown)}.")
+            notes.append(
+                f"{counted(len(unknown), 'unavailable name')} matched no arm: {listed(unknown)}."
+            )
         if drop_after and (gone := np.flatnonzero(self._silences() >= drop_after).tolist()):
             notes.append(
-                f"Left out {len(gone):,} arm(s) not seen in the log's last {drop_after:,} "
-                f"slot(s): {listed([roster.names[n] for n in gone])}."
+                f"Left out {counted(len(gone), 'arm')} not seen in the log's last "
+                f"{counted(drop_after, 'slot')}: {listed([roster.names[n] for n in gone])}."
             )
             absent += gone
         last = roster.history.last(roster.history.action == 1, len(numbers))

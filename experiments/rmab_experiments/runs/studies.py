@@ -196,7 +196,7 @@ def sweep(design: Design, runner: Runner) -> Study:
     ran, reused = len(runner.ran), len(outcomes) - len(runner.ran)
     if homebound := {key[0] for key, (_, x) in given.items() if x and not x.travels}:
         notes.append(
-            f"{', '.join(sorted(homebound))} cannot be pickled, so ran in this process, unstored."
+            f"{', '.join(sorted(homebound))} cannot be pickled, so it ran here and was not stored."
         )
     found.notes[:0] = notes
     found.notes.append(f"{ran} cells were run, and {reused} were reused from an earlier run.")

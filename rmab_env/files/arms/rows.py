@@ -20,6 +20,7 @@ from rmab_env.model.costs import UNNAMED
 from rmab_env.support.errors import InputError, TooLargeError, located, shown
 from rmab_env.support.labels import Labelled
 from rmab_env.support.limits import MAX_ARMS
+from rmab_env.support.text import counted
 
 Number = Callable[[Any], float]
 
@@ -152,7 +153,7 @@ def _lacking(header: Header, cells: Row, column: ArmColumn, states: int) -> Inpu
             advice = "add it, or give all arms one reward with --reward (reward= in Python)"
     return InputError(
         f"column {heading(column, header.first_state, header.first_signal)}{problem}, and this "
-        f"arm has {states} state(s); {advice}"
+        f"arm has {counted(states, 'state')}; {advice}"
     )
 
 

@@ -11,6 +11,7 @@ from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import is_number
+from rmab_env.support.text import counted
 
 MAX_LOGGED_ACTIONS = 12
 
@@ -33,7 +34,9 @@ def numbered_actions(cells: Cells, rows: Ints, reading: Reading) -> tuple[Ints, 
     absent = NOT_AVAILABLE - set(map(fold, given or ()))
     cells = cells.mapped(lambda text: "" if fold(text) in absent else text)
     if len(blank := rows[cells.where("".__eq__)]):
-        reading.note(f"Took {len(blank):,} blank action(s) as passive: {listed_rows(blank)}.")
+        reading.note(
+            f"Took {counted(len(blank), 'blank action')} as passive: {listed_rows(blank)}."
+        )
     names = given if given is not None else _found_names(cells, rows, reading)
     if not 2 <= len({*map(fold, names)} - {""}) == len(names) <= MAX_LOGGED_ACTIONS:
         raise InputError(

@@ -16,6 +16,7 @@ from rmab_env.files.tables.workbook import refuse_uncalculated
 from rmab_env.model.times import are_dates
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, is_number, numbers_in
+from rmab_env.support.text import counted
 
 _SAMPLE_ROWS = 60
 _YEAR = re.compile(r"(19|20)\d\d")
@@ -60,7 +61,9 @@ def below_header(grid: Grid) -> CellTable:
     notes = [] if depth else ["There is no header, so the columns are numbered from 0."]
     if len(skipped):
         where = listed_rows(skipped + 1)
-        notes.append(f"Skipped {len(skipped):,} title, comment or repeated header row(s): {where}.")
+        notes.append(
+            f"Skipped {counted(len(skipped), 'row')} of titles, comments or headings: {where}."
+        )
     frame = pd.DataFrame(codes[body], copy=False)
     return CellTable(headings, frame, body + 1, notes, values, levels, names)
 

@@ -16,6 +16,7 @@ from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_SIGNALS
 from rmab_env.support.spelling import cell_text, is_number, numbers_in
+from rmab_env.support.text import counted
 
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
 NOT_AVAILABLE = frozenset(["na", "n/a", "<na>", "nan", "nat", "null", "\\n", *_SPREADSHEET_ERRORS])
@@ -59,8 +60,8 @@ def note_lookalikes(names: Sequence[str], reading: Reading) -> None:
     pairs = [(first.setdefault(name.casefold().lstrip("0"), name), name) for name in names]
     if pairs := [pair for pair in pairs if pair[0] != pair[1]]:
         reading.note(
-            f"{len(pairs):,} name(s) differ from another only in case or leading zeros, as "
-            f"{' and '.join(map(shown, pairs[0]))} do. They were kept apart."
+            f"{counted(len(pairs), 'name')} differed from another only in case or leading zeros, "
+            f"as {' and '.join(map(shown, pairs[0]))} do. They were kept apart."
         )
 
 
@@ -71,7 +72,7 @@ def in_one_case(cells: Cells, reading: Reading) -> Cells:
     spelling = {text.casefold(): text for _, text in ranked}
     for count, text in ranked:
         if (name := spelling[text.casefold()]) != text:
-            reading.note(f"Read {shown(text)} as {shown(name)} in {count:,} cell(s).")
+            reading.note(f"Read {shown(text)} as {shown(name)} in {counted(count, 'cell')}.")
     return cells.mapped(lambda text: spelling[text.casefold()])
 
 
@@ -176,7 +177,7 @@ def numbered_states(
                 f"{shown(text)} is not one of {shown(given)}; add it to --states or to --missing"
             )
         if text != (name := given[numbers[text]]) and not (is_number(text) and is_number(name)):
-            reading.note(f"Read {shown(text)} as {shown(name)} in {counts[text]:,} cell(s).")
+            reading.note(f"Read {shown(text)} as {shown(name)} in {counted(counts[text], 'cell')}.")
     if unseen := {text: count for text, count in counts.items() if numbers[text] == UNSEEN}:
         kinds = ", ".join(f"{n:,} {shown(text) if text else 'blank'}" for text, n in unseen.items())
         advice = " If one of those is a state, list it in --states." if any(unseen) else ""
@@ -201,12 +202,12 @@ def _doubt_strays(states: list[str], totals: list[int], reading: Reading) -> Non
         if one == f"{other}." or (4 * few <= many and (alike or other.startswith(one))):
             is_misspelt = True
             reading.doubt(
-                f"{shown(rare)} ({few:,} cell(s)) was kept as a state apart from {shown(common)}. "
-                "If they are one, correct the log; if not, list both in --states."
+                f"{shown(rare)} ({counted(few, 'cell')}) was kept as a state apart from "
+                f"{shown(common)}. If they are one, correct the log; if not, list both in --states."
             )
     others = [name for name in states if name.casefold() not in ("no", "n", "yes", "y")]
     if others and len(states) - len(others) >= 2 and not is_misspelt:
         reading.doubt(
-            f"Beside yes and no, {shown(others)} became state(s). Confirm that with --states, or "
+            f"Beside yes and no, the states include {shown(others)}. Confirm it with --states, or "
             "list in --missing those that mean that no state was seen."
         )

@@ -29,6 +29,7 @@ from rmab_env.model.times import NUMBERED, are_dates
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import is_number
+from rmab_env.support.text import counted
 
 LAYOUTS = ("long", "row-per-arm", "row-per-slot")
 _TIME_LABEL = re.compile(rf"({PERIODS}|state|status|w|d|m|y|x)s?")
@@ -119,7 +120,9 @@ def _note_what_was_read(table: CellTable, how: str, rest: list[int], reading: Re
     reading.notes.insert(0, f"Read {len(table.rows):,} rows, {how}.")
     carried = {position(table, name) for name in reading.given.get("carry", ())}
     if names := [table.headings[n] for n in rest if n not in carried]:
-        reading.notes.insert(1, f"Ignored {len(names):,} column(s): {listed_headings(names)}.")
+        reading.notes.insert(
+            1, f"Ignored {counted(len(names), 'column')}: {listed_headings(names)}."
+        )
 
 
 def _counted(count: int) -> Cells:

@@ -31,6 +31,7 @@ from rmab_env.support.errors import InputError, located, shown, unknown
 from rmab_env.support.limits import MAX_ARMS
 from rmab_env.support.progress import report
 from rmab_env.support.spelling import cell_text
+from rmab_env.support.text import counted
 
 ONE_GROUP, NO_GROUP = "all", "(no group)"
 
@@ -183,8 +184,8 @@ def _log(entries: Entries, carried: dict[str, Cells], rows: Ints, reading: Readi
     merged = _one_state_a_slot(entries, order, state, starts, clock, reading)
     if len(repeats := entries.rows[np.delete(order, starts)]):
         reading.note(
-            f"Merged {len(repeats):,} repeat(s) of an arm in a slot, which was active if any of "
-            f"them was: {listed_rows(repeats)}."
+            f"Merged {counted(len(repeats), 'repeat')} of an arm in a slot, which was active if "
+            f"any of them was: {listed_rows(repeats)}."
         )
     taken = np.maximum.reduceat(action, starts)
     if (lost := (action > 0) & (action != taken.repeat(np.diff(starts, append=len(arm))))).any():
@@ -235,7 +236,7 @@ def _placed(entries: Entries, reading: Reading) -> Entries:
     kept = np.ones(len(entries.rows), dtype=bool)
     for reason, unplaced in reasons.items():
         if len(rows := np.unique(entries.rows[unplaced & kept])):
-            reading.note(f"Left out {len(rows):,} row(s) {reason}: {listed_rows(rows)}.")
+            reading.note(f"Left out {counted(len(rows), 'row')} {reason}: {listed_rows(rows)}.")
         kept &= ~unplaced
     if not kept.any():
         raise InputError("no row has both an arm and a time")
@@ -260,8 +261,8 @@ def _one_state_a_slot(
         refused = np.unique(at_once) if len(at_once) else clashing
         raise _clash(entries, order[slot_of == refused[0]], len(refused))
     reading.doubt(
-        f"In {len(clashing):,} slot(s) an arm was seen again in another state, and its first "
-        f"was kept: {listed_rows(entries.rows[order[clashes]])}. A shorter --slot, "
+        f"In {counted(len(clashing), 'slot')} an arm was seen again in another state, and its "
+        f"first was kept: {listed_rows(entries.rows[order[clashes]])}. A shorter --slot, "
         "or --round-gaps, keeps both."
     )
     return merged
@@ -278,7 +279,7 @@ def _clash(entries: Entries, members: Ints, count: int) -> InputError:
     return InputError(
         f"{listed_rows(entries.rows[members])}: "
         f"{shown(entries.arm.take(members).texts[0])} has the states {shown(states)} in one slot, "
-        f"at {shown(times)}{f'; {count - 1:,} more slot(s) are like it' * (count > 1)}. {advice}"
+        f"at {shown(times)}{f' (one of {count:,} such slots)' * (count > 1)}. {advice}"
     )
 
 
@@ -297,11 +298,11 @@ def _groups(entries: Entries, arms: Cells, order: Ints, reading: Reading) -> Cel
     group_of = _latest(cells, arm).codes
     if len(moved := np.unique(arm[cells.where(bool) & (cells.codes != group_of[arm])])):
         reading.doubt(
-            f"{len(moved):,} arm(s) changed group, and all their rows count in their latest: "
+            f"{counted(len(moved), 'arm')} changed group, and only the latest group counts: "
             f"{listed([arms.texts[n] for n in moved])}. --group none ignores the column."
         )
     if lacking := int((group_of == len(cells.texts)).sum()):
-        reading.note(f"{lacking:,} arm(s) have no group, and were put together as {NO_GROUP}.")
+        reading.note(f"Put {counted(lacking, 'arm')} with no group in the group {NO_GROUP}.")
     groups = Cells(group_of, [*cells.texts, NO_GROUP]).mapped(str).take(slice(None))
     labels.note_lookalikes(groups.texts, reading)
     return labels.in_order(groups)

@@ -14,6 +14,7 @@ from rmab_env.model.clock import Clock
 from rmab_env.model.times import DAY, Times, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
+from rmab_env.support.text import counted
 
 _FAR_STEPS = 10
 _NEARLY_A_YEAR = 300 * DAY
@@ -109,8 +110,8 @@ def slots_of(
     clock, slot = clock.from_slot(int(slot.min())), slot - slot.min()
     hint = "" if "slot" in reading.given else " (--slot sets another)"
     reading.note(
-        f"The slot is {clock.slot}{hint}, and the log spans {slot.max() + 1:,}, from "
-        f"{clock.time_of(0)} to {clock.time_of(slot.max())}."
+        f"The slot is {clock.slot}{hint}, and the log spans {counted(slot.max() + 1, 'slot')}, "
+        f"from {clock.time_of(0)} to {clock.time_of(slot.max())}."
     )
     return order, slot, clock
 

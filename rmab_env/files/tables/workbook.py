@@ -79,9 +79,9 @@ def read_sheet(
             f"{path}: the sheet {shown(name)} was read, and not {shown(others)}", stacklevel=2
         )
     if count := sum(bool(row) for n, row in enumerate(rows, 1) if n in hidden):
-        fate = "were left out" if as_filtered else "were read too; delete them to leave them out"
+        fate = "left out" if as_filtered else "read too; delete them to leave them out"
         warnings.warn(
-            f"{path}: {count:,} row(s) hidden by a filter or by hand {fate}", stacklevel=2
+            f"{path}: rows hidden by a filter or by hand ({count:,}) were {fate}", stacklevel=2
         )
     return [row for n, row in enumerate(rows, 1) if not (as_filtered and n in hidden)]
 

@@ -101,7 +101,7 @@ def test_a_level_of_states_and_actions(index, swapped):
 
 def test_a_note_names_each_row_once():
     wide = LONG.assign(action=LONG.action.replace(0, None)).pivot(index="arm", columns="time")
-    assert "Took 5 blank action(s) as passive: rows 0 and 1." in read_log(wide).notes
+    assert "Took 5 blank actions as passive: rows 0 and 1." in read_log(wide).notes
 
 
 @pytest.mark.parametrize(

@@ -156,7 +156,13 @@ def test_whatever_is_left_out_is_counted(read):
     log = read("Title\n" + LONG + ",5,low\np2,,low\np2,1,low\np3,2,\n")
     assert entries(log) == ENTRIES
     assert log.arms == ("p2", "p3", "p10")
-    for part in ("row(s): row 1.", "no arm: row 9.", "no time: row 10.", "was: row 11.", "1 blank"):
+    for part in (
+        "headings: row 1.",
+        "no arm: row 9.",
+        "no time: row 10.",
+        "was: row 11.",
+        "1 blank",
+    ):
         assert part in " ".join(log.notes)
 
 

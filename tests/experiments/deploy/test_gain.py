@@ -42,7 +42,7 @@ def test_a_real_gain_is_found_and_not_overstated():
     real = real_gain(programme, list(fitted.arms), beliefs, week.settings)
     assert 0 < week.gain.interval[0] < real < 2 * week.gain.interval[1]
     assert week.gain_per_slot.mean == pytest.approx(week.gain.mean / sum(0.95 ** np.arange(10)))
-    assert "arm(s) in the state 'engaged' per week" in week.headlines[0]
+    assert "arms in the state 'engaged' per week" in week.headlines[0]
 
 
 @pytest.fixture(scope="module")

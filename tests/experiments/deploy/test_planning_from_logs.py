@@ -101,7 +101,7 @@ def test_many_copies_of_a_noisy_arm_share_a_table_that_is_close_to_the_index():
 def test_rows_from_now_on_are_counted_and_not_used():
     found = plan(instance_of(), log_of(), 1, now=4, episodes=0)
     assert found.ranking == plan(instance_of(), log_of(ROWS[:1] + ROWS[2:4]), 1, now=4).ranking
-    assert "Left out 2 of 5 row(s)" in repr(found)
+    assert "Left out 2 of 5 rows" in repr(found)
     early = plan(instance_of(), log_of(), 1, now=-3, episodes=0)
     assert {row["note"] for row in early.ranking} == {"never seen"}
 
@@ -112,7 +112,7 @@ def test_observed_arms_use_their_state_now_or_the_mean_index():
     found = plan(instance, log_of(), 1, now=5)
     assert (by_arm(found)["c"]["score"], by_arm(found)["c"]["age"]) == (indices[0], 0)
     assert by_arm(found)["b"]["score"] == pytest.approx(power(3)[1] @ indices)
-    assert "3 arm(s) are observed" in repr(found)
+    assert "(a heuristic): 3 arms" in repr(found)
     with pytest.raises(InputError, match="3 are not known now"):
         plan(instance, log_of(), 1, now=5, policy="rollout")
 
@@ -133,7 +133,7 @@ def test_noisy_arms_follow_bayes_rule(monkeypatch):
 def test_budgets_that_cannot_or_need_not_be_spent():
     found = plan(instance_of(), log_of(), 9, unavailable=["a", "nobody"], episodes=2)
     assert sorted(found.arms) == ["b", "c", "d"]
-    assert "only 3 arm(s) are available" in repr(found)
+    assert "only 3 available arms" in repr(found)
     assert "match no arm: 'nobody'" in repr(found)
     assert plan(instance_of(), log_of(), 1, unavailable=list("abcd")).rows() == []
     costly = instance_of(reward=(-1, 0))
