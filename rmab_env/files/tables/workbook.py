@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_FILE_BYTES
+from rmab_env.support.text import counted
 
 MAX_UNPACKED_BYTES = MAX_FILE_BYTES
 MAX_CELLS = 5_000_000  # blank ones before a row's last included
@@ -81,7 +82,8 @@ def read_sheet(
     if count := sum(bool(row) for n, row in enumerate(rows, 1) if n in hidden):
         fate = "left out" if as_filtered else "read too; delete them to leave them out"
         warnings.warn(
-            f"{path}: rows hidden by a filter or by hand ({count:,}) were {fate}", stacklevel=2
+            f"{path}: a filter or a person hid {counted(count, 'row')}; hidden rows were {fate}",
+            stacklevel=2,
         )
     return [row for n, row in enumerate(rows, 1) if not (as_filtered and n in hidden)]
 

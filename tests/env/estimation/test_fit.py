@@ -162,7 +162,7 @@ def test_a_log_without_memory_shows_no_lead():
     [
         (["0.0.0.1.1.1.1.0.0.0.0.1.1.1"] * 9, {}, "multiple of 2 slots"),
         (["0.0.0.1.1.1.1.0.0.0.0.1.1.1"] * 9, {}, "fit about as well"),
-        (["0..0..1..1..0"], {"action_effect": True}, "cannot separate A from P"),
+        (["0..0..1..1..0"], {"action_effect": True}, "cannot separate the active matrix"),
         (["001101"], {"action_effect": True}, "not identify transition from '0', '1'"),
         (["0012", "01.02"], {}, "after '2', so an arm there is taken to stay"),
         (["0011"], {}, "No reward was given"),

@@ -134,7 +134,7 @@ def test_budgets_that_cannot_or_need_not_be_spent():
     found = plan(instance_of(), log_of(), 9, unavailable=["a", "nobody"], episodes=2)
     assert sorted(found.arms) == ["b", "c", "d"]
     assert "only 3 available arms" in repr(found)
-    assert "match no arm: 'nobody'" in repr(found)
+    assert "matched no arm: 'nobody'" in repr(found)
     assert plan(instance_of(), log_of(), 1, unavailable=list("abcd")).rows() == []
     costly = instance_of(reward=(-1, 0))
     scores = by_arm(plan(costly, log_of(), 4, episodes=0))
@@ -151,7 +151,7 @@ def test_files_of_unavailable_arms(text, folder):
     Path("away.txt").write_text(text, encoding="utf-8")
     found = plan(instance_of(), log_of(), 4, unavailable=Path("away.txt"), episodes=0)
     assert sorted(found.arms) == ["b", "d"]
-    assert "match no arm" not in repr(found)
+    assert "matched no arm" not in repr(found)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_an_unavailable_name_matches_however_its_accent_is_stored():
 def test_a_new_arm_without_a_pooled_one_is_named():
     found = plan(instance_of(), log_of([*ROWS, ("x", 0, "low", 1)]), 9, episodes=0)
     assert len(found.arms) == 4
-    assert "have no model: 'x'" in repr(found)
+    assert "without a model: 'x'" in repr(found)
 
 
 def test_the_example_log_is_labelled_and_fits_the_chances_that_made_it():
