@@ -82,7 +82,7 @@ def read_sheet(
     if count := sum(bool(row) for n, row in enumerate(rows, 1) if n in hidden):
         fate = "left out" if as_filtered else "read too; delete them to leave them out"
         warnings.warn(
-            f"{path}: a filter or a person hid {counted(count, 'row')}; hidden rows were {fate}",
+            f"{path}: found {counted(count, 'row')} hidden or filtered out; such rows were {fate}",
             stacklevel=2,
         )
     return [row for n, row in enumerate(rows, 1) if not (as_filtered and n in hidden)]
