@@ -31,13 +31,13 @@ class Entry(NamedTuple):
     seed: int
 
     def trial(self, effort: float) -> Trial:
-        task = self.task
-        slots = {"policy": 0, "agent": task.steps, "learner": task.learner_steps}[self.method.kind]
+        task, (name, kind) = self.task, self.method
+        slots = {"policy": 0, "agent": task.steps, "learner": task.learner_steps}[kind]
         steps = math.ceil(effort * slots)
         given = task.observations, steps, self.seed, task.exact, self.settings, task.checkpoints
         if task.draws:
-            return NewArmsTrial(*self.method, *given, draws=task.sources)
-        return Trial(*self.method, *given)
+            return NewArmsTrial(name, kind, *given, draws=task.sources)
+        return Trial(name, kind, *given)
 
 
 def _random_value(instance: Instance) -> float:

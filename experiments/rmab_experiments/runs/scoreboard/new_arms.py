@@ -55,7 +55,8 @@ class NewArmsTrial(Trial):
 
     def _simulated(self, instance: Instance, player: PolicyLike, seed: int) -> tuple[float, float]:
         """Controlled rewards would need a bound for every draw, and each takes seconds."""
-        count, results = len(self.draws), []
+        count = len(self.draws)
+        results: list[Estimate] = []
         for own_seed, drawn in enumerate(self._scored_on, start=seed * count):
             named = {self.policy: self._policy(drawn, player)}
             results += compare(
