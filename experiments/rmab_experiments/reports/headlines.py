@@ -38,9 +38,10 @@ def most_often_best(points: list[list[Row]]) -> str:
         who, what, sign = _columns(rows[0])
         top = max(sign * row[what] for row in rows)
         wins.update(row[who] for row in rows if top - sign * row[what] <= _ROUNDING * abs(top))
-    tally = ", ".join(f"{name} at {count:,}" for name, count in wins.most_common())
+    (name, most), *others = wins.most_common()
+    rest = "".join(f", {other} at {count:,}" for other, count in others)
     return (
-        f"Of the {len(points):,} settings studied, the best estimate is that of {tally}. The "
+        f"{name} has the best estimate at {most:,} of the {len(points):,} settings{rest}. The "
         "table's margins show which differences exceed the sampling error."
     )
 

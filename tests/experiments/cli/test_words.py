@@ -76,4 +76,5 @@ def test_the_best_learner_has_the_lowest_regret():
 
 def test_a_study_counts_ties_for_all_in_them():
     points = [[policy("a", 1), policy("b", 2)], [policy("a", -1), policy("b", -1)], []]
-    assert "b at 2, a at 1." in headlines.most_often_best(points)
+    line = headlines.most_often_best(points)
+    assert line.startswith("b has the best estimate at 2 of the 3 settings, a at 1.")
