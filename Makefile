@@ -51,7 +51,6 @@ results: examples
 	done
 	$(BIN)/rmab reproduce agents --seeds 10 --out $(REMADE)
 	$(BIN)/rmab index six-arm --out $(REMADE)
-	cp $(REMADE)/leaderboard-by-arms.png experiments/results
 	for file in experiments/results/*; do cp "$(REMADE)/$$(basename $$file)" $$file || exit; done
 	$(BIN)/python experiments/benchmarks/shared_agent.py
 
