@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
@@ -121,6 +122,9 @@ def fit_arms(
         problem = FitProblem(log, len(names), effect, signals, prior)
         _check(problem)
         fields, notes = _rewards(names, reward, passive_reward, effect)
+        if reward is None and "states" not in reading and not all(map(str.isdecimal, names)):
+            # Words have no order of their own, and the wrong one would reverse a plan.
+            warnings.warn(f"{notes[0]} Give reward (--reward) to say it yourself.", stacklevel=2)
         fields |= {"observation": signals, "observed": observed}
         return _fit(problem, pooling, names, fields, notes)
 

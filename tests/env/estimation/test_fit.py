@@ -229,3 +229,12 @@ def test_an_arm_alone_is_fitted_through_long_gaps():
     log = typed("0" * 10 + "1" * 10 + "0" * 11, "01")
     log = dataclasses.replace(log, slot=log.slot * 180 + log.slot % 2)
     assert np.diag(fit_arms(log, pooling="none").arms[0].transition).min() > 0.999
+
+
+def test_a_reward_that_is_guessed_from_the_alphabet_gives_a_warning(recwarn):
+    log = {"arm": ["a"] * 4, "time": [0, 1, 2, 3], "state": ["came", "skipped", "came", "came"]}
+    fit_arms(log, states=["skipped", "came"], pooling="all")
+    fit_arms(log | {"state": [0, 1, 0, 0]}, pooling="all")
+    assert not recwarn
+    with pytest.warns(UserWarning, match="came = 0, skipped = 1"):
+        fit_arms(log, pooling="all")
