@@ -106,7 +106,8 @@ def _mismatch(resource: str, budget: Cost) -> InputError:
     if not isinstance(budget, Mapping):
         return InputError(
             f"unknown resource {shown(resource)}: the budget is a number, so it names none; "
-            f"give budget={shown({resource: budget})} (--budget {shown(f'{resource}={budget}')})"
+            f"give budget={shown({resource: budget})} (--budget {shown(f'{resource}={budget}')}), "
+            "with an entry for every resource that an action costs"
         )
     if resource != UNNAMED:
         return unknown("resource", resource, budget)

@@ -46,6 +46,11 @@ def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any)
       agents         the scoreboard of agents and learners, which resumes
       tuning         the search that chose their settings
 
+    \b
+    The scoreboard's tasks:
+      six-arm, channels-20, adherence-100, noisy-10, observed-20, history-20,
+      outreach-20, new-channels-20, new-adherence-20
+
     The options from --task on are the scoreboard's. Its exit status is 1 if any run failed.
     """
     from rmab_env.files.paths import checked_path

@@ -271,7 +271,7 @@ def training_report(instance: Instance, trained: Trained) -> Report:
             if reference.kind is not None:
                 ax.axhline(reference.value, color=plots.COLOURS[1], ls="--", label=reference.kind)
         ax.set(xlabel="environment steps", ylabel="discounted reward")
-        ax.legend()
+        ax.legend(loc="lower right", frameon=True)
 
     tables = [table for table in scored.tables if table.name != "curves"]
     steps = trained.curve[-1]["steps"]

@@ -61,8 +61,8 @@ class Chart:
         y = self._y or next(known)
         label, is_gap = _LABELS.get(y, y), y == "gap_percent"
         if is_gap:
-            is_exact = all(row["gap_to"] == "optimum" for row in rows)
-            label = f"gap to the {'optimum' if is_exact else 'upper bound'} (%)"
+            kinds = sorted({row["gap_to"] or "upper bound" for row in rows})
+            label = f"gap to the {' or '.join(kinds)} (%)"
         settings = (f"{key} {rows[0][key]}" for key in self._others)
         ax.set_title(plain(", ".join([rows[0]["instance"], *settings])))
         values, margins = (np.array([row[key] for row in rows]) for key in (y, _MARGINS[y]))
@@ -72,6 +72,7 @@ class Chart:
             ax.set(xlabel=plain(self._x), ylabel=label)
             if is_gap and lowest > 0 and values.max() >= 10 * values.min():
                 ax.set_yscale("log")
+                ax.yaxis.set_minor_formatter("")
                 ax.yaxis.set_major_formatter("{x:g}")
             elif is_gap and values.max() >= 10 * (
                 small := np.abs(values[values != 0]).min(initial=1)

@@ -111,6 +111,13 @@ class Study(Report):
         only_learners = all("runs" in each for each in self.sampling.values())
         return super().rows(table or ("learners" if only_learners else "results"))
 
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        # A gap to the optimum and a gap to a bound must not pass for the same thing.
+        is_mixed = len({row.get("gap_to") for row in self.rows()}) > 1
+        if is_mixed and columns and "gap_percent" in columns and "gap_to" not in columns:
+            columns = [*columns, "gap_to"]
+        return super().to_latex(columns)
+
     def difference(self, first: str, second: str, **where: Any) -> Estimate:
         """The first policy's result minus the second's, paired, at one point of the study.
 
@@ -186,6 +193,8 @@ def study_report(
         notes.append("Where the arms vary by seed, margins (±) give 95% intervals over the seeds.")
     if not all(site.varies for site in sites):
         notes.append("With fixed arms, margins (±) give 95% intervals over all episodes or runs.")
+    if settings.get("rewards") == "sampled":
+        notes.append("Controlled rewards (--rewards controlled) usually give far smaller margins.")
     keys = list(sites[0].where)[1:]
     rows = tables[0].rows or tables[-1].rows
     figures = {"sweep": study_plots.Chart(rows, keys).figure} if rows else {}

@@ -287,3 +287,7 @@ def test_the_one_file_agent_learns(folder):
     trial = Trial("ppo_one_file:train", "agent", "beliefs", 8_000, seed=0, exact=True)
     random = exact_value(SIX, "random")
     assert trial.measure(load_instance(SIX))["mean"] > (random + optimal_value(SIX)) / 2
+
+
+def test_the_help_lists_every_task(rmab):
+    assert set(TASKS) <= set(rmab("reproduce --help").out.replace(",", " ").split())
