@@ -5,15 +5,21 @@ REMADE := out/make-results
 SITE := out/site
 # Test processes fill the cores already; PyTorch's and BLAS's own threads would fight them.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# These run whole commands, worker processes, training and the manual.
+LONG_TESTS := $(addprefix tests/experiments/,cli deploy reproductions runs) tests/baselines/rl \
+	tests/baselines/learners tests/test_manual.py tests/test_docstrings.py
 PACKAGES := rmab_env policies baselines experiments/rmab_experiments
 
-.PHONY: reproduce test test-bounds install lint docs benchmarks results examples clean
+.PHONY: reproduce test test-long test-bounds install lint docs benchmarks results examples clean
 
 reproduce: install
 	$(BIN)/rmab reproduce six-arm
 
 test: install $(VENV)/.extra-test
-	$(PYTEST)
+	$(PYTEST) $(addprefix --ignore=,$(LONG_TESTS))
+
+test-long: install $(VENV)/.extra-test
+	$(PYTEST) $(LONG_TESTS)
 
 # Kernels check no bounds, so this compiles them with Numba's checks on, unoptimised to save time.
 test-bounds: install $(VENV)/.extra-test

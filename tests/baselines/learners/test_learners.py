@@ -76,9 +76,9 @@ def test_estimates_come_through_gaps_and_notice_an_effect_of_acting():
         assert own == pytest.approx(np.array([getattr(arm, field) for arm in arms]), abs=0.07)
 
 
-def test_thompsons_draws_follow_the_posterior_on_a_grid(monkeypatch):
-    monkeypatch.setattr("rmab_baselines.learners.model_based._SAMPLED_SHARE", 1)
-    learner = Thompson(task_of(load_instance("gilbert-elliott:arms=1")), np.random.default_rng(0))
+def test_thompsons_draws_follow_the_posterior_on_a_grid():
+    task = task_of(load_instance("gilbert-elliott:arms=1"))
+    learner = Thompson(task, np.random.default_rng(0), sampled_share=1)
     p, q = np.meshgrid(*[np.linspace(0.005, 0.995, 100)] * 2)
     chains, posterior = np.stack([1 - p, p, 1 - q, q], axis=-1).reshape(100, 100, 2, 2), 1
     for last, gap, seen in [(0, 1, 1), (1, 1, 1), (1, 2, 1), (1, 2, 0), (0, 2, 0), (0, 3, 0)] * 2:
