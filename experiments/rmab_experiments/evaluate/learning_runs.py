@@ -32,7 +32,7 @@ from rmab_policies.policy import choice_of
 _RUNS_PER_BLOCK = 50
 
 
-class Reference:
+class ReferencePlayer:
     """A policy that is told the matrices of every instance that it meets."""
 
     def __init__(self, build: Builder, runs: int, rng: Generator) -> None:
@@ -112,7 +112,7 @@ class _Luck:
         return np.asarray(np.einsum("enk,nk->e", self._beliefs - expected, self._worths))
 
 
-_Player = Reference | Learners
+_Player = ReferencePlayer | Learners
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from rmab_env.support.tabular import Row, Section
 from rmab_experiments.evaluate import drawing, registry
 from rmab_experiments.evaluate.comparison import ByName, labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
-from rmab_experiments.evaluate.learning_runs import Learners, Reference, RunPlan
+from rmab_experiments.evaluate.learning_runs import Learners, ReferencePlayer, RunPlan
 from rmab_experiments.evaluate.registry import (
     LearnerLike,
     PolicyLike,
@@ -153,7 +153,7 @@ def regret(
             # The blocks of one instance share a policy.
             build = functools.lru_cache(maxsize=1)(registry.builder_of(reference))
             with blamed_on(registry.label_of(reference)):
-                known = plan.play(functools.partial(Reference, build))
+                known = plan.play(functools.partial(ReferencePlayer, build))
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
                 earned = plan.play(functools.partial(Learners, factory))

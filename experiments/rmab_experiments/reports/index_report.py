@@ -37,7 +37,7 @@ class _Copies(NamedTuple):
     positions: list[int]
 
 
-class _Request(NamedTuple):
+class _IndexRequest(NamedTuple):
     instance: Instance
     kinds: list[_Copies]
     beliefs: list[Floats]
@@ -57,7 +57,7 @@ def index_report(
     whittle_discount(instance.discount)
     max_age = checks.whole_number("max_age", max_age, limit=MAX_HORIZON - 1)
     depth, rule = checked_settings(depth, rule)
-    asked = _Request(instance, _copies_of(instance), beliefs, depth, rule, max_age)
+    asked = _IndexRequest(instance, _copies_of(instance), beliefs, depth, rule, max_age)
     rows, states = _ranked(asked, progress)
     empty = {key for key in rows[0] if all(row[key] is None for row in rows)}
     dropped = empty.intersection(_KEYS_OF_OTHER_ARMS)
@@ -110,7 +110,7 @@ def _copies_of(instance: Instance) -> list[_Copies]:
     return list(by_content.values())
 
 
-def _ranked(asked: _Request, progress: Progress) -> tuple[list[Row], list[Row]]:
+def _ranked(asked: _IndexRequest, progress: Progress) -> tuple[list[Row], list[Row]]:
     """A row per arm, ranked, and a row per state of each distinct observed arm."""
     (instance, kinds, beliefs, *_), names = asked, asked.instance.arm_names
     if (noisy := sum(not kind.indices.is_exact for kind in kinds)) > MAX_NOISY_KINDS:
@@ -154,7 +154,7 @@ def _cost_columns(instance: Instance, n: int, index: float) -> Row:
     return {"cost": cost, "whittle_per_cost": index / cost if cost else if_free}
 
 
-def _at_belief(indices: ArmIndices, belief: Floats, asked: _Request) -> Row:
+def _at_belief(indices: ArmIndices, belief: Floats, asked: _IndexRequest) -> Row:
     """An arm's indices and its test of indexability. What does not apply to the arm is None."""
     arm, discount, depth, rule = indices.arm, indices.discount, asked.depth, asked.rule
     state = int(belief.argmax()) if indices.has_known_state else None
@@ -189,7 +189,7 @@ def _in_words(indices: ArmIndices, verdict: Verdict) -> str:
     return f"not indexable: state {name} is indifferent at subsidies {subsidies}"
 
 
-def _notes(asked: _Request, states: list[Row]) -> list[str]:
+def _notes(asked: _IndexRequest, states: list[Row]) -> list[str]:
     (instance, kinds, _, depth, rule, max_age), notes = asked, []
     with_t_step = [kind.indices.has_t_step for kind in kinds]
     if instance.discount == 1:
@@ -241,7 +241,7 @@ def _witnesses(rows: list[Row]) -> list[str]:
     return failed[:_WITNESSES_SHOWN] + [rest] * (len(failed) > _WITNESSES_SHOWN)
 
 
-def _figures(asked: _Request, rows: list[Row]) -> dict[str, plots.Drawing]:
+def _figures(asked: _IndexRequest, rows: list[Row]) -> dict[str, plots.Drawing]:
     """Each figure shows the top arms of those that it suits."""
     instance, kinds, beliefs, depth, rule, _ = asked
     arms, discount, figures = instance.arms, instance.discount, {}

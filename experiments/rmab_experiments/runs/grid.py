@@ -26,7 +26,7 @@ Loader = Callable[..., Instance]
 Point = tuple[int, ...]  # a position in each key's values
 
 
-class Grid:
+class StudyGrid:
     """Every combination of some keys' values."""
 
     def __init__(self, values: Mapping[str, Any] | None) -> None:
@@ -67,7 +67,7 @@ def _column(value: Any) -> Any:
     return label_of(value) if callable(value) else str(value)
 
 
-class Family:
+class InstanceMaker:
     """An instance, a name, a path or a function, as a source of instances.
 
     Attributes:
@@ -140,7 +140,9 @@ def _is_source(value: object) -> bool:
     return callable(value) or isinstance(value, str | os.PathLike | Instance)
 
 
-def instance_keys(grid: Grid, families: Sequence[Family], players: Sequence[Player]) -> list[str]:
+def instance_keys(
+    grid: StudyGrid, families: Sequence[InstanceMaker], players: Sequence[Player]
+) -> list[str]:
     """The keys that set the instance. Each of the others must be some policy's parameter."""
     known = {key for family in families for key in family.keys}
     if others := [key for key in grid.keys if key not in known]:

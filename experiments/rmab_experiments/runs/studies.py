@@ -20,7 +20,7 @@ from rmab_experiments.evaluate.registry import PolicyLike, builder_of, is_agent_
 from rmab_experiments.reports.report import Row
 from rmab_experiments.reports.study_report import Site, Study, study_report
 from rmab_experiments.runs.cells import Cell
-from rmab_experiments.runs.grid import Family, Grid, Loader, by_name, instance_keys
+from rmab_experiments.runs.grid import InstanceMaker, Loader, StudyGrid, by_name, instance_keys
 from rmab_experiments.runs.jobs import Best, LearnerRegret, PolicyValue
 from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.runner import Runner
@@ -150,9 +150,9 @@ def sweep(design: Design, runner: Runner) -> Study:
     """Make every cell of the design, run those that the runner lacks, and summarise them."""
     if "seed" in design.overrides:
         raise InputError("give seeds, not seed; one draw of the arms is named as adherence:seed=2")
-    grid, vary_arms = Grid(design.grid), checks.flag("vary_arms", design.vary_arms)
+    grid, vary_arms = StudyGrid(design.grid), checks.flag("vary_arms", design.vary_arms)
     families = {
-        name: Family(source, design.overrides, vary_arms, design.load)
+        name: InstanceMaker(source, design.overrides, vary_arms, design.load)
         for name, source in by_name(design.instances).items()
     }
     chosen = labelled(lineup.DEFAULTS if design.policies is None else design.policies)
@@ -204,7 +204,10 @@ def sweep(design: Design, runner: Runner) -> Study:
 
 
 def _instances(
-    families: Mapping[str, Family], grid: Grid, keys: Sequence[str], seeds: Sequence[int]
+    families: Mapping[str, InstanceMaker],
+    grid: StudyGrid,
+    keys: Sequence[str],
+    seeds: Sequence[int],
 ) -> dict[tuple[str, Any], list[Instance]]:
     """By name and point, each seed's instance. Each is made once, however many share it."""
     made, instances = {}, {}
