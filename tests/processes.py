@@ -1,6 +1,7 @@
 """Start, watch and end real processes."""
 
 import contextlib
+import signal
 import subprocess
 import sys
 import time
@@ -10,7 +11,13 @@ RMAB = [sys.executable, "-m", "rmab_experiments"]
 
 @contextlib.contextmanager
 def running(*command, **options):
-    with subprocess.Popen(list(map(str, command)), text=True, **options) as process:
+    # A shell's background job ignores Ctrl-C, and would hand that on. A handler is not handed on.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(list(map(str, command)), text=True, **options)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with process:
         try:
             yield process
         finally:
