@@ -5,12 +5,13 @@ so values can only rise, and a bound stays a bound. The mixture taken is the lea
 the enclosing simplex of the Delaunay triangulation, found by the simplex method in any dimension.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import inlined, kernel
+from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot
 from rmab_env.support.threads import spans, stop_if_cancelled
 
@@ -20,6 +21,7 @@ _NO_SPREAD = 1e-12
 _SAME_MEAN = 1e-12
 _PIVOTS_PER_STATE = 30
 _WORK_PER_CALL = 1e8
+_BLOCK = 64  # points that the vector units rule out together, before any is looked at alone
 
 
 def mixtures(stored: Floats, beliefs: Floats) -> tuple[Ints, Floats]:
@@ -49,12 +51,19 @@ def spread_sample(kept: Floats, pool: Floats, count: int, rng: np.random.Generat
 
 @inlined
 def _squared_distances(columns: Floats, point: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = 0.0
     for k in range(len(columns)):
         column, centre = columns[k], point[k]
         for i in range(len(out)):
-            out[i] += (column[i] - centre) ** 2
+            out[i] = (out[i] if k else 0.0) + (column[i] - centre) ** 2
+
+
+@functools.partial(subroutine, fastmath={"reassoc"})
+def _total(values: Floats) -> float:
+    """The sum, in whichever order is fastest."""
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
 
 
 @kernel
@@ -65,12 +74,15 @@ def _fill_sample(columns: Floats, kept: int, draws: Floats, work: Floats, picked
     for turn in range(kept + len(picked)):
         point = turn
         if turn >= kept:
-            total = 0.0
-            for distance in nearest:
-                total += distance
+            total = _total(nearest)
             if total < 1e-20:
                 return turn - kept
             left, point = draws[turn - kept] * total, 0
+            for stop in range(_BLOCK, len(nearest), _BLOCK):
+                within = _total(nearest[point:stop])
+                if left < within:
+                    break
+                left, point = left - within, stop
             while point < len(nearest) - 1 and left >= nearest[point]:
                 left -= nearest[point]
                 point += 1
@@ -96,20 +108,22 @@ def _miss(columns: Floats, point: Floats, basis: Ints, shares: Floats, out: Floa
 @inlined
 def _entering(columns: Floats, costs: Floats, basis: Ints, inverse: Floats, reduced: Floats) -> int:
     """The stored belief that lowers the spread the fastest, or -1."""
-    for point in range(len(costs)):
-        reduced[point] = costs[point]
     for k in range(len(basis)):
         price, column = 0.0, columns[k]
         for i in range(len(basis)):
             price += costs[basis[i]] * inverse[i, k]
         for point in range(len(costs)):
-            reduced[point] -= price * column[point]
+            reduced[point] = (reduced[point] if k else costs[point]) - price * column[point]
     for member in basis:
         reduced[member] = 0.0
     entering, least = -1, -_NO_SPREAD
-    for point in range(len(costs)):
-        if reduced[point] < least:
-            entering, least = point, reduced[point]
+    for first in range(0, len(costs), _BLOCK):
+        block, lower = reduced[first : first + _BLOCK], 0
+        for i in range(len(block)):
+            lower += block[i] < least
+        for i in range(len(block) if lower else 0):
+            if block[i] < least:
+                entering, least = first + i, block[i]
     return entering
 
 
