@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.support.arrays import Floats, Ints
@@ -51,6 +52,15 @@ class Successors(NamedTuple):
 
         shape = self.rewards.size, len(self.rewards)
         return sparse.csr_matrix((self.weights, self.targets, self.starts), shape, copy=True)
+
+    def steps_from(self, sources: NDArray[np.bool_]) -> Floats:
+        """The fewest slots in which each node is reached from some source. It may be infinite."""
+        from scipy.sparse import csgraph, csr_matrix
+
+        nodes, actions = self.rewards.shape
+        edges = self.weights, self.targets, self.starts[::actions]
+        links, first = csr_matrix(edges, (nodes, nodes), copy=True), np.flatnonzero(sources)
+        return np.asarray(csgraph.dijkstra(links, indices=first, unweighted=True, min_only=True))
 
 
 def from_tables(

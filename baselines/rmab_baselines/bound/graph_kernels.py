@@ -1,5 +1,6 @@
 """The relaxation on any graph of beliefs. `relaxation` states it."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class _PricedArms(NamedTuple):
     graph: Successors
     costs: Floats  # (kinds, actions, resources)
     bounds: Ints
+    earliest: Floats  # the slot from which each node's value is needed
 
 
 class _Tables(NamedTuple):
@@ -59,20 +61,25 @@ class EdgeSolver:
     def __init__(self, graph: Graph, scale: float) -> None:
         edges, kinds = graph.successors, len(graph.bounds) - 1
         scaled = edges._replace(rewards=edges.rewards / scale)
-        self._arms = _PricedArms(scaled, graph.costs, graph.bounds)
+        self._all = _PricedArms(scaled, graph.costs, graph.bounds, np.zeros(graph.size))
         self._masses = graph.counts.repeat(np.diff(graph.bounds)) * graph.start
         nodes = min(_NODES_PER_CALL, _CELLS_PER_CALL / graph.instance.horizon)
         self.groups = spans(kinds, kinds * nodes / graph.size)
 
+    @functools.cached_property
+    def _reached(self) -> _PricedArms:
+        return self._all._replace(earliest=self._all.graph.steps_from(self._masses > 0))
+
     def solve(self, kinds: slice, pricing: Pricing, tables: bool) -> Solved:
-        """The tables cost nothing more here, so they are always filled."""
-        first, stop = self._arms.bounds[[kinds.start, kinds.stop]].tolist()
-        slots, actions = len(pricing.prices), self._arms.costs.shape[1]
+        """Without `tables`, it skips the nodes at which no arm can be yet."""
+        arms = self._all if tables else self._reached
+        first, stop = arms.bounds[[kinds.start, kinds.stop]].tolist()
+        slots, actions = len(pricing.prices), arms.costs.shape[1]
         values, used = np.zeros((slots + 1, stop - first)), np.zeros(pricing.prices.shape)
         advantages = np.empty((slots, actions - 1, stop - first))
         masses = np.array([self._masses[first:stop], values[-1]])
         work = _Tables(advantages, values, masses, used, np.empty(actions))
-        _solve(self._arms, kinds.start, kinds.stop, pricing, work)
+        _solve(arms, kinds.start, kinds.stop, pricing, work)
         return Solved(float(self._masses[first:stop] @ values[0]), used, advantages, values)
 
 
@@ -118,6 +125,8 @@ def _back_up(
         for action in range(1, actions):
             charges[action] = dot(prices[time], arms.costs[kind, action], prices.shape[1])
         for node in range(low, high):
+            if arms.earliest[np.uint32(first + node)] > time:
+                continue
             best = passive = action_value(graph, first, node, PASSIVE, discount, later)
             for action in range(1, actions):
                 worth = action_value(graph, first, node, action, discount, later) - charges[action]

@@ -32,6 +32,16 @@ def test_the_chains_fast_path_equals_the_general_one(seed, smoothing):
         reached = moves.T @ reached.repeat(2) > 0
 
 
+@pytest.mark.parametrize("family", ["noisy-channels", "age-of-information", "bernoulli"])
+def test_skipping_the_nodes_that_no_arm_has_reached_changes_no_digit(family):
+    graph = graph_of(load_instance(family, arms=3, horizon=12))
+    pricing = Pricing(np.random.default_rng(0).random((12, 1)) / 2, 0.01, 0.9)
+    solver, kinds = EdgeSolver(graph, 2.0), slice(0, len(graph.bounds) - 1)
+    whole, reached = (solver.solve(kinds, pricing, tables) for tables in (True, False))
+    assert (reached.value, reached.used.tolist()) == (whole.value, whole.used.tolist())
+    assert np.count_nonzero(reached.values) < np.count_nonzero(whole.values)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_general_path_prices_any_actions_and_resources(seed):
     rng, nodes, actions, slots = np.random.default_rng(seed), 5, 3 + seed % 2, 6
