@@ -106,6 +106,9 @@ def _exit_soon_after_ctrl_c() -> None:
 
 
 def main() -> None:
+    # After each call, OpenBLAS's threads spin for 2^28 cycles on the cores that the kernels need.
+    # Turning them off would change the last digits of a bound, so they only get less time.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     _exit_soon_after_ctrl_c()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no error

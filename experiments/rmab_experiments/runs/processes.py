@@ -29,8 +29,9 @@ from rmab_env.support.compiling.progress import notice_given
 from rmab_env.support.threads import Item, Result
 
 _START = """
-import signal, sys
+import os, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # as the command does
 forks, *sys.path[:] = sys.argv[1:]
 del sys.argv[1:]
 import rmab_experiments.runs.cells
