@@ -83,12 +83,12 @@ def beside(function: str, instances: tuple[str, ...], turns: int) -> None:
 
 
 def main() -> None:
-    os.environ["RMAB_THREADS"] = "1"
+    os.environ.update(RMAB_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     parts = sys.argv[1:] or ["steps", "compare"]
     if "steps" in parts:
-        beside("steps", STEPPED, turns=2)
+        beside("steps", STEPPED, turns=4)
     if "compare" in parts:
-        beside("comparison", COMPARED, turns=1)
+        beside("comparison", COMPARED, turns=4)
 
 
 if __name__ == "__main__":
