@@ -94,9 +94,13 @@ def _highest(rank: int, values: Floats, spare: Floats, count: int) -> float:
 def _shortlist(scores: Floats, budget: int, listed: Ints, values: Floats, spare: Floats) -> int:
     """List in order, with their values, the arms that reach a floor which a sample suggests."""
     arms, floor = len(scores), -np.inf
+    if arms < _ARMS_WORTH_A_SAMPLE:
+        for n in range(arms):
+            listed[n], values[n] = n, scores[n]
+        return arms
     expected = budget / _SAMPLING_STEP
     rank, sampled = int(expected + 2.5 * expected**0.5) + 2, arms // _SAMPLING_STEP
-    if arms >= _ARMS_WORTH_A_SAMPLE and rank < sampled:
+    if rank < sampled:
         for i in range(sampled):
             values[i] = scores[i * _SAMPLING_STEP]
         floor = _highest(rank, values, spare, sampled)

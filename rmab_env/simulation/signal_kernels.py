@@ -135,6 +135,19 @@ def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) ->
 
 
 @inlined
+def _advance_states(laws: Laws, batch: Batch, slot: _ArmDraws) -> None:
+    """Step an observed arm whose belief nobody reads."""
+    n, place = slot.arm, laws.places[slot.arm]
+    cutoffs, payouts = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
+    hidden, last, paid = batch.hidden[n], batch.history[0, n], batch.arm_rewards[n]
+    states = place[STATES]
+    for e in range(len(slot.actions)):
+        state, action = np.uint32(hidden[e]), np.uint32(slot.actions[e])
+        paid[e] = payouts[action, state]
+        hidden[e] = last[e] = _draw(cutoffs[action, state], slot.move_draws[e], states)
+
+
+@inlined
 def _advance_observed(
     laws: Laws, batch: Batch, slot: _ArmDraws, expected: bool, resumed: bool
 ) -> None:
@@ -197,7 +210,9 @@ def advance(
         slot = _ArmDraws(
             n, actions[n], uniforms[draw + own :], signal_uniforms[signal_draw + own :]
         )
-        if laws.places[n, KNOWN]:
+        if not (len(batch.beliefs) or batch.observations.shape[1]):  # so every arm is observed
+            _advance_states(laws, batch, slot)
+        elif laws.places[n, KNOWN]:
             _advance_observed(laws, batch, slot, expected, resumed)
         elif states == 2:
             _advance_unobserved(laws, signals, batch, slot, expected, 2)
