@@ -14,12 +14,15 @@ from rmab_baselines.rl.arm_inputs import Layout, arm_features, slot_inputs
 from rmab_baselines.rl.shared_network import ArmNetwork
 from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
+from rmab_env.envs.observations import OBSERVATION_KINDS
 from rmab_env.files.paths import PathLike
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
+from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.errors import located
 from rmab_env.support.text import counted
 from rmab_env.support.threads import spans
 from rmab_policies import Policy
@@ -29,6 +32,7 @@ SHARED_SETTINGS = "shared.json"  # the member that marks the file of a shared ag
 _FORMATS = 1, 2, 3  # the second has costs, and the third counts
 _ROWS_AT_ONCE = 4_096  # so that the layers' outputs stay in the cache
 _MAX_FILE_BYTES = 2**28
+_DAMAGED = "this shared agent is damaged"
 
 
 @dataclass(frozen=True)
@@ -98,13 +102,15 @@ class SharedAgent:
         except InputError:
             raise
         except Exception as error:  # a damaged archive can raise nearly anything
-            raise InputError(f"this shared agent is damaged: {error!r}") from error
+            raise InputError(f"{_DAMAGED}: {error!r}") from error
 
     @classmethod
     def _read(cls, archive: zipfile.ZipFile) -> "SharedAgent":
         if sum(member.file_size for member in archive.infolist()) > _MAX_FILE_BYTES:
             raise ValueError(f"it unpacks to over {_MAX_FILE_BYTES:,} bytes")
         settings = json.loads(archive.read(SHARED_SETTINGS))
+        with located(_DAMAGED):
+            checks.whole_number("format", settings["format"])
         if settings["format"] not in _FORMATS:
             raise InputError(
                 f"this shared agent has format {settings['format']!r}, and this version reads "
@@ -117,12 +123,17 @@ class SharedAgent:
                     weights[name[:-4]] = torch.tensor(np.load(member, allow_pickle=False))
         if not all(each.isfinite().all() for each in weights.values()):
             raise ValueError("a weight is not finite")
-        layout = Layout(**settings["layout"])
+        layout, trained_on = Layout(**settings["layout"]), TrainedOn(**settings["trained_on"])
+        with located(_DAMAGED):
+            checks.one_of("kind of observations", layout.observations, OBSERVATION_KINDS)
+            checks.discount_factor(trained_on.discount)
+            checks.whole_number("horizon", trained_on.horizon)
+            checks.whole_number("arms", trained_on.arms)
+            checks.whole_number("steps", settings["steps"], low=0)
         widths = len(weights["feature_weights"]), len(weights["identities"])
         with torch.device("meta"):  # no memory and no random numbers for weights to be replaced
             network = ArmNetwork(layout.slot_width, *widths, layout.actions)
         network.load_state_dict(weights, assign=True)
-        trained_on = TrainedOn(**settings["trained_on"])
         budget = np.array(trained_on.budget, np.float64, ndmin=1)
         if not (len(budget) == layout.resources or 0 < budget.item() <= trained_on.arms):
             raise ValueError("its budget is impossible")

@@ -1,4 +1,5 @@
 import json
+import re
 import warnings
 import zipfile
 
@@ -161,12 +162,22 @@ def test_training_too_large_to_hold_is_refused():
         SharedLearner(load_instance("adherence:arms=1000,horizon=10000"), 1, 0)
 
 
+def _with(key, value):
+    return lambda old: re.sub(rf'(?<="{key}": )[^,\n]+', json.dumps(value), old.decode())
+
+
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
         ("shared.json", lambda _: json.dumps({"format": 99}), "upgrade rmab-env"),
         ("shared.json", lambda old: old.replace(b'"states": 3', b'"states": 4'), "damaged"),
         ("shared.json", lambda old: old.replace(b'"budget": 2', b'"budget": 0'), "damaged"),
+        ("shared.json", _with("format", "1"), "damaged: format must be"),
+        ("shared.json", _with("observations", "Beliefs"), "damaged: unknown kind of observations"),
+        ("shared.json", _with("discount", float("nan")), "damaged: discount must be"),
+        ("shared.json", _with("horizon", None), "damaged: horizon must be"),
+        ("shared.json", _with("arms", 20.5), "damaged: arms must be"),
+        ("shared.json", _with("steps", "n/a"), "damaged: steps must be"),
         ("slot_layer.bias.npy", lambda old: old[:-8], "damaged"),
         ("slot_layer.bias.npy", lambda old: old[:-4] + np.float32("nan").tobytes(), "not finite"),
     ],
