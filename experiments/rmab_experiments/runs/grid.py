@@ -88,6 +88,10 @@ class InstanceMaker:
         self.takes_any = any(each.kind is each.VAR_KEYWORD for each in arguments)
         self.keys = {*Overrides.__annotations__, "share", *self._named}
         self.varies = vary_arms or "seed" in self._named
+        for key in () if self.takes_any else ("arms", "horizon", "discount"):
+            values = overrides.get(key)
+            if key not in self._named and isinstance(values, list | tuple | range):
+                raise InputError(f'{key} takes one value; use grid={{"{key}": {shown(values)}}}')
 
     def instance(self, settings: Mapping[str, Any], seed: int) -> Instance:
         settings = {**self._overrides, **settings, **({"seed": seed} if self.varies else {})}
