@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -39,7 +40,7 @@ class Tabular:
         """The tables as LaTeX for the booktabs package, with names escaped.
 
         Args:
-            columns: The keys of `rows()` to keep, in order. A margin joins the column before it.
+            columns: The keys of `rows()` to keep, in order. A margin joins its estimate.
 
         Returns:
             A `tabular` for each table, under its title as a comment.
@@ -73,6 +74,7 @@ class Tabular:
 
 
 class Column(NamedTuple):
+    key: str
     heading: str
     cells: list[str]
     is_text: bool
@@ -83,13 +85,18 @@ def columns_of(rows: Sequence[Row], formats: Mapping[str, str | None]) -> list[C
     styles = {key: formats.get(key, _default_style(key)) for key in (rows[0] if rows else ())}
     return [
         Column(
-            "±" if "margin" in key else printable(key.replace("_percent", " %").replace("_", " ")),
+            key,
+            "±" if "margin" in key else _heading(key),
             [_cell(row[key], style) for row in rows],
             any(isinstance(row[key], str) for row in rows),
         )
         for key, style in styles.items()
         if style is not None
     ]
+
+
+def _heading(key: str) -> str:
+    return printable(key.replace("_percent", " %").replace("_", " "))
 
 
 def _default_style(column: str) -> str:
@@ -119,7 +126,7 @@ def _lines(section: Section) -> Iterator[str]:
     from rich.cells import cell_len  # East Asian characters are two cells wide
 
     padded = []
-    for heading, cells, is_text in columns_of(section.rows[:_ROWS_SHOWN], section.formats):
+    for _, heading, cells, is_text in columns_of(section.rows[:_ROWS_SHOWN], section.formats):
         width = max(map(cell_len, [heading, *cells]))
         gaps = ((text, " " * (width - cell_len(text))) for text in [heading, *cells])
         padded.append([text + gap if is_text else gap + text for text, gap in gaps])
@@ -130,7 +137,7 @@ def _lines(section: Section) -> Iterator[str]:
 
 def _html(section: Section) -> str:
     tagged = []
-    for heading, cells, is_text in columns_of(section.rows[:_ROWS_SHOWN], section.formats):
+    for _, heading, cells, is_text in columns_of(section.rows[:_ROWS_SHOWN], section.formats):
         style = f'style="text-align: {"left" if is_text else "right"}"'
         body = (f"<td {style}>{html.escape(text)}</td>" for text in cells)
         tagged.append([f"<th {style}>{html.escape(heading)}</th>", *body])
@@ -147,21 +154,22 @@ def _latex(section: Section, keys: Sequence[str] | None) -> str:
     if keys:
         rows = [{key: row[key] for key in keys if key in row} for row in rows]
         formats = {key: style for key, style in formats.items() if style}
-    columns: list[list[str]] = []
+    # A margin belongs to the estimate before it in the whole table, whichever columns are kept.
+    whole = [x.key for x in columns_of(section.rows[:1], section.formats) if x.key != "stderr"]
+    estimate_of = {key: before for before, key in itertools.pairwise(whole) if "margin" in key}
+    columns: dict[str, list[str]] = {}
     alignment = ""
-    for heading, cells, is_text in columns_of(rows, formats):
+    for key, _, cells, is_text in columns_of(rows, formats):
         texts = [latex_text(cell) if is_text else _latex_number(cell) for cell in cells]
-        if heading == "±" and columns:
-            pairs = zip(columns[-1][1:], texts, strict=True)
-            columns[-1][1:] = [
-                x if margin == "--" else rf"{x} $\pm$ {margin}" for x, margin in pairs
-            ]
+        if estimates := columns.get(estimate_of.get(key, "")):
+            pairs = zip(estimates[1:], texts, strict=True)
+            estimates[1:] = [x if margin == "--" else rf"{x} $\pm$ {margin}" for x, margin in pairs]
         else:
-            columns.append([latex_text(heading), *texts])
+            columns[key] = [latex_text(_heading(key)), *texts]
             alignment += "l" if is_text else "r"
     if not columns:
         return ""
-    head, *body = (" & ".join(line) + r" \\" for line in zip(*columns, strict=True))
+    head, *body = (" & ".join(line) + r" \\" for line in zip(*columns.values(), strict=True))
     opening = [f"% {printable(section.title)}", rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
     return "\n".join([*opening, head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
 

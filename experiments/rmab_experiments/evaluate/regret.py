@@ -94,7 +94,7 @@ class Regrets(ByName[LearnerResult]):
     def _shown(self) -> list[Section]:
         title = f"Regret against {self.reference} over {self.runs:,} runs, with 95% margins"
         title += " (new arms in every episode)" * self.resample
-        return [Section(title, self.rows())]
+        return [Section(title, self.rows(), {"stderr": None})]
 
     def _draw(self, ax: drawing.Axes) -> None:
         drawing.plot_bands(ax, next(iter(self.values())).slots, self)

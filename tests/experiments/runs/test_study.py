@@ -152,6 +152,23 @@ def test_batches_keep_the_standard_error(count):
     assert kept.stderr == pytest.approx(estimate.stderr, rel=0.03)
 
 
+def test_a_margin_in_latex_joins_only_its_own_estimate():
+    results = regret("six-arm", ["thompson"], runs=3)
+    row = results.rows()[0]
+    joined = rf"${row['regret']:.6g}$ $\pm$ ${row['margin']:#.3g}$"
+    assert joined in results.to_latex()
+    assert joined in results.to_latex(["regret", "stderr", "margin"])
+    apart = results.to_latex(["regret", "reward_margin"])
+    assert r"regret & reward margin \\" in apart
+    assert r"\pm" not in apart
+    assert repr(results).splitlines()[1].split()[:3] == ["learner", "regret", "±"]
+
+
+def test_greek_letters_in_latex_become_its_own_symbols():
+    table = compare("six-arm", {"ε-greedy, λ ≥ 1 !`": "random"}, 5).to_latex()
+    assert r"$\varepsilon$-greedy, $\lambda$ $\geq$ 1 !\textasciigrave{} &" in table
+
+
 def test_names_stay_text_in_latex_and_in_plots():
     name = r"[a_b] & 5% $\x$"
     found = small("gilbert-elliott", {name: "random"}, {"arms": [2, 20]}, horizon=2)
@@ -180,6 +197,7 @@ def test_names_stay_text_in_latex_and_in_plots():
         ({"grid": {"seed": [1, 2]}}, "vary_arms"),
         ({"grid": {"share": [0.5]}, "budget": 2}, "not both"),
         ({"grid": [10]}, "a grid looks like"),
+        ({"arms": [5, 10]}, 'use grid={"arms": '),
         ({"baseline": "whittle"}, "unknown baseline"),
         ({"seeds": [1, 1]}, "all differ"),
         ({"seeds": 10**30}, "limit is 100,000"),
