@@ -25,7 +25,7 @@ import numpy as np
 from numba.core.registry import cpu_target
 
 from rmab_env import InputError
-from rmab_env.support.compiling.progress import notice_given
+from rmab_env.support.compiling.progress import give_notice, notice_given, reporting_compilation
 from rmab_env.support.threads import Item, Result
 
 _START = """
@@ -38,6 +38,7 @@ import rmab_experiments.runs.cells
 rmab_experiments.runs.processes.serve(forks == "True")
 """
 _FORKS = sys.platform == "linux"  # Windows cannot fork, and the libraries of macOS forbid it
+_COMPILING = "compiling"  # sent before an answer, so that the parent says it once for all workers
 
 _idle: list["_Worker"] = []
 
@@ -51,15 +52,14 @@ class _Request(NamedTuple):
 
     work: bytes
     is_users: bool
-    is_quiet: bool
     folder: Path
     path: list[str]
     environment: dict[str, str]
 
     @classmethod
-    def of(cls, work: Callable[[], object], is_users: bool, is_quiet: bool = False) -> "_Request":
+    def of(cls, work: Callable[[], object], is_users: bool) -> "_Request":
         surroundings = Path.cwd(), sys.path.copy(), dict(os.environ)
-        return cls(cloudpickle.dumps(work), is_users, is_quiet, *surroundings)
+        return cls(cloudpickle.dumps(work), is_users, *surroundings)
 
     def answer(self) -> bytes:
         try:
@@ -67,8 +67,6 @@ class _Request(NamedTuple):
             sys.path[:] = self.path
             os.environ.clear()
             os.environ.update(self.environment)
-            if self.is_quiet:
-                notice_given.set()
             return pickle.dumps((pickle.loads(self.work)(), None))
         except Exception as error:
             return pickle.dumps((None, error))
@@ -92,6 +90,11 @@ def serve(forks: bool) -> None:
                 requests.put(request)
         os._exit(1)
 
+    def tell_of_compiling(label: str | None) -> None:
+        if label is not None and not notice_given.is_set():
+            notice_given.set()
+            _send(_COMPILING, outgoing)
+
     cpu_target.target_context.refresh()  # Numba's set-up, which each fork would repeat
     while forks and (child := os.fork()):
         with contextlib.suppress(OSError):
@@ -102,7 +105,8 @@ def serve(forks: bool) -> None:
     np.random.seed()  # noqa: NPY002 (or every fork would draw the same numbers from it)
     threading.Thread(target=listen, daemon=True).start()
     for request in iter(requests.get, None):
-        answer = request.answer()
+        with reporting_compilation(tell_of_compiling):
+            answer = request.answer()
         sys.stdout.flush()
         _send(answer, outgoing)
         if request.is_users:
@@ -131,7 +135,7 @@ class _Worker:
         try:
             with contextlib.suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
                 _send(request, self._process.stdin)
-                if answer := pickle.load(self._process.stdout):
+                if answer := self._answer():
                     is_ready = not request.is_users or pickle.load(self._process.stdout) is None
         finally:
             if is_ready:
@@ -144,6 +148,12 @@ class _Worker:
         if error is not None:
             raise error
         return result
+
+    def _answer(self) -> Any:
+        if (message := pickle.load(self._process.stdout)) != _COMPILING:
+            return message
+        give_notice(message)
+        return pickle.load(self._process.stdout)
 
     def end(self) -> None:
         with contextlib.suppress(OSError):
@@ -180,14 +190,12 @@ def in_processes(
     """
     waiting = list(reversed(items))
     running: dict[Future[Result], tuple[Item, _Worker]] = {}
-    is_quiet = notice_given.is_set()  # one call at most says that it is compiling
     with ThreadPoolExecutor(workers) as threads:
         try:
             while waiting or running:
                 while waiting and len(running) < workers:
                     item = waiting.pop()
-                    work = functools.partial(function, item)
-                    request, is_quiet = _Request.of(work, is_users(item), is_quiet), True
+                    request = _Request.of(functools.partial(function, item), is_users(item))
                     worker = _Worker.take()
                     running[threads.submit(worker.call, request)] = item, worker
                 for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -18,15 +18,18 @@ CompileListener = Callable[[str | None], None]  # what is being compiled, or Non
 NOTICE = "rmab-env: compiling kernels, which takes some seconds on first use"
 
 notice_given = threading.Event()
+_giving = threading.Lock()  # the threads that wait for worker processes may all hear at once
 
 
 def give_notice(label: str | None) -> None:
     """The listener of a library call: one line for the whole process."""
-    if label is not None and not notice_given.is_set():
+    with _giving:
+        if label is None or notice_given.is_set():
+            return
         notice_given.set()
-        with contextlib.suppress(AttributeError, OSError, ValueError):  # stderr may be gone
-            sys.stderr.write(f"{NOTICE}\n")
-            sys.stderr.flush()
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # stderr may be gone
+        sys.stderr.write(f"{NOTICE}\n")
+        sys.stderr.flush()
 
 
 _listeners: list[CompileListener] = [give_notice]

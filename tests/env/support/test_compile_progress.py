@@ -17,12 +17,15 @@ from rmab_env.support.compiling.decorators import kernel
 @kernel
 def double(x):
     return 2 * x
-def compilations(_):
+def compilations(item):
+    if item is None:
+        return 0
+    before = len(double.stats.cache_misses)
     assert (double(1), double(1.5)) == (2, 3.0)
-    return len(double.stats.cache_misses)
-def in_workers():
+    return len(double.stats.cache_misses) - before
+def in_workers():  # the first item compiles nothing, so another must bring the notice
     from rmab_experiments.runs.processes import in_processes
-    return sum(future.result() for _, future in in_processes(compilations, [0, 1], 2))
+    return sum(future.result() for _, future in in_processes(compilations, [None, 0, 1], 2))
 """
 
 
