@@ -155,7 +155,7 @@ def _latex(section: Section, keys: Sequence[str] | None) -> str:
         rows = [{key: row[key] for key in keys if key in row} for row in rows]
         formats = {key: style for key, style in formats.items() if style}
     # A margin belongs to the estimate before it in the whole table, whichever columns are kept.
-    whole = [x.key for x in columns_of(section.rows[:1], section.formats) if x.key != "stderr"]
+    whole = [column.key for column in columns_of(section.rows[:1], section.formats)]
     estimate_of = {key: before for before, key in itertools.pairwise(whole) if "margin" in key}
     columns: dict[str, list[str]] = {}
     alignment = ""
