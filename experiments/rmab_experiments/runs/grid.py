@@ -88,10 +88,14 @@ class InstanceMaker:
         self.takes_any = any(each.kind is each.VAR_KEYWORD for each in arguments)
         self.keys = {*Overrides.__annotations__, "share", *self._named}
         self.varies = vary_arms or "seed" in self._named
-        for key in () if self.takes_any else ("arms", "horizon", "discount"):
+        for key in "arms", "horizon", "discount":
             values = overrides.get(key)
-            if key not in self._named and isinstance(values, list | tuple | range):
+            if not self._takes(key) and isinstance(values, list | tuple | range):
                 raise InputError(f'{key} takes one value; use grid={{"{key}": {shown(values)}}}')
+
+    def _takes(self, key: str) -> bool:
+        """Whether the source is a function with this argument."""
+        return self.takes_any or key in self._named
 
     def instance(self, settings: Mapping[str, Any], seed: int) -> Instance:
         settings = {**self._overrides, **settings, **({"seed": seed} if self.varies else {})}
@@ -111,7 +115,7 @@ class InstanceMaker:
         """A function gets the settings that it takes. The others change what it returns."""
         if not callable(self._source):
             return self._load(self._source, **settings)
-        own = {key: x for key, x in settings.items() if self.takes_any or key in self._named}
+        own = {key: x for key, x in settings.items() if self._takes(key)}
         with blamed_on(label_of(self._source), "family"):
             if not isinstance(made := self._source(**own), Instance):
                 raise InputError(f"it returned {shown(made)}, not an Instance")
