@@ -4,6 +4,7 @@ import contextlib
 import os
 import secrets
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from rmab_env.files.paths import PathLike as PathLike
@@ -24,8 +25,11 @@ def writable_folder(folder: PathLike) -> Path:
         raise InputError(f"cannot write to folder {path}: {error.strerror}") from None
 
 
-def write_atomically(target: PathLike, content: str | bytes) -> Path:
-    """Replace the file in one step, so that a crash leaves the old one or the new one."""
+def write_atomically(target: PathLike, content: str | bytes, private: bool = False) -> Path:
+    """Replace the file in one step, so that a crash leaves the old one or the new one.
+
+    With ``private``, a new file can be read by its owner alone.
+    """
     path = checked_path(target)
     if path.exists() and not path.is_file():
         what = "a folder" if path.is_dir() else "a pipe or a device"
@@ -33,7 +37,8 @@ def write_atomically(target: PathLike, content: str | bytes) -> Path:
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     temporary = writable_folder(path.parent) / f".{secrets.token_hex(8)}.partial"
     try:
-        with temporary.open("xb") as file:
+        mode = 0o600 if private else 0o666
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
