@@ -1,7 +1,8 @@
-"""Turn what a user gave as a path into one that the operating system can look up."""
+"""Check the paths that a user gives, and keep outputs away from those that are inputs."""
 
 import errno
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from rmab_env.support.errors import InputError, shown
@@ -9,6 +10,29 @@ from rmab_env.support.errors import InputError, shown
 PathLike = str | os.PathLike[str]
 
 _REASONS = {errno.ENAMETOOLONG: "it is too long", errno.ELOOP: "its symbolic links form a loop"}
+
+# The files that this process has taken as inputs, by their real paths, and what each one holds.
+INPUTS: dict[Path, str] = {}
+
+
+def note_input(path: Path, role: str = "input") -> None:
+    INPUTS[path.resolve()] = role
+
+
+def refuse_inputs(targets: Iterable[Path]) -> None:
+    """Refuse to write to an input, under whichever name or link it is reached."""
+    # Resolving first also finds a file behind a folder that is yet to be made, as in new/../x.
+    existing = [path for path in map(checked_path, targets) if path.resolve().exists()]
+    for source, role in list(INPUTS.items()):
+        if not source.exists():  # it was moved away, so its name is free again
+            INPUTS.pop(source, None)
+            continue
+        for path in existing:
+            if path.resolve().samefile(source):
+                raise InputError(
+                    f"{path} is the {role} itself, which is never overwritten; "
+                    "send the output elsewhere"
+                )
 
 
 def checked_path(value: object) -> Path:

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 from rmab_env.files import csv_format, json_format
 from rmab_env.files.atomic import write_atomically
 from rmab_env.files.json_format import SETTINGS
-from rmab_env.files.paths import PathLike, checked_path
+from rmab_env.files.paths import PathLike, checked_path, note_input
 from rmab_env.files.sources import ARM_FIELDS, Data, ReadOptions, from_data, from_file, is_data
 from rmab_env.files.typed_numbers import parse_flag, parse_number
 from rmab_env.model.affordable import ample_budget
@@ -196,6 +196,7 @@ def _family_member(source: str, settings: dict[str, Any]) -> Instance:
 
 def _existing(source: PathLike) -> Path:
     if (path := checked_path(source)).exists():
+        note_input(path, "instance")
         return path
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"{os.fsdecode(source)}: there is no such file")

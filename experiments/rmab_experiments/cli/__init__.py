@@ -1,5 +1,6 @@
 """The `rmab` command. It imports the numerical code only once a command needs it."""
 
+import io
 import os
 import re
 import signal
@@ -15,7 +16,7 @@ import click
 
 from rmab_experiments.cli.commands import rmab
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BROKEN_PIPE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 _GRACE_SECONDS = 0.7
 # How PyTorch, the system, its loader and Python's threads say it, without a MemoryError.
@@ -105,12 +106,46 @@ def _exit_soon_after_ctrl_c() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+class _Stream(io.FileIO):
+    """A standard stream that keeps its first failure for later, so that files are still saved."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        if self.failure is None:
+            try:
+                return super().write(data)
+            except OSError as error:
+                self.failure = error
+        return len(data)
+
+
+def _guard(name: str, descriptor: int) -> _Stream:
+    """Put a `_Stream` beneath sys.stdout or sys.stderr, unless that is a terminal."""
+    text = getattr(sys, name)
+    if text is None:  # it is closed: let writes fail, and keep other files from taking its number
+        os.dup2(os.open(os.devnull, os.O_RDONLY), descriptor)
+        os.set_inheritable(descriptor, True)
+    stream = _Stream(descriptor, "w", closefd=False)
+    if not stream.isatty():
+        encoding = getattr(text, "encoding", None)
+        text = io.TextIOWrapper(io.BufferedWriter(stream), encoding, line_buffering=True)
+        setattr(sys, name, text)
+    text.reconfigure(errors="backslashreplace")  # a name that it cannot show is no error
+    return stream
+
+
 def main() -> None:
     # After each call, OpenBLAS's threads spin for 2^28 cycles on the cores that the kernels need.
     # Turning them off would change the last digits of a bound, so they only get less time.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+    output, _ = _guard("stdout", 1), _guard("stderr", 2)
     _exit_soon_after_ctrl_c()
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no error
-            stream.reconfigure(errors="backslashreplace")
-    sys.exit(run())
+    status = run()
+    sys.stdout.flush()
+    if isinstance(output.failure, BrokenPipeError):  # the reader has had enough, as `head` does
+        status = status or BROKEN_PIPE
+    elif output.failure:
+        _say("error", f"cannot write to standard output: {output.failure.strerror}")
+        status = status or BAD_INPUT
+    sys.exit(status)

@@ -1,7 +1,6 @@
 """Read `--belief` and `--seen`, and refuse any that could mean two arms or two states."""
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -83,10 +82,9 @@ def _arm_meant(names: list[str], word: str) -> int:
         raise InputError(f"{len(named):,} arms have that name; give a position, such as {choices}")
     if named:
         if exists and position != named[0]:
-            warnings.warn(
-                f"{word} was read as the name of the arm at position {named[0]}, "
-                f"not as the position of {shown(names[position or 0])}",
-                stacklevel=2,
+            raise InputError(
+                f"{word} is ambiguous: give @{named[0]} for the arm of that name, or @{position} "
+                f"for the arm at position {position}, which is {shown(names[position or 0])}"
             )
         return named[0]
     if position is None:

@@ -174,8 +174,7 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     from rmab_env.support.text import printable
     from rmab_experiments.reports.report import Report, instance_settings
 
-    if ((path := checked_path(file)).is_file() or path.is_symlink()) and not force:
-        raise InputError(f"{file} exists; pass --force to replace it")
+    shared.check_outputs(None, path := checked_path(file), force)
     if instance == example_log.NAME:
         if any(value is not None for value in overrides.values()):
             raise InputError(f"{instance} takes no settings")
@@ -212,6 +211,7 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     "Steps to train for.  [default: 1000000 for PPO, 200000 for DQN; for shared, set by the size]",
     type=int,
 )
+@option("--force", "Replace the folder's agent if it has one.", is_flag=True)
 @shared.seed_option
 @shared.one_instance
 @shared.output_options(
@@ -226,23 +226,30 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
     Example: rmab train six-arm --algorithm shared
     """
     from rmab_baselines.rl.agents import stable_baselines
+    from rmab_env.files.atomic import write_together
     from rmab_env.files.paths import checked_path
     from rmab_env.suite.resampling import Resampler
     from rmab_experiments.evaluate import training
     from rmab_experiments.reports.compare_report import training_report
+    from rmab_experiments.reports.report import saved_files
 
-    observations, steps, resample = map(flags.pop, ("observations", "steps", "resample"))
+    observations, steps = flags.pop("observations"), flags.pop("steps")
+    resample, force = flags.pop("resample"), flags.pop("force")
     loaded = shared.load(**flags)
     source = Resampler(flags.pop("instance"), **flags).at if resample else loaded
     training.check_network(loaded, algorithm, observations, resample)
     stable_baselines()
     stem = re.sub(r"\W+", "-", f"{(loaded.name or '')[:60]}-{algorithm}-{seed}")
     folder = Path("out", stem) if out is None else checked_path(out)
-    with shared.working(folder) as progress:
+    agent = folder / "agent.zip"
+    with shared.working(folder, agent, force) as progress:
         trained = training.train(
             source, algorithm, steps, seed, progress, observations, resample=resample
         )
-        click.echo(f"saved the agent as {trained.save(folder / 'agent.zip')}", err=True)
+    with shared.printed_if_unsaved(lambda: training_report(loaded, trained), as_json):
+        click.echo(f"saved the agent as {trained.save(agent)}", err=True)
+    write_together({}, stale=saved_files("train", folder))  # the scores of the agent before
+    with shared.working(None):
         report = training_report(loaded, trained)
     shared.deliver(report, folder, as_json)
 

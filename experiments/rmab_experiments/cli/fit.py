@@ -2,7 +2,6 @@
 
 import csv
 import functools
-from pathlib import Path
 from typing import Any
 
 import click
@@ -14,7 +13,6 @@ READING = (
     *("arm", "time", "state", "action", "group", "layout", "columns", "states", "missing"),
     *("actions", "slot", "round_gaps", "date_order", "keep_far_dates", "encoding", "sheet"),
 )
-_REPORT_FILES = ("fit.json", "fit.csv", "fit-summary.csv", "fit-effects.csv", "fit-arms.csv")
 
 
 def comma_names(_: click.Context, __: click.Parameter, text: str | None) -> list[str] | None:
@@ -122,14 +120,14 @@ def fit(
     Example: rmab fit calls.csv --reward ill=0,well=1 --out arms.json
     """
     from rmab_env import Arm, Instance, fit_arms, read_log
-    from rmab_env.estimation.stored import check_storable
+    from rmab_env.estimation.stored import check_storable, fit_path
     from rmab_experiments.reports.fit_report import fit_report
 
-    target = _checked_target(log, out, folder, force)
+    target = None if out is None else fit_path(out)
     budget, discount, horizon = map(options.pop, ("budget", "discount", "horizon"))
     reading = {key: options.pop(key) for key in READING}
     signals, passive_reward = options["observation"], options["passive_reward"]
-    with shared.working(folder) as progress:
+    with shared.working(folder, target, force):
         by_state = signals[0] if signals else options["reward"] or passive_reward
         read = read_log(log, state_count=len(by_state) if by_state else None, **reading)
         budget = max(1, len(read.arms) // 10) if budget is None else budget
@@ -139,11 +137,14 @@ def fit(
             matrices = len(read.actions) if effect or (effect is None and read.has_actions) else 1
             check_storable(len(read.arms), len(signals or read.states), matrices)
         fitted = fit_arms(read, **options)
-        if target:  # before the intervals, so that nothing can lose the fit
+    settings = {"log": log, "pooling": options["pooling"], "prior": options["prior"]}
+    describe = functools.partial(fit_report, fitted, settings, by_arm=as_json or folder is not None)
+    if target:  # before the intervals, so that nothing can lose the fit
+        with shared.printed_if_unsaved(describe, as_json), shared.working(None) as progress:
             progress("writing the arms", 1)
             fitted.save(target, budget, discount, horizon)
-        settings = {"log": log, "pooling": options["pooling"], "prior": options["prior"]}
-        report = fit_report(fitted, settings, by_arm=as_json or folder is not None)
+    with shared.working(None):
+        report = describe()
     if passive_reward is None and not fitted.action_effect:
         report.notes.append("An arm pays only while it is active; --passive-reward changes that.")
     report.notes.append(
@@ -153,32 +154,3 @@ def fit(
         else "The arms were not saved; --out arms.json writes them."
     )
     shared.deliver(report, folder, as_json)
-
-
-def is_same_file(one: Path, other: Path) -> bool:
-    both = one.exists() and other.exists()
-    return one.samefile(other) if both else one.resolve() == other.resolve()
-
-
-def _checked_target(log: str, out: str | None, folder: str | None, force: bool) -> Path | None:
-    from rmab_env import InputError
-    from rmab_env.estimation.stored import fit_path
-    from rmab_env.files.atomic import writable_folder
-    from rmab_env.files.paths import checked_path
-
-    source = checked_path(log)
-    reports = [] if folder is None else [checked_path(folder) / name for name in _REPORT_FILES]
-    for path in reports if out is None else [checked_path(out), *reports]:
-        if is_same_file(path, source):
-            raise InputError(f"{path} is the log itself, which is never overwritten")
-    if out is None:
-        return None
-    target = fit_path(out)
-    if any(is_same_file(target, path) for path in reports):
-        raise InputError(f"the report would overwrite {target}; give the arms another name")
-    if target.exists() and not target.is_file():
-        raise InputError(f"cannot write {target}: it is not a plain file")
-    if target.exists() and not force:
-        raise InputError(f"{target} exists; --force replaces it")
-    writable_folder(target.parent)
-    return target

@@ -6,10 +6,8 @@ from typing import Any
 import click
 
 from rmab_experiments.cli import shared
-from rmab_experiments.cli.fit import READING, comma_names, fit, is_same_file
+from rmab_experiments.cli.fit import READING, comma_names, fit
 from rmab_experiments.cli.shared import option
-
-_REPORT_FILES = ("plan.json", "plan.csv", "plan-gain.csv")
 
 
 def _headings(context: click.Context, flag: click.Parameter, texts: list[str]) -> list[str]:
@@ -86,7 +84,6 @@ def plan(
 
     Example: rmab plan arms.json --log calls.csv --budget 10
     """
-    from rmab_env import InputError
     from rmab_env.files.csv_text import csv_text
     from rmab_env.files.paths import checked_path
     from rmab_env.support.text import printable
@@ -97,10 +94,6 @@ def plan(
     unavailable, files = options.pop("unavailable"), options.pop("files")
     if as_csv and as_json:
         raise click.UsageError("give --csv or --json, not both")
-    reports = [] if out is None else [checked_path(out) / name for name in _REPORT_FILES]
-    for source in map(checked_path, [arms, options["log"], *files] if reports else ()):
-        if source.exists() and any(is_same_file(path, source) for path in reports):
-            raise InputError(f"--out would overwrite {source}; choose another folder")
     for flag in ("round_gaps", "keep_far_dates"):
         options[flag] = options[flag] or None  # without the flag, as it was fitted
     absent: list[str | Path] = [name for names in unavailable for name in names.split(",")]

@@ -20,9 +20,15 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+_OUTPUT_PARAMETERS = ("out", "file", "folder")
+
 
 class Commands(click.Group):
-    """Warns of a flag that is given two values, of which Click would silently keep the last."""
+    """Checks a flag that is given two values, of which Click would silently keep the last.
+
+    A later number or choice overrides an earlier one, as in any command. Two files, names or lists
+    may well be meant to add up, so they are refused.
+    """
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
@@ -38,6 +44,8 @@ class Commands(click.Group):
             values = given.get(each.name or "")
             if isinstance(values, list) and len(set(values)) > 1:
                 flag = "/".join([*each.opts, *each.secondary_opts])
+                if each.type is click.STRING:
+                    raise click.UsageError(f"{flag} takes one value here, so give it only once")
                 warnings.warn(f"{flag} takes one value here, so the last is used", stacklevel=2)
         return name, command, rest
 
@@ -172,13 +180,25 @@ def output_options(default: str | None = None, what: str = "JSON, CSV and plots"
 
 
 def load(instance: str, **overrides: Any) -> "Instance":
-    """Load a command's instance, and point out what a user's file has probably left out."""
+    """Load a command's instance, unless its name or its rewards could mean two things."""
     from rmab_env.suite.catalog import is_shipped, load_instance
-    from rmab_env.support.errors import shown
+    from rmab_env.support.errors import InputError, shown
 
+    if is_shipped(instance) and os.path.isfile(instance) and Path(instance).stat().st_size:  # noqa: PTH113
+        raise InputError(
+            f"{instance} is both a shipped instance and a file here; write ./{instance} for the "
+            "file, or rename it"
+        )
     loaded = load_instance(instance, **overrides)
     own_arms = () if is_shipped(instance) else loaded.arms
     if omitting := [n for n, arm in enumerate(own_arms) if arm.omits_passive_reward]:
+        if overrides.get("reward") is not None:
+            raise InputError(
+                f"{instance}: acting changes how the arms move, and --reward is only what an "
+                "active arm pays. Add --passive-reward: the same numbers if a state pays whether "
+                "or not its arm is active, or else zeros"
+            )
+        # A file's own rewards keep the meaning that they had when it was stored, which is Arm's.
         first, others = shown(loaded.arm_names[omitting[0]]), len(omitting) - 1
         subject = f"{first} and {others:,} more have" if others else f"{first} has"
         warnings.warn(
@@ -190,14 +210,53 @@ def load(instance: str, **overrides: Any) -> "Instance":
     return loaded
 
 
+def check_outputs(folder: str | Path | None, file: Path | None = None, force: bool = False) -> None:
+    """Refuse, before any work, what the running command could not or must not write.
+
+    Its report goes to `folder`. Its `file`, if it makes one, replaces another only by `force`.
+    """
+    from rmab_env import InputError
+    from rmab_env.files.atomic import check_targets, writable_folder
+    from rmab_env.files.paths import checked_path, refuse_inputs
+    from rmab_experiments.reports.report import possible_files
+
+    context = click.get_current_context()
+    _note_inputs(context.params)
+    targets = [file] if file else []
+    if folder is not None:
+        targets += possible_files(context.command.name or "", checked_path(folder))
+    refuse_inputs(targets)
+    check_targets(targets)
+    if file and os.path.lexists(file.parent.resolve() / file.name) and not force:
+        raise InputError(f"{file} exists; pass --force to replace it")
+    if folder is not None:
+        writable_folder(folder)
+    if file:
+        writable_folder(file.resolve().parent)
+
+
+def _note_inputs(parameters: dict[str, Any]) -> None:
+    """A command's inputs are all the files that its arguments name, other than as outputs."""
+    from rmab_env.files.paths import INPUTS, note_input
+    from rmab_experiments.evaluate.registry import agent_files
+
+    INPUTS.clear()
+    for name, value in parameters.items():
+        for text in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(text, str) and name not in _OUTPUT_PARAMETERS:
+                for path in map(os.path.expanduser, [text, *agent_files(text)]):
+                    if os.path.isfile(path):  # noqa: PTH113 (Path's raises for a long text)
+                        note_input(Path(path), name if name in ("instance", "log") else "input")
+
+
 @contextlib.contextmanager
-def working(out: str | Path | None) -> Iterator["Progress"]:
-    """Check the output folder first, then show progress. What a policy prints goes to stderr."""
-    from rmab_env.files.atomic import writable_folder
+def working(
+    out: str | Path | None, file: Path | None = None, force: bool = False
+) -> Iterator["Progress"]:
+    """Check the outputs first, then show progress. What a policy prints goes to stderr."""
     from rmab_experiments.cli.progress import progress_display
 
-    if out is not None:
-        writable_folder(out)
+    check_outputs(out, file, force)
     with contextlib.redirect_stdout(sys.stderr), progress_display() as progress:
         yield progress
 
@@ -216,6 +275,20 @@ def deliver(report: "Report", out: str | Path | None, as_json: bool) -> None:
         save(report, out)
 
 
+@contextlib.contextmanager
+def printed_if_unsaved(report: Callable[[], "Report"], as_json: bool) -> Iterator[None]:
+    """If a fit or an agent cannot be saved, still print what was found, and save no report."""
+    from rmab_env import InputError
+
+    try:
+        yield
+    except InputError:
+        with working(None):
+            found = report()
+        deliver(found, None, as_json)
+        raise
+
+
 def print_csv(text: str) -> None:
     """In UTF-8, since a console's code page lacks the letters of many names.
 
@@ -229,9 +302,8 @@ def print_csv(text: str) -> None:
 
 
 def save(report: "Report", out: str | Path | None) -> None:
-    from rmab_env.files.paths import checked_path
     from rmab_env.support.text import printable
 
     if out is not None:
-        written = report.save(checked_path(out))
+        written = report.save(out)
         click.echo(f"wrote {len(written)} files to {printable(str(out))}", err=True)

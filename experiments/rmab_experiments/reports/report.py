@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import json
 import math
 import operator
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rmab_env import Instance, __version__
-from rmab_env.files.atomic import write_atomically
+from rmab_env.files.atomic import write_together
 from rmab_env.files.csv_text import csv_text
+from rmab_env.files.paths import PathLike, checked_path, refuse_inputs
 from rmab_env.files.typed_numbers import budget_text
-from rmab_env.support.errors import unknown
+from rmab_env.support.errors import InputError, unknown
 from rmab_env.support.tabular import Row as Row
 from rmab_env.support.tabular import Section, Tabular
 
@@ -24,6 +27,23 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 MAX_INDENTED_ROWS = 10_000  # a longer table has a row per line
+
+# The tables and figures that a command's report may have, besides those that bear only its name.
+# They say which files are at stake before the work starts, and which an earlier report has left.
+_COMPARISON = ("curves", "resources", "prices", "slot-prices")
+_FURTHER_TABLES = {
+    "compare": _COMPARISON,
+    "train": (*_COMPARISON, "learning-curve"),
+    "learn": ("curves",),
+    "index": ("states",),
+    "sweep": ("learners", "failures", "cells", "instances"),
+    "fit": ("summary", "effects", "arms"),
+    "plan": ("gain",),
+}
+_FURTHER_FIGURES = {"index": ("by-age", "boundaries", "by-state", "by-belief")}
+_ABOUT_PEOPLE = ("fit", "plan")
+# The version, as a CSV file's last heading or in a figure's metadata.
+_STAMP = re.compile(rb'\A[^\n]*\bversion\r?\n|"version": "')
 
 
 @dataclass(frozen=True)
@@ -83,20 +103,49 @@ class Report(Tabular):
         top = {"headlines": list(self.headlines)} if self.headlines else {}
         return {"format": FORMAT, **self.provenance, **top, **tables, "notes": self.notes}
 
-    def save(self, folder: Path) -> list[Path]:
-        """Write NAME.json, a CSV per table (NAME.csv is the first) and each figure."""
+    def save(self, folder: PathLike) -> list[Path]:
+        """Write NAME.json, a CSV per table (NAME.csv is the first) and each figure, or nothing.
+
+        They replace the whole of an earlier report of this name, but never an input.
+        """
+        folder = checked_path(folder)
         files: dict[str, str | bytes] = {f"{self.name}.json": to_json(self.data() | self.archive())}
         for position, table in enumerate(self.tables):
             stem = f"{self.name}-{table.name.replace('_', '-')}" if position else self.name
             files[f"{stem}.csv"] = to_csv(table.rows, self.provenance)
-        # The numbers are on disk before any figure can fail.
-        written = [write_atomically(folder / name, content) for name, content in files.items()]
         for stem, draw in self.figures.items():
             from rmab_experiments.reports.plots import rendered
 
-            for suffix, image in rendered(draw, self.provenance).items():
-                written.append(write_atomically(folder / f"{stem}.{suffix}", image))
-        return written
+            try:
+                images = rendered(draw, self.provenance)
+            except Exception as error:
+                message = f"the report was not saved, as drawing {stem} failed: {error!r}"
+                raise InputError(message) from error
+            files |= {f"{stem}.{suffix}": image for suffix, image in images.items()}
+        contents = {folder / name: content for name, content in files.items()}
+        stale = saved_files(self.name, folder, apart_from=contents)
+        refuse_inputs([*contents, *stale])
+        write_together(contents, self.name in _ABOUT_PEOPLE, stale)
+        return list(contents)
+
+
+def possible_files(name: str, folder: Path) -> list[Path]:
+    """The files that the report of this name may write."""
+    tables = ["", *(f"-{table}" for table in _FURTHER_TABLES.get(name, ()))]
+    figures = ["", *(f"-{figure}" for figure in _FURTHER_FIGURES.get(name, ()))]
+    endings = [".json", *(f"{table}.csv" for table in tables)]
+    endings += [f"{figure}.{suffix}" for figure in figures for suffix in ("png", "pdf")]
+    return [folder / f"{name}{ending}" for ending in endings]
+
+
+def saved_files(name: str, folder: Path, apart_from: Container[Path] = ()) -> list[Path]:
+    """The files of an earlier report. A user's own file of such a name lacks the stamp."""
+    found = []
+    for path in possible_files(name, folder):
+        with contextlib.suppress(OSError):
+            if path not in apart_from and path.is_file() and _STAMP.search(path.read_bytes()):
+                found.append(path)
+    return found
 
 
 def grouped(rows: list[Row], *columns: str) -> dict[Any, list[Row]]:

@@ -2,11 +2,13 @@ import csv
 import io
 import json
 import math
+import os
 import pickle
 
 import pytest
 
 from rmab_env import Arm, Instance, instance_names, load_instance, save_instance
+from rmab_env.files.atomic import write_atomically
 from rmab_experiments.reports.report import MAX_INDENTED_ROWS, to_csv, to_json
 
 SETTINGS = {"budget": 1, "discount": 0.9, "horizon": 4}
@@ -68,3 +70,40 @@ def test_a_long_table_takes_a_line_per_row_and_holds_the_same_data():
     assert text.count("\n") < len(rows) + 10
     short = {"format": 1, "rows": [{"arm": "a\nb", "ends": [0, 1]}], "notes": []}
     assert to_json(short) == json.dumps(short, indent=1) + "\n"
+
+
+@pytest.mark.parametrize("private", [False, True])
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664, 0o400])
+def test_a_replaced_file_keeps_its_mode_and_its_link(folder, mode, private):
+    file, link = write_atomically("real/a.txt", "old"), folder / "link.txt"
+    file.chmod(mode)
+    os.utime(file, (0, 0))
+    link.symlink_to(file)
+    write_atomically(link, "new", private)
+    assert link.is_symlink()
+    assert (file.read_text(), file.stat().st_mode & 0o777) == ("new", mode)
+    assert file.stat().st_mtime > 0
+
+
+def test_private_content_is_never_readable_by_others(folder, monkeypatch):
+    modes, real = [], os.open
+
+    def watched(path, *arguments, **options):
+        descriptor = real(path, *arguments, **options)
+        if str(path).endswith(".partial"):
+            modes.append(os.fstat(descriptor).st_mode & 0o777)
+        return descriptor
+
+    monkeypatch.setattr(os, "open", watched)
+    write_atomically("a.txt", "new", private=True)
+    write_atomically("a.txt", "replaced")
+    assert modes == [0o600, 0o600]
+
+
+def test_permissions_do_not_pass_to_another_group(folder, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    write_atomically("a.txt", "old").chmod(0o640)
+    monkeypatch.setattr(os, "chown", refuse)
+    assert write_atomically("a.txt", "new").stat().st_mode & 0o777 == 0o600

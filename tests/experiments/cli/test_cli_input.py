@@ -1,5 +1,6 @@
 """What the command assumes about files and about references to arms and states."""
 
+import numpy as np
 import pytest
 
 from rmab_env import Arm, InputError, Instance, load_instance, save_instance
@@ -31,6 +32,7 @@ def test_a_clear_reference_changes_one_arm(names, word, position):
 @pytest.mark.parametrize(
     ("names", "words", "message"),
     [
+        ("1245", ["2"], "ambiguous: give @1 for the arm of that name, or @2"),
         ("1245", ["3"], "ambiguous.*@3"),
         (["arm 1", "arm 2"], ["1"], "ambiguous"),
         (["001", "002"], ["1"], "ambiguous"),
@@ -43,11 +45,6 @@ def test_a_clear_reference_changes_one_arm(names, word, position):
 def test_an_ambiguous_reference_is_refused(names, words, message):
     with pytest.raises(InputError, match=message):
         changed(names, *words)
-
-
-def test_a_name_comes_before_a_position_aloud():
-    with pytest.warns(UserWarning, match="read as the name"):
-        assert changed("1245", "2") == [1]
 
 
 def test_states_in_a_file_that_counts_from_one(rmab, folder):
@@ -87,3 +84,29 @@ def test_every_command_notes_a_missing_passive_reward(rmab, line):
         assert (
             said.count("'arm 0' and 1 more have active_transition but no passive_reward") == notes
         )
+
+
+def test_a_reward_flag_needs_its_passive_reward_where_acting_matters(rmab):
+    np.save("arms.npy", [[P, A]])
+    line = f"export arms.npy arms.json {FLAGS} --axes arm,action,from,to --reward 0,1"
+    assert "Add --passive-reward" in rmab(line, status=2).err
+    rmab(f"{line} --passive-reward 0,1")
+    assert load_instance("arms.json").arms[0].passive_reward.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "plan arms.json --budget 1 --log january.csv --log february.csv",
+        "fit log.csv --missing -1 --missing 99",
+        "compare outreach --budget hours=4 --budget cars=1",
+    ],
+)
+def test_a_repeated_flag_whose_values_may_add_up_is_refused(rmab, line):
+    assert "give it only once" in rmab(line, status=2).err
+
+
+def test_a_file_with_a_shipped_name_is_not_passed_over(rmab, folder):
+    (folder / "maintenance").write_text(FROM_ONE)
+    assert "write ./maintenance" in rmab("index maintenance", status=2).err
+    assert "north" in rmab("index ./maintenance --discount 0.9").out
