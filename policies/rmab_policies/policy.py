@@ -24,7 +24,8 @@ class Policy(ABC):
 
     Scores must depend on the view alone: episodes are simulated in batches of any size, and exact
     evaluation merges those that look alike. Random numbers come from `view.rng`, and anything to
-    remember within an episode goes in `view.memory`.
+    remember within an episode goes in `view.memory`. A policy whose choices depend on earlier
+    episodes is refused. It may keep a cache, a count or a log.
 
     Args:
         instance: The instance to play, or anything that `load_instance` takes.

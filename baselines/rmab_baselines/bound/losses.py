@@ -1,14 +1,13 @@
 """A policy's loss against the bound in each slot. `search` states the identity.
 
 The dual less the discounted losses has the same mean as the return. It leaves out the luck of the
-hidden states, which the single-arm values already account for, so it varies far less.
+hidden states, which the single-arm values already account for, so for a good policy it varies
+far less. It can vary more for a poor one, which does not collect what those values count on.
 
 An arm whose belief is a node loses its best advantage less that of its action. Any other loses
 its interpolated value less an exact look-ahead on those same values, which keeps the mean whatever
 their error. Budget that is left unspent loses its price.
 """
-
-import functools
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from rmab_env import Instance, View
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.decorators import kernel
 
 
 class Losses:
@@ -56,10 +56,21 @@ class Losses:
         return lost
 
     def _at_nodes(self, view: View, actions: Ints) -> Floats:
-        advantages = [self._graph.look_up(table, view) for table in self._advantages[view.time]]
-        taken = np.zeros(len(view))
-        for action, gains in enumerate(advantages, start=1):
-            gains[:, self._interpolated] = 0.0
-            taken += np.einsum("en,en->e", gains, actions == action)
-        best = functools.reduce(np.maximum, advantages)
-        return np.einsum("en->e", np.maximum(best, 0.0, out=best)) - taken
+        tables = [self._graph.look_up(table, view).T for table in self._advantages[view.time]]
+        gains = np.ascontiguousarray(tables if len(tables) > 1 else tables[0][None], float)
+        gains[:, self._interpolated] = 0.0
+        lost = np.zeros(len(view))
+        _add_losses(gains, np.ascontiguousarray(actions.T, np.int8), lost)
+        return lost
+
+
+@kernel
+def _add_losses(gains: Floats, actions: Ints, lost: Floats) -> None:
+    """`gains` is (actions - 1, arms, episodes), and `actions` is (arms, episodes)."""
+    for n in range(len(actions)):
+        for e in range(len(lost)):
+            best = taken = 0.0
+            for a in range(len(gains)):
+                best = max(best, gains[a, n, e])
+                taken = gains[a, n, e] if actions[n, e] == a + 1 else taken
+            lost[e] += best - taken

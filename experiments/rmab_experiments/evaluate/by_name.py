@@ -29,8 +29,7 @@ class ByName(Tabular, Mapping[str, Result]):
 
     def difference(self, first: str, second: str) -> Estimate:
         """The first's result minus the second's, paired by episode or by run."""
-        rare_size = 0.0 if first == second else rare_loss(self.instance, self.rewards)
-        return Estimate.of(self[first].samples - self[second].samples, rare_size)
+        return Estimate.of(self[first].samples - self[second].samples)
 
     def plot(self, ax: "drawing.Axes | None" = None) -> Any:
         """Draw each policy's reward, or each learner's regret over time, with 95% intervals.

@@ -6,9 +6,9 @@ spawned from the seed, so every policy meets the same draws on any number of thr
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,31 +17,30 @@ from rmab_baselines import Lagrangian
 from rmab_baselines.bound.losses import Losses
 from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
+from rmab_env.model.arm import OBSERVED
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.dynamics import REWARD_KINDS, Simulator
+from rmab_env.simulation.dynamics import REWARD_KINDS
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.errors import shown
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, report, reporting, stage
 from rmab_env.support.tabular import Row, Section
 from rmab_env.support.threads import spans, thread_map
 from rmab_experiments.evaluate.by_name import ByName as ByName
-from rmab_experiments.evaluate.by_name import rare_loss
+from rmab_experiments.evaluate.controlled import PayingSimulator, sharpest
 from rmab_experiments.evaluate.estimates import Curve, Estimate
+from rmab_experiments.evaluate.leaks import Replay
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of
 from rmab_policies import Policy
-from rmab_policies.policy import FunctionPolicy, choice_of
+from rmab_policies.policy import choice_of
 
 MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 
 ESTIMATORS = (*REWARD_KINDS, "controlled")
 USE_TITLE = "Mean use of each resource in a slot"
 PRICE_TITLE = "Lagrangian prices: the worth of one more unit"
-
-_SLOTS_REPLAYED = 20  # to notice a policy that remembers without saying so
 
 
 @dataclass(frozen=True)
@@ -53,6 +52,8 @@ class PolicyResult(Estimate):
         used: With costs, how much of each resource the policy used in a slot, on average.
         prices: With costs, `lagrangian`'s price of each resource in each slot. It is what one more
             unit in that slot would add to the upper bound, before discounting.
+        counts: With controlled rewards, (3, episodes) the returns counted by losses, by expected
+            rewards and by sampled ones. `samples` is the row that gave the estimate.
 
     >>> result = compare("six-arm", ["myopic"], episodes=1_000)["myopic"]
     >>> round(result.mean, 2), round(result.margin, 2)
@@ -62,6 +63,7 @@ class PolicyResult(Estimate):
     curve: Curve = field(repr=False, compare=False)
     used: dict[str, Estimate] | None = field(default=None, repr=False, compare=False)
     prices: dict[str, Floats] | None = field(default=None, repr=False, compare=False)
+    counts: Floats | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +83,17 @@ class Comparison(ByName[PolicyResult]):
     seed: int
     rewards: str
     results: dict[str, PolicyResult]
+
+    def difference(self, first: str, second: str) -> Estimate:
+        """The first's result minus the second's, paired by episode.
+
+        With controlled rewards, both are counted in the way that is sharpest for their difference,
+        so its mean need not be the difference of their means.
+        """
+        own, other = self[first].counts, self[second].counts
+        if own is None or other is None or first == second:
+            return super().difference(first, second)
+        return sharpest(own - other, self.instance.reward_range, paired=True)
 
     def rows(self) -> list[Row]:
         """A row for each policy, as in `pandas.DataFrame(results.rows())`."""
@@ -142,15 +155,16 @@ def compare(
         episodes: The number of episodes for each policy.
         seed: The same seed gives the same episodes, on any number of threads.
         rewards: "sampled" pays by the hidden states. "expected" averages each slot's reward over
-            the beliefs. "controlled" averages the losses against the upper bound. All three have
-            the same mean, and the last two have a smaller error.
+            the beliefs. "controlled" also averages the losses against the upper bound, and reports
+            the sharpest of the three. They have the same mean, and its error is often far smaller.
         progress: Called with the policy under way and the share of the work done.
 
     Returns:
         A `Comparison`, which prints as a table and maps each label to its `PolicyResult`.
 
     Raises:
-        InputError: If a policy is unknown or does not suit the instance, or an argument is invalid.
+        InputError: If a policy is unknown or does not suit the instance, if its choices depend on
+            the episodes that it played before, or if an argument is invalid.
         TooLargeError: If a policy or the simulation would take too long.
 
     >>> results = compare("six-arm", ["whittle", "random"], episodes=1_000, seed=0)
@@ -177,7 +191,7 @@ def compare(
         for position, (label, policy) in enumerate(built.items(), start=len(built)):
             with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
                 trial = _Trial(instance, policy, seed, rewards, losses)
-                results[label] = _simulate(trial, episodes, label)
+                results[label] = _simulate(trial, episodes)
     return Comparison(instance, episodes, seed, rewards, results)
 
 
@@ -206,64 +220,61 @@ class _Trial(NamedTuple):
     rewards: str
     losses: Losses | None
 
-    def play_block(
-        self, block: tuple[int, slice], slots: int | None = None
-    ) -> tuple[Floats, Curve, Floats]:
-        """Each episode's return, the rewards by slot, and each episode's total costs."""
+    def play_block(self, replay: Replay, block: tuple[int, slice]) -> tuple[Floats, Curve, Floats]:
+        """The returns by way of counting and episode, the rewards by slot, and episodes' costs."""
         (instance, policy, seed, rewards, losses), (number, part) = self, block
         episodes, (dynamics, own) = part.stop - part.start, block_streams(seed, number)
-        simulator = Simulator(
+        simulator = PayingSimulator(
             instance, episodes, dynamics, rewards="expected" if losses else rewards
         )
         simulator.reset()
-        returns = np.full(episodes, losses.dual if losses else 0.0)
-        means, squares = np.empty((2, slots or instance.horizon))
+        returns, lost, sampled = np.zeros((3, episodes))
+        means, squares = np.empty((2, instance.horizon))
         memory, budget = policy.new_memory(episodes), budget_of(instance)
         used = np.zeros((episodes, len(instance.resources)))
+        all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
 
         def choose(view: View) -> Ints:
             chosen = choice_of(policy, view, memory)
+            if number == 0:
+                replay.note(view, chosen)
             if losses:
-                returns[:] -= instance.discount**view.time * losses.of(view, chosen)
+                lost[:] += instance.discount**view.time * losses.of(view, chosen)
+            if losses and not all_seen:
+                sampled[:] += instance.discount**view.time * simulator.payout(chosen)
             return chosen
 
-        for time, chosen in play(simulator, choose, len(means), own):
+        for time, chosen in play(simulator, choose, instance.horizon, own):
             if instance.has_costs:
                 used += budget.used(chosen)
-            if not losses:
-                returns += instance.discount**time * simulator.rewards
+            returns += instance.discount**time * simulator.rewards
             means[time] = simulator.rewards.sum() / episodes
             squares[time] = np.square(simulator.rewards - means[time]).sum()
+        if losses:
+            returns = np.array([losses.dual - lost, returns, returns if all_seen else sampled])
         return returns, Curve(episodes, means, squares), used
 
 
-def _simulate(trial: _Trial, episodes: int, label: str) -> PolicyResult:
-    instance, policy, play_block = trial.instance, trial.policy, trial.play_block
+def _simulate(trial: _Trial, episodes: int) -> PolicyResult:
+    instance, policy = trial.instance, trial.policy
     blocks = list(enumerate(spans(episodes, block_size(instance))))
-    returns, used = np.empty(episodes), []
+    returns, used = np.empty((3 if trial.losses else 1, episodes)), []
     curve = Curve(0, np.zeros(instance.horizon), np.zeros(instance.horizon))
-    played = (thread_map if policy.thread_safe else map)(play_block, blocks)
+    replay = Replay(policy, instance, trial.seed, len(blocks))
+    played = (thread_map if policy.thread_safe else map)(partial(trial.play_block, replay), blocks)
     for (_, part), (block_returns, block_curve, block_used) in zip(blocks, played, strict=True):
-        returns[part], curve = block_returns, curve.merged(block_curve)
+        returns[:, part], curve = block_returns, curve.merged(block_curve)
         if instance.has_costs:
             used.append(block_used / instance.horizon)
-        if part.start == 0:
-            opening = block_curve.means[:_SLOTS_REPLAYED]
         report(f"episode {part.stop:,}", part.stop / episodes)
-    own = isinstance(policy, FunctionPolicy) or not type(policy).__module__.startswith("rmab_")
-    if own and len(blocks) > 1 and (play_block(blocks[0], len(opening))[1].means != opening).any():
-        warnings.warn(
-            f"policy {shown(label)} played the same episodes differently the second time. If it "
-            "remembers, declare that with new_memory, or its episodes leak into each other; if it "
-            "draws random numbers, take them from view.rng",
-            stacklevel=3,
-        )
-    estimate = Estimate.of(returns, rare_loss(instance, trial.rewards))
+    replay.check()
+    counts = returns if trial.losses else None
+    found = sharpest(returns, instance.reward_range) if trial.losses else Estimate.of(returns[0])
     use = _use_by_resource(instance, np.vstack(used)) if used else None
     prices = None
     if instance.has_costs and isinstance(policy, Lagrangian):
         prices = dict(zip(instance.resources, policy.prices.T.copy(), strict=True))
-    return PolicyResult(estimate.mean, estimate.stderr, returns, curve, use, prices)
+    return PolicyResult(found.mean, found.stderr, found.samples, curve, use, prices, counts)
 
 
 def _use_by_resource(instance: Instance, used: Floats) -> dict[str, Estimate]:

@@ -17,6 +17,7 @@ from rmab_env.simulation.branching import (
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats
+from rmab_experiments.evaluate.leaks import Recall
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, label_of, make_policy
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
@@ -38,7 +39,8 @@ def exact_value(instance: InstanceLike, policy: PolicyLike) -> float:
         The expected discounted reward over the horizon.
 
     Raises:
-        InputError: If the policy keeps memory or draws random numbers. "random" is allowed.
+        InputError: If the policy chooses by memory, by other state or at random. "random" is
+            allowed.
         TooLargeError: If the tree of outcomes is too large.
 
     >>> round(exact_value("six-arm", "t-step:5"), 3)
@@ -66,9 +68,10 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
         raise _too_large(0)
     _, _, weights, view = openings(instance)
     rewards = np.empty(instance.horizon)
-    spent = 0.0
+    spent, recall = 0.0, Recall(policy)
     for time in range(instance.horizon):
         chosen = choice_of(policy, view)
+        recall.note(view, chosen)
         rewards[time] = weights @ slot_rewards(view, chosen)
         if view.slots_left == 1:
             break
@@ -80,6 +83,7 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
             raise _too_large(time + 1)
         parent, child, probability, view = branch(view, chosen)
         weights = np.bincount(child, weights[parent] * probability).astype(float)
+    recall.check()
     return rewards
 
 

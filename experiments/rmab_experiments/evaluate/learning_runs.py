@@ -5,6 +5,7 @@ Runs go in lockstep blocks, each with its own streams, as episodes do in `compar
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -23,10 +24,9 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report, reporting
 from rmab_env.support.threads import on_this_thread, spans
 from rmab_experiments.evaluate import registry
-from rmab_experiments.evaluate.registry import (
-    Builder,
-    LearnerFactory,
-)
+from rmab_experiments.evaluate.leaks import Replay
+from rmab_experiments.evaluate.registry import Builder, LearnerFactory
+from rmab_policies import Policy
 from rmab_policies.policy import choice_of
 
 _RUNS_PER_BLOCK = 50
@@ -35,15 +35,22 @@ _RUNS_PER_BLOCK = 50
 class ReferencePlayer:
     """A policy that is told the matrices of every instance that it meets."""
 
-    def __init__(self, build: Builder, runs: int, rng: Generator) -> None:
-        self._build, self._runs, self._rng = build, runs, rng
+    def __init__(self, build: Builder, runs: int, rng: Generator, replay: Replay | None) -> None:
+        self._build, self._runs, self._rng, self._replay = build, runs, rng, replay
 
     def meet(self, instance: Instance) -> None:
         self._policy = self._build(instance)
 
     def episode(self, simulator: Simulator) -> Iterator[tuple[int, Ints]]:
         memory = self._policy.new_memory(self._runs)
-        choose = functools.partial(choice_of, self._policy, memory=memory)
+        replay, self._replay = self._replay, None  # it watches the first episode
+
+        def choose(view: View) -> Ints:
+            chosen = choice_of(self._policy, view, memory)
+            if replay:
+                replay.note(view, chosen)
+            return chosen
+
         return play(simulator, choose, simulator.instance.horizon, self._rng)
 
 
@@ -143,6 +150,23 @@ class RunPlan:
                 if slot == self.marks[mark]:
                     earned[part, mark], mark = total, mark + 1
                     report(f"slot {slot:,}", (number + slot / slots) / len(blocks))
+        return earned
+
+    def play_policy(self, build: Builder) -> Floats:
+        """`play` for a policy, which is refused if one episode changes how it plays another."""
+        first = next(iter(self.new_arms(0))) if self.new_arms else self.instance
+        policy = build(first)
+        batches = self.episodes * math.ceil(self.runs / _RUNS_PER_BLOCK)
+        replay = Replay(policy, first, self.seed, batches)
+        unwatched = iter([replay])
+
+        def policy_for(instance: Instance) -> Policy:
+            return policy if instance.fingerprint == first.fingerprint else build(instance)
+
+        earned = self.play(
+            lambda runs, rng: ReferencePlayer(policy_for, runs, rng, next(unwatched, None))
+        )
+        replay.check()
         return earned
 
     def _episodes(self, block: int, runs: int, rng: Generator) -> Iterator[Simulator]:

@@ -23,7 +23,7 @@ from rmab_env.support.tabular import Row, Section
 from rmab_experiments.evaluate import drawing, registry
 from rmab_experiments.evaluate.comparison import ByName, labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
-from rmab_experiments.evaluate.learning_runs import Learners, ReferencePlayer, RunPlan
+from rmab_experiments.evaluate.learning_runs import Learners, RunPlan
 from rmab_experiments.evaluate.registry import (
     LearnerLike,
     PolicyLike,
@@ -130,7 +130,8 @@ def regret(
         A `Regrets`, which prints as a table and maps each label to its `LearnerResult`.
 
     Raises:
-        InputError: If the instance has costs, or a learner is unknown or refuses it.
+        InputError: If the instance has costs, a learner is unknown or refuses it, or the
+            reference's choices depend on the episodes that it played before.
         TooLargeError: If the runs would take too long.
 
     >>> regret("six-arm", ["thompson"], runs=5, episodes=3)["thompson"].mean > 0
@@ -150,10 +151,9 @@ def regret(
     plan, results = RunPlan(instance, runs, episodes, seed, marks, new_arms=new_arms), {}
     with reporting(progress):
         with stage("the reference", 0, len(factories) + 1):
-            # The blocks of one instance share a policy.
-            build = functools.lru_cache(maxsize=1)(registry.builder_of(reference))
+            build = registry.builder_of(reference)
             with blamed_on(registry.label_of(reference)):
-                known = plan.play(functools.partial(ReferencePlayer, build))
+                known = plan.play_policy(build)
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
                 earned = plan.play(functools.partial(Learners, factory))

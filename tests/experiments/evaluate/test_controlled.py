@@ -4,6 +4,7 @@ import pytest
 from rmab_env import Arm, Instance, TooLargeError, load_instance, random_instance
 from rmab_env.suite.families import FAMILIES
 from rmab_experiments import Estimate, compare, exact_value
+from rmab_experiments.evaluate.controlled import sharpest
 
 
 def controlled(instance, policy, episodes, seed=0):
@@ -29,15 +30,64 @@ def test_the_variance_falls_fiftyfold(family):
     assert sampled.stderr**2 > 50 * controlled(instance, "lagrangian", 1_000).stderr ** 2
 
 
+def machines(penalty):
+    """Mending a new machine costs the penalty, so no good policy pays it."""
+    wear = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]]
+    mend = [[1, 0, 0], [0.9, 0.1, 0], [0.8, 0.1, 0.1]]
+    laws = {"active_transition": mend, "passive_reward": [1, 0.6, 0.1], "observed": True}
+    return Instance([Arm(wear, [-penalty, 0.5, 0], [0, 0, 1], **laws)] * 3, 1, 0.9, 6, at_most=True)
+
+
+def alternating():
+    """Sampled returns vary less than expected ones, as a good slot is followed by a bad one."""
+    return Instance([Arm([[0.01, 0.99], [0.99, 0.01]], [0, 1])] * 2, 1, 1, 2)
+
+
+def coverage(counts, truth, rare_size, episodes, paired=False):
+    parts = np.split(counts, counts.shape[1] // episodes, axis=1)
+    intervals = [sharpest(part, rare_size, paired=paired).interval for part in parts]
+    return np.mean([low <= truth <= high for low, high in intervals])
+
+
 @pytest.mark.parametrize(
-    ("name", "policy"), [("six-arm", "whittle"), ("six-arm-separation", "one-step")]
+    ("instance", "policy"),
+    [
+        ("six-arm", "whittle"),
+        ("six-arm", "random"),
+        ("six-arm-separation", "one-step"),
+        (machines(1e4), "whittle"),
+    ],
 )
 @pytest.mark.parametrize("episodes", [30, 1_000])
-def test_intervals_cover_the_truth(name, policy, episodes):
-    truth, samples = exact_value(name, policy), controlled(name, policy, 300 * episodes).samples
-    rare_size = load_instance(name).reward_range
-    estimates = [Estimate.of(part, rare_size) for part in np.split(samples, 300)]
-    assert sum(each.interval[0] <= truth <= each.interval[1] for each in estimates) >= 279
+def test_intervals_cover_the_truth(instance, policy, episodes):
+    results = compare(instance, [policy, "myopic"], 300 * episodes, rewards="controlled")
+    own, other = (each.counts for each in results.values())
+    truth, rare_size = exact_value(instance, policy), results.instance.reward_range
+    assert coverage(own, truth, rare_size, episodes) >= 0.93
+    lead = truth - exact_value(instance, "myopic")
+    assert coverage(own - other, lead, rare_size, episodes, paired=True) >= 0.93
+
+
+@pytest.mark.parametrize("instance", [machines(1e4), alternating(), "conveyor", "six-arm"])
+@pytest.mark.parametrize("episodes", [2, 50, 2_000])
+def test_no_interval_is_much_wider_than_the_plain_one(instance, episodes):
+    policies = ["random", "myopic", "round-robin", "lagrangian"]
+    plain, own = (
+        compare(instance, policies, episodes, rewards=x) for x in ("sampled", "controlled")
+    )
+    for name in policies:
+        assert own[name].counts[2] == pytest.approx(plain[name].samples)
+        assert own[name].margin <= 1.25 * plain[name].margin + 1e-9
+        paired = plain.difference(name, "myopic")
+        if paired.samples.any():
+            assert own.difference(name, "myopic").margin <= 1.25 * paired.margin + 1e-9
+
+
+def test_a_disaster_that_no_episode_met_is_counted():
+    moves, rewards = [[0.5, 0.5 - 1e-6, 1e-6]] * 3, [0, 1, -1e6]
+    instance = Instance([Arm(moves, rewards, passive_reward=rewards, observed=True)] * 2, 1, 1, 3)
+    low, high = controlled(instance, "myopic", 200).interval
+    assert low < 6 * (0.5 - 1) < high < low + 1
 
 
 @pytest.mark.parametrize("expected_count", [0.5, 2, 4, 10, 100])
