@@ -1,64 +1,99 @@
-"""Lists of arms' names, as given in Python or kept in a file."""
+"""Find arms' names in a list or a file, wherever they stand and however they are spelt.
 
-import itertools
+The names are those of people who must not be called, so a doubtful match counts as a match.
+"""
+
 import os
-from collections.abc import Collection, Iterable, Mapping
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from rmab_env.files.decoding import read_text
-from rmab_env.files.logs.headings import is_usual
 from rmab_env.files.paths import PathLike, checked_path
-from rmab_env.files.tables.grid import WHOLE_LINES, Grid, Row, text_grid
-from rmab_env.files.tables.table import check_size
-from rmab_env.files.tables.workbook import (
-    Uncalculated,
-    is_workbook,
-    read_sheet,
-    refuse_uncalculated,
-)
-from rmab_env.support.errors import InputError, TooLargeError, located, shown
-from rmab_env.support.limits import MAX_CSV_LINES
+from rmab_env.files.tables.workbook import every_row, is_workbook, refuse_uncalculated
+from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.spelling import cell_text
+
+Words = tuple[str, ...]
+
+# A date, a decimal or an id such as p-17 is one word, and so is each mark between words.
+_WORD = re.compile(r"\w+(?:(?:[-.@]|(?<=\d)[/:](?=\d))\w+)*|[^\s\"']")
+_PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0$")
+_INDEXED = re.compile(r"(\"\")?[,;\t]")  # how pandas and R start a header above row numbers
 
 
 def names_in(given: Any, known: Collection[str], encoding: str | None = None) -> list[str]:
-    """The distinct names of a name, a `Path`, or a list of either."""
+    """The known names in a name, a `Path`, or a list of either, and the entries that hold none."""
     if isinstance(given, Mapping) or hasattr(given, "columns"):
         raise InputError(f"expected a list of names, such as one column, not {shown(given)}")
     is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    names: list[str] = []
+    finder, names = _Finder(known), []
     for item in given if is_list else [given]:
-        is_path = isinstance(item, os.PathLike)
-        names += _read(item, known, encoding) if is_path else [cell_text(item)]
+        if isinstance(item, os.PathLike):
+            with located(os.fsdecode(item)):
+                names += _in_file(item, finder, encoding)
+        else:
+            names += finder.names_in(cell_text(item)) or [cell_text(item)]
     return list(dict.fromkeys(filter(None, names)))
 
 
-def _read(source: PathLike, known: Collection[str], encoding: str | None) -> list[str]:
-    """A name on each line, or the column of a table that holds the most known names."""
-    with located(os.fsdecode(source)):
-        path = checked_path(source)
-        if path.is_file() and path.stat().st_size <= 16 and not path.read_bytes().strip():
-            return []  # nobody is listed
-        if is_workbook(path):
-            grid = Grid(read_sheet(path, as_filtered=True))
-        elif (text := read_text(path, encoding)).count("\n") > MAX_CSV_LINES:
-            raise TooLargeError(f"it is over the limit of {MAX_CSV_LINES:,} lines")
-        else:  # a name may hold a comma, and often holds a space
-            grid = text_grid(text, lambda rows: _best(rows, known)[0], WHOLE_LINES + ",;\t")
-        return _best(list(filter(None, grid.rows())), known)[1]
+def _words(text: str) -> Words:
+    """Without case, accents, quotes, or the zeros that a spreadsheet adds or drops."""
+    letters = unicodedata.normalize("NFKD", cell_text(text)).casefold()
+    bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return tuple(_PADDING.sub("", word) for word in _WORD.findall(bare))
 
 
-def _best(rows: list[Row], known: Collection[str]) -> tuple[int, list[str]]:
-    """The column that scores most by its known names. A lone row counts as a column too."""
-    check_size(len(rows), max(map(len, rows), default=0) if len(rows) > 1 else 1)
-    most, best, cells = -1, [], ()
-    for column in [*itertools.zip_longest(*rows), *(map(tuple, rows) if len(rows) == 1 else ())]:
-        names = list(filter(None, map(cell_text, column)))
-        # A column of row numbers can match numbered arms, so one headed as names wins.
-        headed = bool(names) and names[0] not in known and is_usual(names[0])
-        found = len({name for name in names if name in known})
-        score = found + headed * bool(found) * len(column)
-        if score > most or (not most and any(isinstance(x, Uncalculated) for x in column)):
-            most, best, cells = score, names[headed:], column
-    refuse_uncalculated(cells)
-    return max(most, 0), best
+class _Finder:
+    def __init__(self, known: Collection[str]) -> None:
+        self._names: dict[Words, list[str]] = defaultdict(list)
+        for name in known:
+            self._names[_words(name)].append(name)
+        self._lengths = sorted({*map(len, self._names)} - {0}, reverse=True)
+
+    def names_in(self, text: str) -> list[str]:
+        """At each word the longest name counts, so that "Ann Lee" does not also name "Ann"."""
+        words, found, reached = _words(text), [], 0
+        for start in range(len(words)):
+            runs = (words[start : start + length] for length in self._lengths)
+            run = next((run for run in runs if run in self._names), ())
+            if run and start + len(run) > reached:
+                found += self._names[run]
+                reached = start + len(run)
+        return found
+
+
+def _in_file(source: PathLike, finder: _Finder, encoding: str | None) -> list[str]:
+    lines = [line for line in _lines(source, encoding) if line.strip(",;\t ")]
+    if lines and _INDEXED.match(lines[0]):
+        lines[1:] = _without_row_numbers(lines[1:])
+    found = list(map(finder.names_in, lines))
+    if len(lines) > 1 and not any(found):
+        raise InputError(
+            f"it names none of the arms; its last line is {shown(lines[-1])}. List the names that "
+            "the log uses, or leave the file out"
+        )
+    if len(lines) > 1 and not found[0]:  # a header
+        del lines[0], found[0]
+    return [name for x, names in zip(lines, found, strict=True) for name in names or [cell_text(x)]]
+
+
+def _without_row_numbers(lines: list[str]) -> list[str]:
+    """They would match arms that are named by number."""
+    parts = [re.fullmatch(r'"?(\d+)"?[,;\t](.*)', line) for line in lines]
+    numbers = [int(part[1]) if part else None for part in parts]
+    if numbers in (list(range(first, first + len(lines))) for first in (0, 1)):
+        return [part[2] for part in parts if part]
+    return lines
+
+
+def _lines(source: PathLike, encoding: str | None) -> Iterator[str]:
+    path = checked_path(source)
+    if is_workbook(path):
+        for row in every_row(path):
+            refuse_uncalculated(row)
+            yield ";".join(map(cell_text, row))
+    elif not (path.is_file() and path.stat().st_size <= 16 and not path.read_bytes().strip()):
+        yield from read_text(path, encoding).splitlines()

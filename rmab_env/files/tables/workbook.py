@@ -5,20 +5,20 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_FILE_BYTES
-from rmab_env.support.text import counted
 
 MAX_UNPACKED_BYTES = MAX_FILE_BYTES
 MAX_CELLS = 5_000_000  # blank ones before a row's last included
 
 _SHEET_ROWS = 2**20  # Excel's own limit
 _STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
-_BEYOND_VALUES = re.compile(rb"""hidden=["'][1t]|[<:](f|mergeCell)[ />]""")
+_BEYOND_VALUES = re.compile(rb"""[<:](f|mergeCell)[ />]""")
 
 
 class Uncalculated(str):
@@ -56,68 +56,71 @@ def _starts_as_zip(path: Path) -> bool:
         return False
 
 
-def read_sheet(
-    path: Path, sheet: str | None = None, *, as_filtered: bool = False
-) -> list[list[Any]]:
+def read_sheet(path: Path, sheet: str | None = None) -> list[list[Any]]:
     """The rows from the first on, each up to its last filled cell. A blank cell is None.
 
     Cells are text, numbers, booleans or dates, and a formula is its saved result or else
     `Uncalculated`. Merged cells share their value. The default is the first visible sheet that
-    holds anything, with a warning if there are others.
-    Hidden rows draw a warning too. They are read, unless `as_filtered` leaves them out.
+    holds anything, with a warning if there are others. Hidden rows are read too.
     """
+    with _opened(path) as (book, is_stale):
+        if sheet is None:
+            sheets = [each for each in book.worksheets if each.sheet_state == "visible"]
+        else:
+            key = str(sheet).strip().casefold()
+            sheets = [each for each in book.worksheets if each.title.strip().casefold() == key][:1]
+            if not sheets:
+                raise InputError(f"there is no sheet {shown(sheet)}, only {shown(book.sheetnames)}")
+        rows: list[list[Any]] = []
+        while sheets and not rows:
+            name, rows = sheets[0].title, _filled_rows(sheets.pop(0), is_stale)
+        others = [each.title for each in sheets if _starts_filled(each)]
+    if not rows:
+        raise InputError("the workbook is empty" if sheet is None else "the sheet is empty")
+    if others:
+        warnings.warn(
+            f"{path}: the sheet {shown(name)} was read, and not {shown(others)}", stacklevel=2
+        )
+    return rows
+
+
+def every_row(path: Path) -> list[list[Any]]:
+    """The rows of all sheets, hidden ones too."""
+    with _opened(path) as (book, is_stale):
+        return [row for sheet in book.worksheets for row in _filled_rows(sheet, is_stale)]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
+    """The workbook, and whether it asks to be recalculated."""
+    import openpyxl
+
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
-            name, rows, others, hidden = _read(file, sheet)
+            archive = zipfile.ZipFile(file)
+            # zipfile never yields more than a member declares, so those sizes bound the work.
+            if (size := sum(m.file_size for m in archive.infolist())) > MAX_UNPACKED_BYTES:
+                raise TooLargeError(
+                    f"the workbook unpacks to {size >> 20:,} MB; the limit is "
+                    f"{MAX_UNPACKED_BYTES >> 20} MB, so save the sheet as CSV"
+                )
+            settings = archive.read("xl/workbook.xml")
+            usual = _transitional(archive) if _STRICT_NAMESPACE.search(settings) else file
+            book = openpyxl.load_workbook(usual, read_only=True, data_only=True, keep_links=False)
+            yield book, bool(re.search(rb"""fullCalcOnLoad=["'][1t]""", settings))
     except InputError:
         raise
     except Exception as error:  # a damaged archive can fail anywhere in the parsers
         reason = getattr(error, "strerror", None) or "the workbook is damaged"
         raise InputError(f"cannot read it: {reason}") from None
-    if others:
-        warnings.warn(
-            f"{path}: the sheet {shown(name)} was read, and not {shown(others)}", stacklevel=2
-        )
-    if count := sum(bool(row) for n, row in enumerate(rows, 1) if n in hidden):
-        fate = "left out" if as_filtered else "read too; delete them to leave them out"
-        warnings.warn(
-            f"{path}: found {counted(count, 'row')} hidden or filtered out; such rows were {fate}",
-            stacklevel=2,
-        )
-    return [row for n, row in enumerate(rows, 1) if not (as_filtered and n in hidden)]
 
 
-def _read(file: IO[bytes], wanted: str | None) -> tuple[str, list[list[Any]], list[str], set[int]]:
-    import openpyxl
-
-    archive = zipfile.ZipFile(file)
-    # zipfile never yields more than a member declares, so the declared sizes bound the work.
-    if (size := sum(m.file_size for m in archive.infolist())) > MAX_UNPACKED_BYTES:
-        raise TooLargeError(
-            f"the workbook unpacks to {size >> 20:,} MB; the limit is "
-            f"{MAX_UNPACKED_BYTES >> 20} MB, so save the sheet as CSV"
-        )
-    if _STRICT_NAMESPACE.search(settings := archive.read("xl/workbook.xml")):
-        file = _transitional(archive)
-    is_stale = bool(re.search(rb"""fullCalcOnLoad=["'][1t]""", settings))
-    book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-    if wanted is None:
-        sheets = [each for each in book.worksheets if each.sheet_state == "visible"]
-    else:
-        key = str(wanted).strip().casefold()
-        sheets = [each for each in book.worksheets if each.title.strip().casefold() == key][:1]
-        if not sheets:
-            raise InputError(f"there is no sheet {shown(wanted)}, only {shown(book.sheetnames)}")
-    for position, sheet in enumerate(sheets):
-        rows = _rows(sheet)
-        hidden = _complete(rows, sheet, is_stale)
-        while rows and not rows[-1]:
-            rows.pop()
-        if rows:
-            others = [each.title for each in sheets[position + 1 :] if _starts_filled(each)]
-            return sheet.title, rows, others, hidden
-    raise InputError("the workbook is empty" if wanted is None else "the sheet is empty")
+def _filled_rows(sheet: Any, is_stale: bool) -> list[list[Any]]:
+    _complete(rows := _rows(sheet), sheet, is_stale)
+    while rows and not rows[-1]:
+        rows.pop()
+    return rows
 
 
 def _transitional(archive: zipfile.ZipFile) -> IO[bytes]:
@@ -129,21 +132,19 @@ def _transitional(archive: zipfile.ZipFile) -> IO[bytes]:
     return file
 
 
-def _complete(rows: list[list[Any]], sheet: Any, is_stale: bool) -> set[int]:
-    """Put in the formulas and merged cells that openpyxl leaves blank. Returns the hidden rows."""
+def _complete(rows: list[list[Any]], sheet: Any, is_stale: bool) -> None:
+    """Put in the formulas and merged cells that openpyxl leaves blank."""
     from openpyxl.utils import coordinate_to_tuple, get_column_letter, range_boundaries
     from openpyxl.xml.functions import iterparse
 
     with sheet._get_source() as source:
         text = source.read()
-    hidden, merged, results, number = set(), [], {}, 0
+    merged, results, number = [], {}, 0
     for _, element in iterparse(io.BytesIO(text)) if _BEYOND_VALUES.search(text) else ():
         if element.tag.endswith("}mergeCell"):
             merged.append(range_boundaries(element.get("ref")))
         elif element.tag.endswith("}row"):
             number, column = int(float(element.get("r", number + 1))), 0
-            if element.get("hidden") in ("1", "true"):
-                hidden.add(number)
             for cell in element:
                 column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
                 if cell.find("{*}f") is not None:  # the result of ="" is stored as empty text
@@ -156,7 +157,6 @@ def _complete(rows: list[list[Any]], sheet: Any, is_stale: bool) -> set[int]:
             place = f"cell {get_column_letter(column)}{row} of {shown(sheet.title)}"
             _put(rows, row, column, Uncalculated(place))
     _spread(rows, merged)
-    return hidden
 
 
 def _spread(rows: list[list[Any]], merged: list[tuple[int, int, int, int]]) -> None:

@@ -82,17 +82,17 @@ def test_columns_are_carried_as_their_latest_text(rmab):
     assert "no column is called 'Fax'" in rmab(PLAN, "--carry", "Fax", status=2).err
 
 
-def test_a_filter_on_a_workbook_of_unavailable_names_counts(rmab):
+def test_unavailable_names_count_in_hidden_rows_and_on_other_sheets(rmab):
     fitted_by(rmab, calls())
     book = openpyxl.Workbook()
-    for row in [["Name", "Away"], *zip(NAMES, ["no", "yes", "no", "no"], strict=True)]:
+    for row in [["Name", "Why"], ["ANN", "moved"]]:
         book.active.append(row)
-    for row in (2, 4, 5):
-        book.active.row_dimensions[row].hidden = True
+    book.active.row_dimensions[2].hidden = True
+    book.create_sheet("Old").append(["ill", None, "jose"])
+    book["Old"].sheet_state = "hidden"
     book.save("away.xlsx")
-    with pytest.warns(UserWarning, match="3 row.*left out"):
-        found = plan("arms.json", "log.csv", 4, unavailable=Path("away.xlsx"), episodes=0)
-    assert set(NAMES) - set(found.arms) == {"José"}
+    found = plan("arms.json", "log.csv", 4, unavailable=Path("away.xlsx"), episodes=0)
+    assert set(found.arms) == set(NAMES[2:])
 
 
 def test_csv_keeps_names_on_a_legacy_console(rmab, monkeypatch):
