@@ -5,14 +5,15 @@ from __future__ import annotations
 import functools
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from rmab_baselines.rl.normalising import statistics_for
-from rmab_baselines.rl.saved import load_agent, stable_baselines
+from rmab_baselines.rl.arm_inputs import counts_after
+from rmab_baselines.rl.saved import LAST_SEEN, TRAINED_ON, load_agent, stable_baselines
+from rmab_baselines.rl.wrappers import OWN_PREDICT, refuse_other_wrappers, statistics_for
 from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.observations import (
@@ -28,12 +29,10 @@ from rmab_env.simulation.branching import initial_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.scalable import SCALABLE
-from rmab_env.support.arrays import Floats, Ints, Observations
+from rmab_env.support.arrays import Ints, Observations
 from rmab_policies import Policy
 
-__all__ = ["TRAINED_ON", "AgentPolicy", "load_agent", "stable_baselines", "training_record"]
-
-TRAINED_ON = "rmab_trained_on"  # an attribute of the agent, which Stable-Baselines3 saves with it
+__all__ = ["AgentPolicy", "load_agent", "stable_baselines", "training_record"]
 
 _DISCRETE = spaces.Discrete, spaces.MultiDiscrete
 
@@ -50,43 +49,17 @@ def training_record(instance: Instance) -> dict[str, Any]:
     return record | ({"actions": action_counts(instance).tolist()} if instance.has_costs else {})
 
 
-def _is_of_another_family(instance: Instance, trained: dict[str, Any]) -> bool:
-    """Only a shipped family can be told by its name."""
-    family = (trained.get("name") or "").partition(":")[0]
-    return family in SCALABLE and family != (instance.name or "").partition(":")[0]
-
-
-def counts_after(view: View, counts: Counts | None) -> Counts:
-    """A policy's memory of counts, brought up to this view."""
-    if counts is None:
-        raise InputError("the agent keeps counts, so the view needs its new_memory")
-    counts.see(view)
-    return counts
-
-
-def _saw_a_still_clock(agent: Any, statistics: Any) -> bool:
+def _marked_clock(agent: Any) -> bool:
     """Whether the agent was trained with `continuing=True`, where the time left always reads 1."""
     marked = getattr(getattr(agent, "observation_space", None), CONTINUING, None)
-    if marked is not None:
-        return bool(marked)
-    if statistics:
-        return bool(statistics.obs_rms.mean[-1] > 0.9999)
-    # Spaces from 0.1.0 have no mark, but Stable-Baselines3 keeps the last observations. A running
-    # clock reads 1 only in an episode's first slot, and so never twice in a row.
-    last = getattr(agent, "_last_obs", None)
-    if hasattr(agent, TRAINED_ON) or not isinstance(last, np.ndarray) or (last[:, -1] != 1).any():
-        return False
-    before = getattr(agent, "_last_original_obs", None)  # kept by off-policy algorithms
-    if before is not None:
-        return bool((before[:, -1] == 1).all())
-    if not np.all(getattr(agent, "_last_episode_starts", True)):
-        return True
-    warnings.warn(
-        "the agent does not show whether it was trained with continuing=True, so it gets a "
-        "running clock; say which with AgentPolicy(instance, agent, continuing=...)",
-        stacklevel=3,
-    )
-    return False
+    if marked is None and hasattr(agent, LAST_SEEN[0]) and not getattr(agent, TRAINED_ON, None):
+        raise InputError(
+            "the agent's observation space does not say what it saw, as it comes from a wrapper or "
+            "from release 0.1.0. If it saw the environment's own observations, use AgentPolicy("
+            "instance, agent, continuing=...), with the continuing and observations that it "
+            f"trained with. Otherwise {OWN_PREDICT}"
+        )
+    return bool(marked)
 
 
 class AgentPolicy(Policy):
@@ -105,9 +78,12 @@ class AgentPolicy(Policy):
             default asks its observation space.
         statistics: The `VecNormalize` that it was trained behind, the path of a saved one, or False
             for raw observations. The default is the agent's own, if it has one.
+        masks: For an agent whose `predict` takes `action_masks`, a function from a batch of raw
+            observations to their masks, or False if it trained with every action allowed.
+        trust: Whether a file of statistics may be unpickled, which can run any code.
 
     Raises:
-        InputError: If the agent's spaces do not fit the instance.
+        InputError: If the agent does not fit the instance, or would not be played as it trained.
 
     >>> class FirstArm:
     ...     def predict(self, observations):
@@ -115,9 +91,6 @@ class AgentPolicy(Policy):
     >>> round(exact_value("six-arm", AgentPolicy("six-arm", FirstArm())), 3)
     3.911
     """
-
-    continuing, observations, resample, _recurrent = False, "beliefs", False, False
-    _statistics: Any = False
 
     def __init__(
         self,
@@ -128,6 +101,8 @@ class AgentPolicy(Policy):
         observations: str | None = None,
         resample: bool | None = None,
         statistics: Any = None,
+        masks: Callable[[Observations], Any] | bool | None = None,
+        trust: bool = False,
     ) -> None:
         super().__init__(instance)
         self.name = type(agent).__name__
@@ -136,75 +111,81 @@ class AgentPolicy(Policy):
         self._options = {"deterministic": True} if "deterministic" in parameters else {}
         self._scores = ScoreActions(self.instance)
         space = getattr(agent, "observation_space", None)
-        self.observations = (
-            getattr(space, KIND, "beliefs") if observations is None else observations
-        )
+        self.observations: str = observations or getattr(space, KIND, "beliefs")
         self.resample = bool(getattr(space, RESAMPLED, False) if resample is None else resample)
-        self._statistics = statistics_for(agent, statistics)
+        self._keeps_counts = self.resample and self.observations == "history"
+        self._acts: Any = getattr(agent, "action_space", self._scores.space)
         self._check_agent_fits()
-        if continuing is None:
-            continuing = _saw_a_still_clock(agent, self._statistics)
-        self.continuing = bool(continuing)
-        if "state" in parameters:  # most such agents ignore it, and then return none
-            first = self._seen(initial_view(self.instance), self._new_counts(1))
-            answer = agent.predict(first, **self._options)
-            self._recurrent = isinstance(answer, tuple) and answer[1] is not None
-            self._marks_starts = "episode_start" in parameters
+        refuse_other_wrappers(agent)
+        self.continuing = _marked_clock(agent) if continuing is None else bool(continuing)
+        self._statistics = statistics_for(agent, statistics, self.observations, trust)
+        if "action_masks" in parameters and masks is not False and not callable(masks):
+            raise InputError(
+                "the agent takes action masks, and does not keep the rule that made them; use "
+                "AgentPolicy(instance, agent, masks=...), with a function from a batch of "
+                "observations to their masks, or False if it trained with every action allowed"
+            )
+        self._masks, self._marks_starts = masks, "episode_start" in parameters
+        view, counts = initial_view(self.instance), self._new_counts(1)
+        first = observations_of(view, self.continuing, self.observations, counts)
+        if self._statistics and (shape := self._statistics.obs_rms.mean.shape) != first.shape[1:]:
+            raise InputError(f"the statistics have shape {shape}, not {first.shape[1:]}")
+        # Most agents that take a state ignore it, and then return none.
+        answer = self._predict(first) if "state" in parameters else None
+        self._recurrent = isinstance(answer, tuple) and answer[1] is not None
 
     def new_memory(self, episodes: int) -> dict[str, Any] | None:
         counts = self._new_counts(episodes)
         return {"state": None, "counts": counts} if self._recurrent or counts else None
 
-    @property
-    def _keeps_counts(self) -> bool:
-        return self.resample and self.observations == "history"
-
     def _new_counts(self, episodes: int) -> Counts | None:
         return Counts([self.instance], episodes) if self._keeps_counts else None
 
-    def _seen(self, view: View, counts: Counts | None) -> Observations:
-        raw = observations_of(view, self.continuing, self.observations, counts)
-        return self._statistics.normalize_obs(raw) if self._statistics else raw
+    def _predict(self, seen: Observations, **options: Any) -> Any:
+        if callable(self._masks):
+            options["action_masks"] = self._masks(seen)
+        if self._statistics:
+            seen = self._statistics.normalize_obs(seen)
+        return self._agent.predict(seen, **self._options, **options)
 
     @functools.cached_property
     def _discrete(self) -> ActionForm:
         return action_form(self.instance, "discrete")
 
     def _check_agent_fits(self) -> None:
-        instance, agent = self.instance, self._agent
+        instance, agent, acts = self.instance, self._agent, self._acts
         misfit = "the agent does not fit this instance: it"
         wanted = observation_space(instance, kind=self.observations, resample=self.resample).shape
         observes = getattr(getattr(agent, "observation_space", None), "shape", wanted)
         if observes != wanted:
-            raise InputError(f"{misfit} observes shape {observes}, and the instance gives {wanted}")
-        if self._statistics and (shape := self._statistics.obs_rms.mean.shape) != wanted:
-            raise InputError(f"the statistics have shape {shape}, and the instance gives {wanted}")
-        trained, here = getattr(agent, TRAINED_ON, None), training_record(instance)
-        if trained and trained.get("actions") != here.get("actions"):
-            raise InputError(f"{misfit} was trained on arms with other actions or costs")
-        if trained and trained["budget"] != here["budget"]:
             raise InputError(
-                f"{misfit} was trained at budget {trained['budget']}, not {here['budget']}"
+                f"{misfit} observes shape {observes}, and the instance gives {wanted}. If it "
+                f"trained behind a wrapper, such as a stack of frames, {OWN_PREDICT}"
             )
-        if trained and trained.get("at_most", False) != instance.at_most:  # 0.1.0 had no such key
-            rule = "exactly" if instance.at_most else "at most"
-            raise InputError(f"{misfit} was trained to spend {rule} its budget")
-        if trained and trained["states"] != here["states"]:
-            raise InputError(f"{misfit} was trained on arms with other numbers of states")
-        acts = getattr(agent, "action_space", self._scores.space)
+        trained, here = getattr(agent, TRAINED_ON, None), training_record(instance)
+        then = {"at_most": False} | (trained or here)  # 0.1.0 had no such key
+        differences = {
+            "actions": "on arms with other actions or costs",
+            "budget": f"at budget {then['budget']}, not {here['budget']}",
+            "at_most": f"to spend {'at most' if then['at_most'] else 'exactly'} its budget",
+            "states": "on arms with other numbers of states",
+        }
+        for key, difference in differences.items():
+            if then.get(key) != here.get(key):
+                raise InputError(f"{misfit} was trained {difference}")
         form = self._discrete if isinstance(acts, _DISCRETE) else self._scores
-        if acts != form.space and not (
-            isinstance(acts, spaces.Box) and acts.shape == form.space.shape
-        ):
+        is_rescaled = isinstance(acts, spaces.Box) and acts.shape == form.space.shape
+        if acts != form.space and not is_rescaled:
             raise InputError(f"{misfit} acts in {acts}, and the instance needs {form.space}")
-        if trained and self.resample:
-            if _is_of_another_family(instance, trained):
+        if trained and self.resample:  # only a shipped family can be told by its name
+            family, own = ((x.get("name") or "").partition(":")[0] for x in (trained, here))
+            if family in SCALABLE and family != own:
                 warnings.warn("the agent was trained on draws of another family", stacklevel=2)
         elif trained and trained["fingerprint"] != instance.fingerprint:
             warnings.warn("the agent was trained on another instance of this shape", stacklevel=2)
 
     def choose(self, view: View) -> Ints:
-        memory, view, options = view.memory, self.checked_view(view), dict[str, Any](self._options)
+        memory, view, options = view.memory, self.checked_view(view), {}
         if self.observations == "history":
             view = reachable_view(view)
         if self._recurrent:
@@ -214,19 +195,21 @@ class AgentPolicy(Policy):
             if self._marks_starts:
                 options["episode_start"] = np.full(len(view), memory["state"] is None)
         counts = counts_after(view, memory and memory["counts"]) if self._keeps_counts else None
-        actions = self._agent.predict(self._seen(view, counts), **options)
+        seen = observations_of(view, self.continuing, self.observations, counts)
+        actions = self._predict(seen, **options)
         if self._recurrent:
             memory["state"] = actions[1]
         if isinstance(actions, tuple):
             actions = actions[0]
+        acts = self._acts
+        form: ActionForm = self._scores
         # With one arm, a column of discrete actions has the shape of scores.
-        is_discrete = isinstance(getattr(self._agent, "action_space", None), _DISCRETE)
-        is_scores = np.shape(actions)[1:] == self._scores.space.shape and not is_discrete
-        form = self._scores if is_scores else self._discrete
+        if isinstance(acts, _DISCRETE) or np.shape(actions)[1:] != form.space.shape:
+            form = self._discrete
+        elif acts is not form.space and acts != form.space and acts.is_bounded():
+            low = acts.low.astype(np.float64)  # as `RescaleAction` maps them to -1 and 1
+            actions = 2 * (np.asarray(actions) - low) / (acts.high - low) - 1
         chosen = form.decode(actions, (len(view),), lambda: view.rng)
         if counts:
             counts.actions = budget_of(self.instance).actions(chosen)
         return chosen
-
-    def scores(self, view: View) -> Floats:
-        return budget_of(self.instance).scores_for(self.choose(view))

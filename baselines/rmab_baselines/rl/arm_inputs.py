@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env import Instance, View
+from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.observations import by_arm
 from rmab_env.model.arm import OBSERVED
@@ -51,6 +51,14 @@ class Layout(NamedTuple):
         if self.observations == "beliefs":
             return self.states + self.actions + 3
         return 2 * self.signals + 1 + self.counts + 4
+
+
+def counts_after(view: View, counts: Counts | None) -> Counts:
+    """A policy's memory of counts, brought up to this view."""
+    if counts is None:
+        raise InputError("the agent keeps counts, so the view needs its new_memory")
+    counts.see(view)
+    return counts
 
 
 def slot_inputs(view: View, layout: Layout, counts: Counts | None = None) -> Inputs:

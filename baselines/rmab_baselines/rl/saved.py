@@ -1,42 +1,43 @@
-"""Load an agent that Stable-Baselines3 or sb3-contrib saved, or a shared one."""
+"""Load a saved agent. Those that `train` made are read as data, and any other needs trust."""
 
-import functools
+import base64
 import importlib
+import io
+import itertools
 import json
+import math
+import pickletools
 import sys
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
 from rmab_env import InputError
+from rmab_env.envs.observations import CONTINUING, KIND, RESAMPLED
 from rmab_env.files.paths import PathLike, checked_path
+from rmab_env.support import checks
 from rmab_env.support.errors import located
 
-# A file does not name its algorithm, and its policy class may be the user's. So each algorithm is
-# known by settings that it saves. The first match wins.
-_ALGORITHMS = {
-    "TRPO": {"cg_max_steps"},
-    "ARS": {"n_delta"},
-    "TQC": {"top_quantiles_to_drop_per_net"},
-    "CrossQ": {"target_entropy", "policy_delay"},
-    "QRDQN": {"exploration_fraction", "n_quantiles"},
-    "DQN": {"exploration_fraction"},
-    "SAC": {"target_entropy"},
-    "TD3": {"policy_delay"},
-    "PPO": {"clip_range"},
-    "A2C": {"normalize_advantage"},
-}
+TRAINED_ON = "rmab_trained_on"  # an attribute of the agent, which Stable-Baselines3 saves with it
+LAST_SEEN = "_last_obs", "_last_original_obs"  # as the agent saw them, and before `VecNormalize`
+
+_OURS = {"stable_baselines3.common.policies": "PPO", "stable_baselines3.dqn.policies": "DQN"}
 
 
 class PickleWarning(UserWarning):
     """A file is about to be unpickled, which can run any code."""
 
 
-@functools.cache  # once for each file, though a command may load it many times
-def warn_of_pickle(file: Path) -> None:
-    message = f"loading {file} runs the pickled code in it; use only files that you trust"
-    warnings.warn(message, PickleWarning, stacklevel=3)
+def _require(trust: bool) -> None:
+    if not checks.flag("trust", trust):
+        raise InputError(
+            "loading it would unpickle it, which can run any code; if you trust the file, pass "
+            "--trust, or trust=True in Python"
+        )
 
 
 def stable_baselines() -> Any:
@@ -50,67 +51,116 @@ def stable_baselines() -> Any:
         ) from None
 
 
-def load_agent(path: PathLike) -> Any:
-    """Load a saved agent. Stable-Baselines3's run pickled code: load only files you trust."""
+def load_agent(path: PathLike, *, trust: bool = False) -> Any:
+    """A shared agent, or the policy network of a Stable-Baselines3 one, which has its `predict`."""
     file = checked_path(path)
     with located(str(path)):
-        sb3 = stable_baselines()
+        stable_baselines()
         from rmab_baselines.rl.shared import SHARED_SETTINGS, SharedAgent  # it needs the extra
 
+        if not file.is_file():  # opening a pipe would wait forever
+            raise InputError("cannot read it: there is no such regular file")
         try:
-            if file.exists() and not file.is_file():  # opening a pipe would wait forever
-                raise OSError(0, "it is not a regular file")
             with zipfile.ZipFile(file) as archive:
-                is_shared = SHARED_SETTINGS in archive.namelist()
-                name = None if is_shared else _algorithm_name(json.loads(archive.read("data")))
-        except OSError as error:
-            raise InputError(f"cannot read it: {error.strerror}") from None
-        except Exception:  # a damaged archive can raise nearly anything
-            raise InputError("it is not an agent saved by Stable-Baselines3") from None
-        if is_shared:
-            return SharedAgent.load(file)
-        if name is None:
-            raise InputError(
-                "its algorithm is not one of Stable-Baselines3 or sb3-contrib; "
-                "load it in Python, and pass the agent itself"
-            )
-        algorithm = getattr(sb3, name, None) or _contributed(name)
-        warn_of_pickle(file.resolve())
-        here = str(Path.cwd())  # where the module of a user's own policy class usually is
-        added = here not in sys.path
-        if added:  # last, so that no file here hides a library
-            sys.path.append(here)
-        try:
-            return algorithm.load(file, device="cpu")
+                if SHARED_SETTINGS in archive.namelist():
+                    return SharedAgent.read(archive)
+                saved = json.loads(_member(archive, "data"))
+                is_ours = TRAINED_ON in saved and saved["policy_class"].get("__module__") in _OURS
+                if is_ours and saved["policy_kwargs"].keys() <= {"net_arch"}:
+                    return _read_as_data(saved, _member(archive, "policy.pth"))
+            _require(trust)
+            return _unpickled(file)
+        except InputError:
+            raise
         except ModuleNotFoundError as error:
             raise InputError(
-                f"this {name} agent needs the module {error.name!r}; install that, or run from "
-                "its folder"
+                f"this agent needs the module {error.name!r}; install that, or run from its folder"
             ) from error
-        except Exception as error:  # unpickling can raise anything
-            raise InputError(f"{name} cannot load it: {error!r}") from error
-        finally:
-            if added:
-                sys.path.remove(here)
+        except Exception as error:  # a damaged archive or a pickle can raise anything
+            raise InputError(f"it is not an agent, or is damaged: {error!r}") from error
 
 
-def _algorithm_name(saved: dict[str, Any]) -> str | None:
-    classes = (saved["policy_class"], saved.get("rollout_buffer_class") or {})
-    if any(each.get("__module__", "").startswith("sb3_contrib.common.mask") for each in classes):
-        return "MaskablePPO"
-    name = next((name for name, keys in _ALGORITHMS.items() if keys <= saved.keys()), None)
-    # Of the PPOs, only the recurrent one leaves its buffer's class unset.
-    if name == "PPO" and saved.get("rollout_buffer_class", "absent") is None:
-        return "RecurrentPPO"
-    if name == "TD3" and (saved["policy_delay"], saved.get("target_noise_clip")) == (1, 0):
-        return "DDPG"
-    return name
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    if (size := archive.getinfo(name).file_size) > 100 * archive.getinfo(name).compress_size + 1e6:
+        raise ValueError(f"{name} unpacks to {size:,} bytes")
+    with archive.open(name) as member:
+        return member.read(size)
 
 
-def _contributed(name: str) -> Any:
+def _read_as_data(saved: dict[str, Any], weights: bytes) -> Any:
+    """Rebuild the network from the JSON that is saved beside each pickle, and from raw numbers."""
+    seen, acts = saved["observation_space"], saved["action_space"]
+    counts = saved[TRAINED_ON]["actions"] if "nvec" in acts else None
+    inputs, shape = int(seen["_shape"][0]), [int(x) for x in acts["_shape"]]
+    outputs = sum(counts) if counts else int(acts.get("n", math.prod(shape)))
+    hidden = saved["policy_kwargs"].get("net_arch") or []
+    for widths in [[1], *hidden.values()] if isinstance(hidden, dict) else [hidden or [1]]:
+        layers = [inputs, *widths, outputs]
+        if min(layers) < 1 or sum(a * b for a, b in itertools.pairwise(layers)) > len(weights):
+            raise ValueError("its network is larger than its weights")
+    algorithm = getattr(stable_baselines(), _OURS[saved["policy_class"]["__module__"]])
+    saved["policy_class"] = algorithm.policy_aliases["MlpPolicy"]
+    saved["observation_space"] = space = spaces.Box(0, 1, (inputs,))
+    vars(space).update({x: seen[x] for x in (CONTINUING, KIND, RESAMPLED) if x in seen})
+    if counts:
+        saved["action_space"] = spaces.MultiDiscrete(counts)
+    else:
+        saved["action_space"] = spaces.Box(-1, 1, shape) if shape else spaces.Discrete(outputs)
+    for name in filter(saved.get, LAST_SEEN):  # it may have trained further, behind a wrapper
+        pickled = base64.b64decode(saved[name][":serialized:"])
+        numbers = np.frombuffer(max(_literals(pickled, bytes | bytearray), key=len), "<f4")
+        order: Any = "F" if "F" in _literals(pickled, str) else "C"
+        saved[name] = numbers.reshape(-1, inputs, order=order)
+    policy = _new_policy(saved)
+    tensors = {name: tensor.numpy() for name, tensor in policy.state_dict().items()}
+    # PyTorch's archive names the tensors in a pickle, and numbers their bytes in the same order.
+    with zipfile.ZipFile(io.BytesIO(weights)) as archive:
+        names = [x for x in _literals(_member(archive, "archive/data.pkl"), str) if x in tensors]
+        for name, tensor in tensors.items():
+            raw = _member(archive, f"archive/data/{names.index(name)}")
+            tensor[...] = np.frombuffer(raw, "<f4").reshape(tensor.shape)
+    return policy
+
+
+def _literals(pickled: bytes, kind: Any) -> list[Any]:
+    """The constants of one type in a pickle, which is scanned and never run."""
+    return [value for _, value, _ in pickletools.genops(pickled) if isinstance(value, kind)]
+
+
+def _unpickled(file: Path) -> Any:
+    from stable_baselines3.common.save_util import load_from_zip_file
+
+    sys.path.append(here := str(Path.cwd()))  # for a user's own policy class; it hides no library
     try:
-        return getattr(importlib.import_module("sb3_contrib"), name)
-    except (ImportError, AttributeError) as error:
-        raise InputError(
-            f"this {name} agent needs sb3-contrib ({error}); pip install --upgrade sb3-contrib"
-        ) from None
+        saved, weights, _ = load_from_zip_file(file, device="cpu")
+    finally:
+        del sys.path[-1 - sys.path[::-1].index(here)]
+    policy = _new_policy(saved or {})
+    policy.load_state_dict(weights["policy"])
+    return policy
+
+
+def _new_policy(saved: dict[str, Any]) -> Any:
+    """Every algorithm leaves `predict` to its policy, so the algorithm need not be known."""
+    schedule = [] if "n_delta" in saved else [lambda _: 0.0]  # ARS alone has no optimiser
+    options = saved["policy_kwargs"] | ({"use_sde": True} if saved.get("use_sde") else {})
+    arguments = saved["observation_space"], saved["action_space"], *schedule
+    policy = saved["policy_class"](*arguments, **options)
+    vars(policy).update({name: saved.get(name) for name in (TRAINED_ON, *LAST_SEEN)})
+    return policy
+
+
+def load_statistics(path: PathLike, agent: Any, trust: bool) -> Any:
+    """The `VecNormalize` in a file, which needs trust."""
+    file, wrappers = checked_path(path), stable_baselines().common.vec_env
+    with located(str(path)):
+        if not file.is_file():
+            raise InputError("there is no such file of statistics")
+        _require(trust)
+        try:
+            # The library restores statistics only around an environment, but needs just its spaces.
+            env: gymnasium.Env[Any, Any] = gymnasium.Env()
+            env.observation_space, env.action_space = agent.observation_space, spaces.Discrete(1)
+            return wrappers.VecNormalize.load(file, wrappers.DummyVecEnv([lambda: env]))
+        except Exception as error:  # unpickling can raise anything
+            raise InputError(f"it holds no VecNormalize that fits the agent: {error!r}") from error

@@ -8,10 +8,10 @@ from typing import IO
 
 import numpy as np
 import torch
+from stable_baselines3.common.torch_layers import create_mlp
+from torch import Tensor, nn
 
-from rmab_baselines.rl.agents import counts_after
-from rmab_baselines.rl.arm_inputs import Layout, arm_features, slot_inputs
-from rmab_baselines.rl.shared_network import ArmNetwork
+from rmab_baselines.rl.arm_inputs import Layout, arm_features, counts_after, slot_inputs
 from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.observations import OBSERVATION_KINDS
@@ -29,10 +29,72 @@ from rmab_policies import Policy
 
 SHARED_SETTINGS = "shared.json"  # the member that marks the file of a shared agent
 
-_FORMATS = 1, 2, 3  # the second has costs, and the third counts
+_FORMAT = 3  # the first had no costs, and the second no counts
+_UNITS = 64
+_UNUSUAL = 8.0  # spreads. A sample spans at most 8, so none of its own rows is unusual
 _ROWS_AT_ONCE = 4_096  # so that the layers' outputs stay in the cache
 _MAX_FILE_BYTES = 2**28
 _DAMAGED = "this shared agent is damaged"
+
+
+class Standardise(nn.Module):  # type: ignore[misc]  # mypy skips torch
+    """Centre and scale each column as in a sample. One that was constant there is ignored."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(width))
+        self.register_buffer("spread", torch.ones(width))
+
+    def fit(self, sample: Tensor) -> None:
+        spread, mean = torch.std_mean(sample.double(), dim=0, correction=0)
+        span = sample.amax(dim=0) - sample.amin(dim=0)
+        self.mean.copy_(mean)
+        # The floor keeps a column that is seldom set from becoming huge when it is.
+        self.spread.copy_(torch.maximum(spread, span / 8) * (span > 1e-6 * mean.abs()))
+
+    def unusual(self, rows: Tensor) -> Tensor:
+        """Which rows have an entry far from the sample's."""
+        allowed = _UNUSUAL * self.spread + 1e-5 * self.mean.abs()
+        return ((rows - self.mean).abs() > allowed).any(dim=1)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return (rows - self.mean) * torch.where(self.spread > 0, 1 / self.spread, 0.0)
+
+
+class ArmNetwork(nn.Module):  # type: ignore[misc]  # mypy skips torch
+    """A dueling network: an arm's value if it rests, and the advantage of each other action.
+
+    The first layer is a sum of two parts, so an arm's fixed part is worked out once for all its
+    slots and episodes.
+
+    Args:
+        identities: How many arms get a learnt vector of their own: all of them, or none.
+    """
+
+    def __init__(self, slot_width: int, feature_width: int, identities: int, actions: int) -> None:
+        super().__init__()
+        self.slot_scale, self.feature_scale = Standardise(slot_width), Standardise(feature_width)
+        self.slot_layer = nn.Linear(slot_width, _UNITS)
+        # From zero, so that a feature has only the effect that experience gives it.
+        self.feature_weights = nn.Parameter(torch.zeros(feature_width, _UNITS))
+        self.identities = nn.Parameter(torch.zeros(identities, _UNITS))
+        self.layers = nn.Sequential(nn.SiLU(), *create_mlp(_UNITS, actions, [_UNITS], nn.SiLU))
+        # A straight path to the outputs, as what is linear in the inputs carries over to new arms.
+        self.direct = nn.Parameter(torch.zeros(slot_width, actions))
+
+    def embed(self, features: Tensor) -> Tensor:
+        """(arms, units) the fixed part of the first layer."""
+        embedded: Tensor = self.feature_scale(features) @ self.feature_weights
+        return embedded + self.identities if len(self.identities) else embedded
+
+    def forward(self, inputs: Tensor, embedded: Tensor) -> Tensor:
+        """(..., actions) the value of resting, and then the advantages."""
+        inputs = self.slot_scale(inputs)
+        outputs: Tensor = self.layers(self.slot_layer(inputs) + embedded)
+        return outputs + inputs @ self.direct
 
 
 @dataclass(frozen=True)
@@ -73,21 +135,13 @@ class SharedAgent:
 
     def save(self, file: PathLike | IO[bytes]) -> None:
         """Write a zip of JSON and NumPy arrays. It holds no pickle and no date."""
-        layout = self.layout._asdict()
         settings = {
-            "format": 1,
-            "layout": layout,
+            "format": _FORMAT,
+            "layout": self.layout._asdict(),
             "trained_on": asdict(self.trained_on),
             "steps": self.num_timesteps,
+            "prices": self.prices,
         }
-        if self.layout.resources:
-            settings |= {"format": 2, "prices": self.prices}
-        else:  # so that earlier releases can read it
-            del layout["actions"], layout["resources"]
-        if self.layout.counts:
-            settings["format"] = 3
-        else:
-            del layout["counts"]
         with zipfile.ZipFile(file, "w") as archive:
             archive.writestr(zipfile.ZipInfo(SHARED_SETTINGS), json.dumps(settings, indent=2))
             for name, weights in self.network.state_dict().items():
@@ -95,26 +149,16 @@ class SharedAgent:
                     np.save(member, weights.numpy())
 
     @classmethod
-    def load(cls, file: PathLike) -> "SharedAgent":
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return cls._read(archive)
-        except InputError:
-            raise
-        except Exception as error:  # a damaged archive can raise nearly anything
-            raise InputError(f"{_DAMAGED}: {error!r}") from error
-
-    @classmethod
-    def _read(cls, archive: zipfile.ZipFile) -> "SharedAgent":
+    def read(cls, archive: zipfile.ZipFile) -> "SharedAgent":
         if sum(member.file_size for member in archive.infolist()) > _MAX_FILE_BYTES:
             raise ValueError(f"it unpacks to over {_MAX_FILE_BYTES:,} bytes")
         settings = json.loads(archive.read(SHARED_SETTINGS))
         with located(_DAMAGED):
             checks.whole_number("format", settings["format"])
-        if settings["format"] not in _FORMATS:
+        if settings["format"] > _FORMAT:
             raise InputError(
                 f"this shared agent has format {settings['format']!r}, and this version reads "
-                f"up to {_FORMATS[-1]}; upgrade rmab-env"
+                f"up to {_FORMAT}; upgrade rmab-env"
             )
         weights = {}
         for name in archive.namelist():
@@ -183,7 +227,7 @@ class SharedPolicy(Policy):
                 "or with resample=True transfers"
             )
 
-    def _difference(self, features: torch.Tensor) -> str | None:
+    def _difference(self, features: Tensor) -> str | None:
         """How this instance departs from what the agent has seen, if that is likely to matter."""
         then, now = self._agent.trained_on, TrainedOn.of(self.instance)
         if then == now:  # even before training has measured the arms

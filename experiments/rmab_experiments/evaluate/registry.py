@@ -12,6 +12,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,11 @@ from numpy.typing import ArrayLike
 import rmab_baselines as baselines
 from rmab_baselines import Hierarchical, Learner, Optimistic, PlugIn, QWhittle, Task, Thompson
 from rmab_baselines.learners.learner import task_of
-from rmab_baselines.rl.agents import AgentPolicy, load_agent
-from rmab_baselines.rl.normalising import statistics_for
+from rmab_baselines.rl.agents import AgentPolicy
+from rmab_baselines.rl.saved import load_agent, load_statistics
 from rmab_env import InputError, Instance, View, load_instance
 from rmab_env.suite.catalog import InstanceLike
+from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
 from rmab_policies import FiniteHorizon, Policy, Rollout, TStep, Whittle
 from rmab_policies.indices.hidden.t_step import checked_settings
@@ -36,6 +38,7 @@ LearnerLike = Any  # see `regret`
 LearnerFactory = Callable[[Task, np.random.Generator], Learner]
 
 _path_lock = threading.Lock()
+_trusted = ContextVar("trusted", default=False)
 
 _BUILT_IN: dict[str, Builder] = {
     "random": baselines.Random,
@@ -55,7 +58,7 @@ LEARNERS: dict[str, type[Learner]] = {
 }
 
 
-def make_policy(policy: PolicyLike, instance: InstanceLike) -> Policy:
+def make_policy(policy: PolicyLike, instance: InstanceLike, *, trust: bool = False) -> Policy:
     """Build a policy for an instance.
 
     Args:
@@ -64,6 +67,8 @@ def make_policy(policy: PolicyLike, instance: InstanceLike) -> Policy:
             object with a Stable-Baselines3 style `predict`. `functools.partial` sets the other
             arguments of a class or a function.
         instance: An `Instance`, a shipped name or a path.
+        trust: Whether a saved agent or its statistics may be unpickled, which can run any code. An
+            agent that `train` made needs no trust.
 
     Returns:
         The `Policy`, whose `act` plays it in an environment.
@@ -74,9 +79,30 @@ def make_policy(policy: PolicyLike, instance: InstanceLike) -> Policy:
     >>> make_policy("t-step:3", "six-arm").depth
     3
     """
-    build, instance = builder_of(policy), load_instance(instance)
-    with blamed_on(label_of(policy)):
-        return build(instance)
+    with trusting(trust):
+        build, instance = builder_of(policy), load_instance(instance)
+        with blamed_on(label_of(policy)):
+            return build(instance)
+
+
+@contextmanager
+def trusting(trust: bool) -> Iterator[None]:
+    """If `trust` is true, let this thread unpickle the files that name agents, within the block."""
+    token = _trusted.set(checks.flag("trust", trust) or _trusted.get())
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
+def with_present_trust(work: Callable[..., Any]) -> Callable[..., Any]:
+    """`work`, which takes its caller's trust in files along to another thread or process."""
+    return functools.partial(_call_trusting, _trusted.get(), work)
+
+
+def _call_trusting(trust: bool, work: Callable[..., Any], *arguments: Any) -> Any:
+    with trusting(trust):
+        return work(*arguments)
 
 
 def label_of(policy: PolicyLike) -> str:
@@ -124,7 +150,7 @@ def builder_of(policy: PolicyLike) -> Builder:
     if hasattr(policy, "as_policy") and not kind:  # a shared agent
         return functools.partial(policy.as_policy)
     if hasattr(policy, "predict") and not kind:
-        return _agent_builder(policy)
+        return functools.partial(AgentPolicy, agent=policy)
     if (torch := sys.modules.get("torch")) and isinstance(policy, torch.nn.Module):
         return functools.partial(_TorchPolicy, function=policy)
     if callable(policy) and not isinstance(policy, type):
@@ -133,10 +159,6 @@ def builder_of(policy: PolicyLike) -> Builder:
         f"{shown(policy)} is not a policy: give a name, a Policy class or object, a function of "
         "a view, or an object with a predict method"
     )
-
-
-def _agent_builder(agent: Any, statistics: str | None = None) -> Builder:
-    return functools.partial(AgentPolicy, agent=agent, statistics=statistics_for(agent, statistics))
 
 
 class _TorchPolicy(FunctionPolicy):
@@ -163,9 +185,11 @@ def _builder_by_name(name: str) -> Builder:
     if name in _BUILT_IN:
         return _BUILT_IN[name]
     if files := agent_files(name):
-        agent = load_agent(files[0])
-        with located(files[0]):
-            return _agent_builder(agent, files[1]) if files[1:] else builder_of(agent)
+        agent = load_agent(files[0], trust=_trusted.get())
+        if not files[1:]:
+            return builder_of(agent)
+        statistics = load_statistics(files[1], agent, _trusted.get())
+        return functools.partial(AgentPolicy, agent=agent, statistics=statistics)
     head, _, rest = name.partition(":")
     if head == "t-step":
         depth, _, rule = rest.partition(":")

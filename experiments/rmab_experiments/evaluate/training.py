@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmab_baselines.rl.agents import TRAINED_ON, stable_baselines, training_record
+from rmab_baselines.rl.agents import training_record
+from rmab_baselines.rl.saved import TRAINED_ON, stable_baselines
 from rmab_env import InputError, Instance, TooLargeError
 from rmab_env.envs.observations import widths
 from rmab_env.files.atomic import write_atomically

@@ -104,9 +104,10 @@ def test_agents_trained_elsewhere(folder):
     import stable_baselines3 as sb3
 
     sb3.A2C("MlpPolicy", gymnasium.make(ID), seed=0).save("own.zip")
-    assert 0 < exact_value("six-arm", "own.zip") <= optimal_value("six-arm")
+    own = make_policy("own.zip", "six-arm", trust=True)
+    assert 0 < exact_value("six-arm", own) <= optimal_value("six-arm")
     with pytest.raises(InputError, match=r"acts in Discrete\(6\)"):
-        compare(load_instance("six-arm", budget=2), ["own.zip"])
+        make_policy("own.zip", load_instance("six-arm", budget=2), trust=True)
     zipfile.ZipFile("other.zip", "w").close()
     with pytest.raises(InputError, match=r"other\.zip: it is not an agent"):
         compare("six-arm", ["other.zip"])

@@ -13,7 +13,7 @@ pytest.importorskip("stable_baselines3")
 
 from rmab_baselines import upper_bound
 from rmab_baselines.rl.sb3 import BatchedVecEnv
-from rmab_baselines.rl.shared_prices import Prices
+from rmab_baselines.rl.shared_learning import Prices
 from rmab_env import Action, Arm, InputError, Instance
 from rmab_env.simulation.branching import initial_view
 from rmab_experiments import compare, exact_value, make_policy, regret
@@ -57,8 +57,7 @@ def shared():
 
 def test_ppo_learns_and_its_file_plays_the_same(ppo, tmp_path):
     assert share_of_the_way(ppo.agent) > 0.5
-    with pytest.warns(UserWarning, match="pickled code"):
-        results = compare(machines(), {"kept": ppo.agent, "file": ppo.save(tmp_path / "a.zip")}, 20)
+    results = compare(machines(), {"kept": ppo.agent, "file": ppo.save(tmp_path / "a.zip")}, 20)
     assert np.array_equal(results["kept"].samples, results["file"].samples)
 
 
@@ -79,7 +78,7 @@ def test_the_shared_agent_learns_and_its_file_serves_more_arms(shared, tmp_path)
     assert share_of_the_way(shared.agent) > 0.85
     saved = shared.save(tmp_path / "agent.zip")
     with zipfile.ZipFile(saved) as archive:
-        assert json.loads(archive.read("shared.json"))["format"] == 2
+        assert json.loads(archive.read("shared.json"))["format"] == 3
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         results = compare(machines(copies=10), [saved, "myopic"], 50)

@@ -15,12 +15,14 @@ from stable_baselines3.common.vec_env import VecNormalize
 from rmab_baselines.rl.agents import AgentPolicy, load_agent
 from rmab_baselines.rl.sb3 import BatchedVecEnv
 from rmab_env import InputError, load_instance
-from rmab_env.envs.observations import CONTINUING
 from rmab_experiments import compare, exact_value
-from rmab_experiments.runs.recording import digest_of
-from rmab_experiments.runs.sources import Sources
+from rmab_experiments.evaluate.registry import trusting
 
-pytestmark = pytest.mark.filterwarnings("always:loading", "error:the agent")
+
+@pytest.fixture(autouse=True)
+def trusted():
+    with trusting(True):
+        yield
 
 
 def trained(algorithm="A2C", env=None, **options):
@@ -48,11 +50,15 @@ def test_statistics_are_used_however_they_come(rmab, algorithm):
     def by_hand(seen):
         return np.clip((seen - before.mean) / np.sqrt(before.var + 1e-8), -1.5, 1.5)
 
-    right, raw, loaded = mean(fed(agent, by_hand)), mean(fed(agent)), load_agent("agent.zip")
+    right, raw, loaded = (
+        mean(fed(agent, by_hand)),
+        mean(fed(agent)),
+        load_agent("agent.zip", trust=True),
+    )
     assert right != raw
     assert mean(agent) == mean("agent.zip+statistics.pkl") == right
     for given in (env, "statistics.pkl"):
-        assert mean(AgentPolicy("six-arm", loaded, statistics=given)) == right
+        assert mean(AgentPolicy("six-arm", loaded, statistics=given, trust=True)) == right
     assert mean(AgentPolicy("six-arm", agent, statistics=False)) == raw
     assert exact_value("six-arm", agent) == exact_value("six-arm", fed(agent, by_hand))
     assert env.obs_rms.count == before.count
@@ -60,9 +66,8 @@ def test_statistics_are_used_however_they_come(rmab, algorithm):
     assert str(exact_value("six-arm", agent)) in shown.out
 
     assert "AGENT.zip+STATISTICS.pkl" in rmab("compare six-arm -p agent.zip", status=2).err
-    for refuse in (lambda: mean(loaded), lambda: Sources("agent.zip")):
-        with pytest.raises(InputError, match="trained behind VecNormalize"):
-            refuse()
+    with pytest.raises(InputError, match="trained behind VecNormalize"):
+        mean(loaded)
 
 
 @pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
@@ -71,28 +76,30 @@ def test_normalised_rewards_alone_need_no_statistics(folder, algorithm):
     assert mean(agent) == mean("agent.zip") == mean("agent.zip+statistics.pkl") == mean(fed(agent))
 
 
-def test_a_predict_that_normalises_already_is_left_to_it(folder):
+def test_a_predict_that_may_normalise_already_must_say_so(folder):
     agent, env = trained()
     right, predict = mean(agent), agent.predict
     agent.predict = lambda seen: predict(env.normalize_obs(seen), deterministic=True)
-    with pytest.warns(UserWarning, match="given raw ones"):
-        assert mean(agent) == right
+    with pytest.raises(InputError, match="predict of your own"):
+        mean(agent)
+    assert mean(AgentPolicy("six-arm", agent, statistics=False)) == right
 
 
-def test_other_signs_of_normalising_are_warned_of(folder):
-    trained()
-    env = gymnasium.make("rmab_env:RestlessBandit-v0")
-    wrapped = sb3.A2C("MlpPolicy", gymnasium.wrappers.NormalizeObservation(env), seed=0).learn(10)
-    for agent in (sb3.A2C.load("agent.zip", env), wrapped):
-        with pytest.warns(UserWarning, match="given raw ones"):
-            mean(agent)
-
-
-@pytest.mark.parametrize("continuing", [False, True])
-def test_the_statistics_tell_the_clock_of_an_unmarked_space(folder, continuing):
-    env = BatchedVecEnv("six-arm", 4, continuing=continuing)
-    delattr(env.observation_space, CONTINUING)
-    assert AgentPolicy("six-arm", trained(env=env)[0]).continuing == continuing
+@pytest.mark.parametrize("algorithm", ["A2C", "DQN"])
+def test_an_agent_reloaded_without_its_statistics_is_refused(folder, algorithm):
+    agent, env = trained(algorithm)
+    load, plain = getattr(sb3, algorithm).load, gymnasium.make("rmab_env:RestlessBandit-v0")
+    for other, message in [
+        (None, "trained behind VecNormalize"),
+        (plain, "loaded into an environment"),
+        (VecNormalize(BatchedVecEnv("six-arm", 4)), "too few steps"),
+    ]:
+        loaded = load("agent.zip", other)
+        with pytest.raises(InputError, match=message):
+            mean(loaded)
+        assert mean(AgentPolicy("six-arm", loaded, statistics=env)) == mean(agent)
+    restored = VecNormalize.load("statistics.pkl", BatchedVecEnv("six-arm", 4))
+    assert mean(load("agent.zip", restored)) == mean(agent)
 
 
 def test_statistics_that_do_not_fit_are_refused(folder):
@@ -108,28 +115,4 @@ def test_statistics_that_do_not_fit_are_refused(folder):
         (True, "must be a VecNormalize"),
     ]:
         with pytest.raises(InputError, match=message):
-            AgentPolicy("six-arm", agent, statistics=given)
-
-
-def test_a_sweep_tells_cells_apart_by_their_statistics(folder):
-    _, env = trained()
-    first = Sources("agent.zip+statistics.pkl").digest
-    env.clip_obs = 1.0
-    env.save("statistics.pkl")
-    assert Sources("agent.zip+statistics.pkl").digest != first
-
-    (folder / "own.py").write_text(
-        "from stable_baselines3 import A2C\n"
-        "from stable_baselines3.common.vec_env import VecNormalize\n"
-        "from rmab_baselines.rl.sb3 import BatchedVecEnv\n"
-        "env = VecNormalize.load('statistics.pkl', BatchedVecEnv('six-arm', 4))\n"
-        "agent = A2C.load('agent.zip', env)\n"
-    )
-    assert Sources("own:agent").digest != digest_of("own.py")  # as 0.2.0 named its raw scores
-
-
-def test_each_pickle_is_announced_once(rmab):
-    trained()
-    said = rmab("compare six-arm -p agent.zip+statistics.pkl --exact --no-gap").err
-    for file in ("agent.zip", "statistics.pkl"):
-        assert said.count(f"{file} runs the pickled code") == 1
+            AgentPolicy("six-arm", agent, statistics=given, trust=True)

@@ -70,8 +70,7 @@ def test_checkpoints_set_the_curve_and_leave_the_agent_alone():
 def test_an_agent_trained_on_draws_runs_on_any_of_them(algorithm, observations, tmp_path):
     trained = train(TINY, algorithm, 32, observations=observations, checkpoints=1, resample=True)
     assert trained.scored_on == tuple(load_instance(TINY, seed=seed) for seed in range(5))
-    with warnings.catch_warnings(action="ignore"):  # of pickles
-        loaded = load_agent(trained.save(tmp_path / "agent.zip"))
+    loaded = load_agent(trained.save(tmp_path / "agent.zip"))
     with warnings.catch_warnings(action="error"):
         results = compare(f"{TINY},seed=9", {"new": trained.agent, "loaded": loaded}, 20)
     assert results["new"].mean == results["loaded"].mean
