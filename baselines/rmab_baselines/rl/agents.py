@@ -1,7 +1,5 @@
 """RL agents as policies. Only loading a saved one needs Stable-Baselines3."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import warnings
@@ -29,7 +27,7 @@ from rmab_env.simulation.branching import initial_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.scalable import SCALABLE
-from rmab_env.support.arrays import Ints, Observations
+from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_policies import Policy
 
 __all__ = ["AgentPolicy", "load_agent", "stable_baselines", "training_record"]
@@ -213,3 +211,6 @@ class AgentPolicy(Policy):
         if counts:
             counts.actions = budget_of(self.instance).actions(chosen)
         return chosen
+
+    def scores(self, view: View) -> Floats:
+        return budget_of(self.instance).scores_for(self.choose(view))

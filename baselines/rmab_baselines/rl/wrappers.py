@@ -22,7 +22,7 @@ _FOLLOWED = gymnasium.wrappers.RescaleAction, gymnasium.wrappers.FlattenObservat
 
 def refuse_other_wrappers(agent: Any) -> None:
     """A live agent still has its environment, whose wrappers may leave no other trace."""
-    env = getattr(agent, "env", None)
+    env: Any = getattr(agent, "env", None)
     if not hasattr(env, "env_is_wrapped"):
         return
     if hasattr(env.unwrapped, "envs"):
