@@ -4,7 +4,8 @@ The t-step gap r (see `lookahead`) defines a policy: activate at x if r(x) > r(w
 the subsidy at which that policy, run forever, is indifferent between the actions at w.
 
 - "threshold" is the paper's Algorithm 1: freeze the policy at the root m[t] of r(w).
-- "self-consistent" lets the policy move with the subsidy, and bisects for the change of sign.
+- "self-consistent" lets the policy move with the subsidy, and finds the change of sign next to m[t].
+  Far from the index that policy is arbitrary, and the sign can change again.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,8 @@ RULES = ("threshold", "self-consistent")
 
 _TIE = 1e-11  # of the rewards' range: a gap must beat r(w) by this much to count as crossing
 _OPENING_BISECTIONS = 8
-_BISECTIONS = 100
+_FIRST_STEP = 1e-3  # of the rewards' range
+_MAX_STEPS = 150
 _VANISHING = 1e-13
 
 
@@ -103,6 +105,28 @@ def _policy_gap(
     return worth, usage if abs(usage) > _VANISHING * active_usage else 0.0
 
 
+@subroutine
+def _nearest_sign_change(
+    arm: ReducedArm, look: Lookahead, scratch: _Scratch, belief: Floats, start: float
+) -> float:
+    """Step from `start` toward the root, doubling the step until the sign changes, then bisect."""
+    low, high, step = arm.lowest, arm.highest, _FIRST_STEP
+    subsidy = min(max(start, low), high)
+    for _ in range(_MAX_STEPS):
+        lookahead.set_subsidy(look, arm.discount, subsidy)
+        worth, usage = _policy_gap(arm, look, scratch, belief)
+        if worth - subsidy * usage > 0:
+            low = subsidy
+            subsidy = min(low + step, (low + high) / 2)
+        else:
+            high = subsidy
+            subsidy = max(high - step, (low + high) / 2)
+        step *= 2
+        if high - low <= 1e-14 * max(1.0, abs(subsidy)):
+            break
+    return subsidy
+
+
 @kernel
 def _fill(
     arms: ReducedArm,
@@ -124,22 +148,11 @@ def _fill(
                 scratch.strides[i, 0] = 0
         scratch.strides[len(passive), 0] = 0
         lookahead.load_belief(look, beliefs[row], passive, discount)
+        root = lookahead.indifference_subsidy(
+            look, discount, lowest, highest, (lowest + highest) / 2, _OPENING_BISECTIONS
+        )
         if threshold_rule:
-            root = lookahead.indifference_subsidy(
-                look, discount, lowest, highest, (lowest + highest) / 2, _OPENING_BISECTIONS
-            )
             worth, usage = _policy_gap(arm, look, scratch, beliefs[row])
             out[row] = worth / usage if usage != 0 else root
-            continue
-        low, high = arm.lowest, arm.highest
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            if high - low <= 1e-14 * max(1.0, abs(middle)):
-                break
-            lookahead.set_subsidy(look, discount, middle)
-            worth, usage = _policy_gap(arm, look, scratch, beliefs[row])
-            if worth - middle * usage > 0:
-                low = middle
-            else:
-                high = middle
-        out[row] = (low + high) / 2
+        else:
+            out[row] = _nearest_sign_change(arm, look, scratch, beliefs[row], root)
