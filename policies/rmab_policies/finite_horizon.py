@@ -61,7 +61,7 @@ class FiniteHorizon(Policy):
         self._others = tabulate(
             self._graph,
             left_for_later,
-            lambda _, graph: graph_table(graph, discount, depth),
+            lambda arm, graph: graph_table(arm, graph, discount, depth),
             lambda graph: table_work(graph, depth),
         )
         # By depth. Few beliefs of the chains are ever met, so entries are NaN until one is.

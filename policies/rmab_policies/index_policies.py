@@ -21,6 +21,7 @@ from rmab_policies.indices.hidden.reduction import index_discount, whittle_disco
 from rmab_policies.indices.hidden.roots import whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, stack_indices, t_step_work
 from rmab_policies.indices.hidden.two_state import two_state_indices
+from rmab_policies.indices.outliers import wide_kinds
 from rmab_policies.indices.tables import StackIndex, chain_table, tabulate
 from rmab_policies.indices.whittle import (
     check_rankable,
@@ -187,7 +188,7 @@ class Whittle(IndexPolicy):
         columns, discount = graph.instance.kinds, whittle_discount(self.instance.discount)
         # The closed form rounds differently from `index`. Rounding settles near-ties between
         # copies of an arm, so it is kept to arms without a copy, where they are many.
-        alone = graph.counts == 1
+        alone = (graph.counts == 1) & ~wide_kinds(columns.rewards[..., :2])
         many = discount < 1 and alone.sum() >= _KINDS_WORTH_A_CLOSED_FORM
 
         def searched(kinds: Ints, beliefs: Floats) -> Floats:

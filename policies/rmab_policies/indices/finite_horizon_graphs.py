@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_env import Arm
 from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.successors import Successors
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.threads import spans, stop_if_cancelled
+from rmab_policies.indices.outliers import APPROXIMATE, EXACT, beside_outliers
 
 USUAL_STEPS = 5  # of false position
 
@@ -46,10 +48,17 @@ def node_work(graph: Successors, depth: int, nodes: int) -> float:
     return (_COARSE + _FINE + USUAL_STEPS * nodes) * depth * len(graph.weights)
 
 
-def graph_table(graph: ArmGraph, discount: float, depth: int) -> Floats:
+def graph_table(arm: Arm, graph: ArmGraph, discount: float, depth: int) -> Floats:
     """(depth, nodes) the index with 1, 2, ... slots left."""
-    nodes = np.arange(len(graph.beliefs))
-    return _indices(graph.successors, discount, np.arange(1, depth + 1), nodes, graph.exact)
+    nodes, depths = np.arange(len(graph.beliefs)), np.arange(1, depth + 1)
+
+    def index_at(rewards: Floats) -> Floats:
+        edges = graph.successors._replace(rewards=graph.beliefs @ rewards.T)
+        return _indices(edges, discount, depths, nodes, graph.exact)
+
+    table = _indices(graph.successors, discount, depths, nodes, graph.exact)
+    rewards = np.array([arm.passive_reward, arm.reward])
+    return beside_outliers(rewards, index_at, table, EXACT if graph.exact else APPROXIMATE)
 
 
 def table_work(graph: ArmGraph, depth: int) -> float:

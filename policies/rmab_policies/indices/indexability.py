@@ -115,6 +115,7 @@ def grid_indexability(
     """
     if not (indices := indices_of(arm, discount)).has_t_step:
         raise indices.refusal("the grid test", indices.test_to_use)
+    indices.check_penalties()
     belief = indices.checked_one(belief)
     discount = checks.discount_factor(discount)
     max_depth = checks.whole_number("max_depth", max_depth, low=2, limit=MAX_DEPTH)

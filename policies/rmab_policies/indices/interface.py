@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,14 @@ from numpy.typing import ArrayLike
 from rmab_env import Arm, InputError
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
+from rmab_policies.indices.outliers import (
+    APPROXIMATE,
+    EXACT,
+    beside_outliers,
+    has_overwhelming_penalty,
+    is_wide,
+    refusal,
+)
 from rmab_policies.indices.units import reward_units
 
 _ENTRIES_SHOWN = 20  # of a one-hot belief
@@ -145,6 +153,34 @@ class ArmIndices(ABC):
         if vector.ndim != 1:
             raise InputError(f"expected one belief, not an array of shape {vector.shape}")
         return vector
+
+    def check_penalties(self) -> None:
+        """Refuse a test of indexability, whose tolerances are shares of the rewards' range."""
+        if has_overwhelming_penalty(arm := self.arm):
+            raise refusal(min(*arm.reward, *arm.passive_reward), "the test of indexability")
+
+    def _beside_outliers(self, indices_of: Callable[[Self], Floats]) -> Floats:
+        """Some indices of this arm, which stay right if a few of its rewards dwarf the rest."""
+        arm = self.arm
+        if not is_wide(arm.passive_reward, arm.reward):
+            return indices_of(self)
+
+        def index_at(rewards: Floats) -> Floats:
+            other = Arm(
+                arm.transition,
+                rewards[1],
+                arm.initial_belief,
+                arm.active_transition,
+                rewards[0],
+                observation=None if arm.observed else arm.observation,
+                passive_observation=None if arm.observed else arm.passive_observation,
+                observed=arm.observed,
+            )
+            return indices_of(type(self)(other, self.discount))
+
+        rewards = np.array([arm.passive_reward, arm.reward])
+        error = EXACT if self.is_exact else APPROXIMATE
+        return beside_outliers(rewards, index_at, indices_of(self), error)
 
     def _error_at(self, beliefs: ArrayLike, tolerance: float) -> Floats:
         """A tolerance is a share of the rewards' range, or of the index if that is larger."""

@@ -89,7 +89,8 @@ def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
 
     As a share of the rewards' range (or of the index, if that is larger), the error is below 1e-8
     on observed arms. In the paper's model it is below 1e-9 for discounts up to 0.9999, and about
-    1e-7 at discount 1. A noisy arm's index is approximate.
+    1e-7 at discount 1. A noisy arm's index is approximate. A reward that dwarfs the others, such as
+    a large penalty, does not count toward that range unless the index depends on its size.
 
     Args:
         arm: An arm with two actions.
@@ -101,7 +102,8 @@ def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
 
     Raises:
         InputError: If an argument is invalid, or the long-run average index is not finite.
-        TooLargeError: If the discount is above 0.99999 but not 1.
+        TooLargeError: If the discount is above 0.99999 but not 1, or if a huge penalty leaves an
+            index that depends on it no digits.
 
     >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
     >>> whittle_index(arm, [[0.5, 0.5], [0.2, 0.8]], discount=0.9).round(3)

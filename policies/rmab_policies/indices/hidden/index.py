@@ -14,6 +14,7 @@ from rmab_policies.indices.hidden.lookahead import finite_horizon_work, stack_fi
 from rmab_policies.indices.hidden.roots import MAX_ROOTS, gap_roots, whittle_work
 from rmab_policies.indices.hidden.t_step import stack_indices, t_step_work
 from rmab_policies.indices.interface import ArmIndices, Verdict, Witness
+from rmab_policies.indices.outliers import has_overwhelming_penalty, with_outliers
 from rmab_policies.indices.units import KindColumns, scaled_arms
 
 _STATES_WORTH_SORTING = 8
@@ -51,7 +52,7 @@ class HiddenIndices(ArmIndices):
 
     @property
     def is_testable(self) -> bool:
-        return self.discount < 1
+        return self.discount < 1 and not has_overwhelming_penalty(self.arm)
 
     def subsidies(self, belief: Floats) -> Floats:
         self._check_testable()
@@ -78,6 +79,7 @@ class HiddenIndices(ArmIndices):
         return Verdict(True, len(beliefs), max_age, not cut.size, None)
 
     def _check_testable(self) -> None:
+        self.check_penalties()
         if not self.is_testable:
             raise InputError(
                 "the exact test needs a discount below 1 unless the arm is observed; "
@@ -93,6 +95,7 @@ class HiddenIndices(ArmIndices):
         return lambda w: index(self, np.zeros(len(w), np.int64), w, self.discount, *settings)
 
 
+@with_outliers
 def stack_whittle(kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float) -> Floats:
     """The Whittle index of each belief of kind `owners[row]`. A kind's rows are together."""
     arms = scaled_arms(kinds, owners, beliefs.shape[1])

@@ -24,6 +24,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot, expect, propagate
 from rmab_policies.indices.batches import paced
+from rmab_policies.indices.outliers import with_outliers
 from rmab_policies.indices.units import KindColumns, ScaledArms, scaled_arms
 
 _ROOT_TOLERANCE = 1e-14
@@ -50,6 +51,7 @@ def finite_horizon_work(states: int, depth: int) -> float:
     return 500 + 3 * (depth * states) ** 2 + depth * states**3
 
 
+@with_outliers
 def stack_finite_horizon(
     kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float, depth: int
 ) -> Floats:

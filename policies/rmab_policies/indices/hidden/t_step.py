@@ -4,8 +4,8 @@ The t-step gap r (see `lookahead`) defines a policy: activate at x if r(x) > r(w
 the subsidy at which that policy, run forever, is indifferent between the actions at w.
 
 - "threshold" is the paper's Algorithm 1: freeze the policy at the root m[t] of r(w).
-- "self-consistent" lets the policy move with the subsidy, and finds the change of sign next to m[t].
-  Far from the index that policy is arbitrary, and the sign can change again.
+- "self-consistent" lets the policy move with the subsidy, and finds the change of sign next to
+  m[t]. Far from the index that policy is arbitrary, and the sign can change again.
 """
 
 from typing import NamedTuple
@@ -30,6 +30,7 @@ from rmab_policies.indices.hidden.reduction import (
     reduce_arms,
 )
 from rmab_policies.indices.hidden.waiting import WALK_ROWS, first_crossing
+from rmab_policies.indices.outliers import with_outliers
 from rmab_policies.indices.units import KindColumns, scaled_arms
 
 RULES = ("threshold", "self-consistent")
@@ -49,6 +50,7 @@ class _Scratch(NamedTuple):
     strides: Ints  # (K + 1, 1): of the rows of A, then of the belief
 
 
+@with_outliers
 def stack_indices(
     kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float, depth: int, rule: str
 ) -> Floats:

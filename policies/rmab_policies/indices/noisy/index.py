@@ -50,7 +50,8 @@ class NoisyIndices(ArmIndices):
     is_exact = False
 
     def whittle(self, beliefs: ArrayLike) -> Floats:
-        return self._index(self.checked(beliefs), default_size(self.arm))
+        rows, size = self.checked(beliefs), default_size(self.arm)
+        return self._beside_outliers(lambda own: own._index(rows, size))
 
     def error(self, beliefs: ArrayLike) -> Floats:
         """Twice the most that the index moves in two coarser solutions, and a floor."""
@@ -66,10 +67,14 @@ class NoisyIndices(ArmIndices):
     def table(self, beliefs: Floats, kinds: int) -> Floats:
         # Solving an arm takes the cube of its stored beliefs, so many kinds get fewer each.
         size = min(default_size(self.arm), int(_STORED_FOR_ONE_KIND / kinds ** (1 / 3)))
-        return self.rough(beliefs, size, least=1.0)
+        return self._beside_outliers(lambda own: own.rough(beliefs, size, least=1.0))
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
-        arm, checked, discount = self.arm, self.checked(beliefs), self.discount
+        checked = self.checked(beliefs)
+        return self._beside_outliers(lambda own: own._finite_horizon(checked, depth))
+
+    def _finite_horizon(self, checked: Floats, depth: int) -> Floats:
+        arm, discount = self.arm, self.discount
 
         def on_own_trees(rows: Floats) -> Floats:
             trees = (arm_graph(arm, depth, MAX_TREE, initial=row).successors for row in rows)

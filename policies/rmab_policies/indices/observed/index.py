@@ -22,6 +22,7 @@ from rmab_policies.indices.observed.parametric import (
     trace_subsidy,
     without_brief_returns,
 )
+from rmab_policies.indices.outliers import has_overwhelming_penalty
 from rmab_policies.indices.units import scaled_rewards
 
 _ONE_HOT = 1e-12
@@ -46,7 +47,11 @@ class ObservedIndices(ArmIndices):
         return self._error_at(beliefs, TOLERANCE)
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
-        states, count = self._states(beliefs), self.arm.states
+        states = self._states(beliefs)
+        return self._beside_outliers(lambda own: own._finite_horizon(states, depth))
+
+    def _finite_horizon(self, states: Ints, depth: int) -> Floats:
+        count = self.arm.states
         nodes = np.arange(count) if count <= _STATES_SOLVED_TOGETHER else np.unique(states)
         if not states.size:
             return np.empty(states.shape)
@@ -56,12 +61,12 @@ class ObservedIndices(ArmIndices):
 
     def by_state(self) -> Floats:
         if self._indices is None:
-            self._indices = self._solve()
+            self._indices = self._beside_outliers(ObservedIndices._solve)
         return self._indices
 
     @property
     def is_testable(self) -> bool:
-        return True
+        return not has_overwhelming_penalty(self.arm)
 
     def subsidies(self, belief: Floats) -> Floats:
         state = int(self._states(belief))
@@ -88,6 +93,7 @@ class ObservedIndices(ArmIndices):
 
     def _switches(self) -> list[list[float]]:
         """By state, all the subsidies at which its action changes."""
+        self.check_penalties()
         self.by_state()  # which makes the trace
         found = self._checked or self._unscaled(self._trace.by_state())
         return [without_brief_returns(changes, REENTRY * self._units[1]) for changes in found]
