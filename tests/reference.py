@@ -4,6 +4,7 @@ import functools
 import itertools
 import json
 import math
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -173,6 +174,52 @@ def tree_value(instance, actions_at):
 
 def optimum(instance):
     return tree_value(instance, lambda beliefs, time: all_actions(instance))
+
+
+def exact_optimum(instance):
+    """Backward induction in fractions, so without rounding. It takes costs in one resource."""
+    exact = np.vectorize(Fraction, otypes=[object])
+    arms, limit = instance.arms, Fraction(instance.budget)
+
+    def split(joints):
+        return [(w.sum(), tuple(w / w.sum())) for w in joints if w.sum() > 0]
+
+    @functools.cache
+    def step(n, a, belief):
+        arm, belief = arms[n], np.array(belief)
+        action = arm.actions[a]
+        moves = exact(action.transition)
+        if arm.observed:
+            joints = np.diag(belief @ moves)
+        else:
+            default = np.eye(arm.states) if a else np.ones((arm.states, 1))
+            shown = default if action.observation is None else action.observation
+            joints = exact(shown).T * belief @ moves
+        total = joints.sum()
+        return belief @ exact(action.reward), split(joints / total)
+
+    def fits(choice):
+        spent = sum(Fraction(arms[n].actions[a].cost) for n, a in enumerate(choice))
+        return spent <= limit if instance.at_most else spent == limit
+
+    choices = list(filter(fits, itertools.product(*(range(len(arm.actions)) for arm in arms))))
+
+    def mean(laws, time):
+        joint = (zip(*each, strict=True) for each in itertools.product(*laws))
+        return sum(math.prod(chances) * value(beliefs, time) for chances, beliefs in joint)
+
+    @functools.cache
+    def value(beliefs, time):
+        def of(choice):
+            paid, laws = zip(*map(step, range(len(arms)), choice, beliefs), strict=True)
+            later = mean(laws, time + 1) if time + 1 < instance.horizon else 0
+            return sum(paid) + Fraction(instance.discount) * later
+
+        return max(map(of, choices))
+
+    starts = [exact(arm.initial_belief) for arm in arms]
+    firsts = [np.diag(w) if arm.observed else w[None] for arm, w in zip(arms, starts, strict=True)]
+    return float(mean([split(first / first.sum()) for first in firsts], 0))
 
 
 def ranking_by(instance, score):

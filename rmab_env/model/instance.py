@@ -301,7 +301,20 @@ class Instance:
         real = np.arange(rewards.shape[2]) < states[:, None]
         gains = (rewards[:, ACTIVE:] - rewards[:, PASSIVE, None]).transpose(0, 2, 1)[real]
         resting = (rewards[:, PASSIVE] - rewards[:, PASSIVE, :1])[real]
-        return float(max(np.ptp(gains), np.abs(resting).max())) or 1.0
+        return float(max(np.ptp(gains), np.abs(resting).max()) or np.abs(gains).max()) or 1.0
+
+    @cached_property
+    def ordinary_range(self) -> float:
+        """`reward_range`, without any rewards that dwarf the rest, as a large penalty does."""
+        rewards, states = self.kinds.rewards, self.kinds.states
+        real = np.arange(rewards.shape[2]) < states[:, None, None]
+        rewards = np.where(real, rewards, rewards[..., :1]).reshape(len(rewards), -1)
+        # Counting from each arm's reward nearest to 0 removes an offset, and loses no digits.
+        nearest = np.take_along_axis(rewards, np.abs(rewards).argmin(axis=1)[:, None], axis=1)
+        sizes = np.unique(np.abs(rewards - nearest))[1:]  # a repeated penalty counts once
+        if not len(sizes) or self.reward_range <= 1e3 * (small := sizes[len(sizes) // 10]):
+            return self.reward_range
+        return float(sizes[sizes <= 100 * small][-1])
 
     @cached_property
     def action_gains(self) -> Floats:

@@ -61,12 +61,12 @@ class ChainSolver:
         slots, widest, bounds = len(pricing.prices), self._widest, self._arms.bounds
         _, actions, width = self._arms.rewards.shape
         nodes = bounds[kinds.stop] - bounds[kinds.start]
-        advantages = np.zeros((slots * tables, actions - 1, nodes))
+        leads = np.zeros((slots * tables, actions - 1, nodes))
         shapes = (slots, actions - 1, widest), (3, widest), (actions, width), (actions,)
         scratch, used = tuple(map(np.empty, shapes)), np.zeros(pricing.prices.shape)
         plain = tuple(self._arms), tuple(pricing), scratch  # which Numba accepts sooner
-        value = _solve(plain, self._action_counts, kinds.start, kinds.stop, advantages, used)
-        return Solved(value, used, advantages, None)
+        value = _solve(plain, self._action_counts, kinds.start, kinds.stop, leads, used)
+        return Solved(value, used, leads, None)
 
 
 @inlined
@@ -109,8 +109,9 @@ def _back_up(
                 following = np.uint32(node + 1 if position + 1 < length else first + chain[LOOP])
                 best = resting[node] + discount * later[following]
                 for action in range(ACTIVE, actions):
-                    ahead = dot(beliefs[node], by_state[action], width) - charges[action] - best
-                    lead[action - ACTIVE, node], best = ahead, smoothed_best(best, ahead, smoothing)
+                    worth = dot(beliefs[node], by_state[action], width) - charges[action]
+                    lead[action - ACTIVE, node] = worth - best
+                    best = smoothed_best(best, worth, smoothing)
                 values[node] = best
     return work[0, chains[NEVER, FIRST] - base]
 
@@ -151,20 +152,20 @@ def _add_usage(
 
 
 @inlined
-def _fill_advantages(chains: Ints, leads: Floats, actions: int, offset: int, out: Floats) -> None:
-    """Turn the leads into gains over the passive action. The arm's nodes start at `offset`."""
+def _copy_leads(chains: Ints, leads: Floats, actions: int, offset: int, out: Floats) -> None:
+    """Copy those that the arm can reach. Its nodes start at `offset`."""
     for time in range(len(out)):
         for origin in range(len(chains)):
             for position in range(*_reachable(chains, origin, time)):
                 node, best = chains[origin, FIRST] - chains[0, FIRST] + position, 0.0
-                for row in range(actions - 1):
-                    out[time, row, offset + node] = gain = best + leads[time, row, node]
-                    best = max(best, gain)
+                for row in range(out.shape[1]):  # an action that it lacks copies the passive one
+                    lead = leads[time, row, node] if row < actions - 1 else -best
+                    out[time, row, offset + node], best = lead, best + max(lead, 0.0)
 
 
 @kernel
 def _solve(
-    plain: Plain, action_counts: Ints | None, first: int, stop: int, gains: Floats, used: Floats
+    plain: Plain, action_counts: Ints | None, first: int, stop: int, leads: Floats, used: Floats
 ) -> float:
     """`action_counts` is None if all are two. Constants unroll the loops."""
     arms, pricing, scratch = _ChainArms(*plain[0]), Pricing(*plain[1]), _ChainScratch(*plain[2])
@@ -184,5 +185,5 @@ def _solve(
         else:
             total += count * _back_up(arm, pricing, scratch, width, actions)
             _add_usage(arm, pricing.smoothing, scratch, used, width, actions)
-        _fill_advantages(chains, scratch.leads, actions, base - arms.bounds[first], gains)
+        _copy_leads(chains, scratch.leads, actions, base - arms.bounds[first], leads)
     return total

@@ -30,7 +30,7 @@ class Solved(NamedTuple):
 
     value: float  # of all their arms
     used: Floats  # (slots, resources) in expectation
-    advantages: Floats  # (slots, actions - 1, nodes) each later action's gain over the passive one
+    advantages: Floats  # (slots, actions - 1, nodes) of each action over the best before it
     values: Floats | None  # (slots + 1, nodes), where beliefs may fall between nodes
 
 
@@ -44,7 +44,7 @@ class _PricedArms(NamedTuple):
 class _Tables(NamedTuple):
     """Those of `Solved`, and scratch."""
 
-    advantages: Floats
+    leads: Floats
     values: Floats  # with a last row of zeros
     masses: Floats  # (2, nodes) the arms at each node in the first slot, then zeros
     used: Floats
@@ -76,18 +76,18 @@ class EdgeSolver:
         first, stop = arms.bounds[[kinds.start, kinds.stop]].tolist()
         slots, actions = len(pricing.prices), arms.costs.shape[1]
         values, used = np.zeros((slots + 1, stop - first)), np.zeros(pricing.prices.shape)
-        advantages = np.empty((slots, actions - 1, stop - first))
+        leads = np.empty((slots, actions - 1, stop - first))
         masses = np.array([self._masses[first:stop], values[-1]])
-        work = _Tables(advantages, values, masses, used, np.empty(actions))
+        work = _Tables(leads, values, masses, used, np.empty(actions))
         _solve(arms, kinds.start, kinds.stop, pricing, work)
-        return Solved(float(self._masses[first:stop] @ values[0]), used, advantages, values)
+        return Solved(float(self._masses[first:stop] @ values[0]), used, leads, values)
 
 
 @inlined
-def smoothed_best(value: float, lead: float, smoothing: float) -> float:
-    """max(value, value + lead), with its kink rounded off."""
-    near = max(smoothing - abs(lead), 0.0)
-    return value + max(lead, 0.0) + near * near * (0.25 / smoothing)
+def smoothed_best(first: float, second: float, smoothing: float) -> float:
+    """Their maximum, with its kink rounded off. A far lower value costs it no digits."""
+    near = max(smoothing - abs(second - first), 0.0)
+    return max(first, second) + near * near * (0.25 / smoothing)
 
 
 @inlined
@@ -121,17 +121,17 @@ def _back_up(
     graph, (prices, smoothing, discount), charges = arms.graph, pricing, tables.by_action
     low, high = np.uint32(arms.bounds[kind] - first), np.uint32(arms.bounds[kind + 1] - first)
     for time in range(len(prices) - 1, -1, -1):
-        gains, values, later = tables.advantages[time], tables.values[time], tables.values[time + 1]
+        leads, values, later = tables.leads[time], tables.values[time], tables.values[time + 1]
         for action in range(1, actions):
             charges[action] = dot(prices[time], arms.costs[kind, action], prices.shape[1])
         for node in range(low, high):
             if arms.earliest[np.uint32(first + node)] > time:
                 continue
-            best = passive = action_value(graph, first, node, PASSIVE, discount, later)
+            best = action_value(graph, first, node, PASSIVE, discount, later)
             for action in range(1, actions):
                 worth = action_value(graph, first, node, action, discount, later) - charges[action]
-                gains[action - 1, node] = worth - passive
-                best = smoothed_best(best, worth - best, smoothing)
+                leads[action - 1, node] = worth - best
+                best = smoothed_best(best, worth, smoothing)
             values[node] = best
 
 
@@ -147,10 +147,9 @@ def _add_usage(
         for node in range(low, high):
             if mass[node] == 0:
                 continue
-            flows[PASSIVE], best = mass[node], 0.0
+            flows[PASSIVE] = mass[node]
             for action in range(1, actions):
-                lead = tables.advantages[time, action - 1, node] - best
-                share, best = smoothed_share(lead, smoothing), smoothed_best(best, lead, smoothing)
+                share = smoothed_share(tables.leads[time, action - 1, node], smoothing)
                 for earlier in range(action):
                     flows[earlier] *= 1 - share
                 flows[action] = share * mass[node]

@@ -15,8 +15,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rmab_baselines.bound.graph_kernels import action_value
-from rmab_baselines.bound.prices import best_prices, rounding_margin, typical_costs
+from rmab_baselines.bound.prices import best_prices, typical_costs
 from rmab_baselines.bound.relaxation import Relaxation
+from rmab_baselines.bound.rounding import rounding_margin
 from rmab_env import Instance, TooLargeError
 from rmab_env.beliefs.small_graphs import SmallGraphs
 from rmab_env.beliefs.successors import Successors
@@ -94,12 +95,12 @@ def stretched_bound(instance: Instance, max_evaluations: int | None = None) -> f
         for done, value in enumerate(thread_map(solve, parts), start=1):
             report("over the whole horizon", (1 + done / len(parts)) / 2)
             total += value
-        return total + rounding_margin(instance, every_price)
+        return total + rounding_margin(instance, every_price, total)
 
     best = dual(middle)
     tries = min(20, int(3 * _WORK / (edges * (priced + steps))))
     if stretch and tries >= 5 and instance.discount**head > 1e-3:
-        reach = max(np.ptp(settled @ typical), 0.2 * abs(middle), 1e-3 * instance.reward_range)
+        reach = max(np.ptp(settled @ typical), 0.2 * abs(middle), 1e-3 * instance.ordinary_range)
         options = {"maxiter": tries, "xatol": 1e-5 * reach}
         around = max(middle - reach, 0 if instance.at_most else -math.inf), middle + reach
         best = min(best, minimize_scalar(dual, bounds=around, options=options).fun)

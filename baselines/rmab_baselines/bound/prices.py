@@ -1,11 +1,15 @@
 """The prices that make the Lagrangian dual least."""
 
 import itertools
+import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
 
 from rmab_baselines.bound.relaxation import UNSMOOTHED, Relaxation
+from rmab_baselines.bound.rounding import ROUNDING, rounding_margin
 from rmab_baselines.simple import immediate_gains
 from rmab_env import Instance
 from rmab_env.simulation.branching import initial_view
@@ -14,12 +18,13 @@ from rmab_env.support.progress import report
 
 MAX_EVALUATIONS = 3_000
 
-_SMOOTHINGS = [3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8]  # as shares of the rewards' range
+_SMOOTHINGS = [3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8]  # as shares of a descent's scale
 _CELL_BUDGET = 3e9  # fixes the default number of evaluations; a clock would not be repeatable
 _RUN_FROM_ZERO = 40  # evaluations in which L-BFGS nears the best prices from prices of 0
 _LINE_SEARCH_STEPS = 100
 _GOOD_ENOUGH = 1e-7
-_ROUNDING = 1e-13
+_SCALE_STEP = 1e4  # between descents, whose smoothings then overlap
+_NEGLIGIBLE_SHARE = 1e-3  # of a budget
 _REMEMBERED = 8
 
 _found: dict[str, tuple[float, Floats]] = {}
@@ -37,12 +42,58 @@ def default_prices(relaxation: Relaxation) -> tuple[float, Floats]:
 
 
 def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> tuple[float, Floats]:
-    """The least bound found, and its prices: L-BFGS on the dual, with less and less smoothing."""
+    """The least bound found, and its prices.
+
+    Where a few rewards dwarf the rest, the prices may be of any size in between. A descent is then
+    made at each scale, from the smallest up for as long as that helps, and then down again.
+    """
     instance = relaxation.instance
     if max_evaluations is None:
         max_evaluations = int(np.clip(_CELL_BUDGET / relaxation.cells, 30, MAX_EVALUATIONS))
-    remaining, used = max_evaluations, itertools.count(1)
-    scale, typical, first_prices = relaxation.scale, typical_costs(instance), _start(instance)
+    used, scales = itertools.count(1), _scales(instance)
+    total = max_evaluations * min(len(scales), 2)
+
+    def descend(prices: Floats, scale: float) -> tuple[float, Floats]:
+        value, prices = _descent(relaxation, prices, scale, max_evaluations, count)
+        return value + rounding_margin(instance, prices, value), prices
+
+    def count() -> None:
+        report("pricing the budget", min(next(used) / total, 1.0))
+
+    (bound, prices), helped = descend(_start(instance), scales[0]), 0
+    for level, scale in enumerate(scales[1:], start=1):
+        if _GOOD_ENOUGH * scale < ROUNDING * abs(bound) and scale < scales[-1]:
+            continue  # rounding would hide what it gains
+        if (found := descend(prices, scale))[0] >= bound - _GOOD_ENOUGH * scale:
+            break
+        (bound, prices), helped = found, level
+    for scale in reversed(scales[:helped]):
+        if scale > ROUNDING * abs(bound) and (found := descend(prices, scale))[0] < bound:
+            bound, prices = found
+    return bound, prices
+
+
+def _scales(instance: Instance) -> list[float]:
+    """The sizes that the price of a typical action may have, from the smallest."""
+    low, high = instance.ordinary_range, instance.reward_range
+    if _starts_from_zero(instance):  # so a gain that all actions share counts too
+        rewards, costs = instance.kinds.rewards, instance.kinds.costs
+        binding = _can_bind(costs, instance.limits, instance)
+        cheapest = (costs / typical_costs(instance)).min(where=binding, initial=1)
+        high = max(high, np.abs(rewards - rewards[:, :1]).max()) / cheapest
+    steps = math.ceil(math.log(high / low, _SCALE_STEP) - 0.75)  # none within a factor of 1,000
+    return [low, *np.geomspace(low, high, steps + 1)[1:].tolist()]
+
+
+def _descent(
+    relaxation: Relaxation,
+    first_prices: Floats,
+    scale: float,
+    remaining: int,
+    count: Callable[[], None],
+) -> tuple[float, Floats]:
+    """L-BFGS on the dual with less and less smoothing, for about `remaining` evaluations."""
+    instance, typical = relaxation.instance, typical_costs(relaxation.instance)
     start, weights = first_prices.ravel(), relaxation.weights.repeat(len(typical))
     # In these units the dual curves about as much in every slot and resource, and by about 1.
     units = scale / np.sqrt(np.maximum(weights, 1e-12)) / np.tile(typical, instance.horizon)
@@ -54,8 +105,8 @@ def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> t
         return relaxation.evaluate((start + units * shift).reshape(first_prices.shape), smoothing)
 
     def objective(shift: Floats, smoothing: float) -> tuple[float, Floats]:
-        report("pricing the budget", min(next(used) / max_evaluations, 1.0))
-        value, unused = dual(shift, smoothing)
+        count()
+        value, unused = dual(shift, smoothing * scale / relaxation.scale)
         return (value - first) / size, weights * unused.ravel() * units / size
 
     shift = best_shift = np.zeros(len(start))
@@ -82,13 +133,18 @@ def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> t
         if first + size * result.fun - value <= _GOOD_ENOUGH * scale * served:
             break
     prices = (start + units * best_shift).clip(min=0 if instance.at_most else -np.inf)
-    return best + rounding_margin(instance, prices), prices.reshape(first_prices.shape)
+    return best, prices.reshape(first_prices.shape)
+
+
+def _starts_from_zero(instance: Instance) -> bool:
+    """Costs leave no cut-off, and a huge reward may put it far from the best prices."""
+    return instance.has_costs or instance.ordinary_range < instance.reward_range
 
 
 def _start(instance: Instance) -> Floats:
-    """Prices to search from: the myopic cut-off where the budget counts arms."""
-    if instance.has_costs:
-        return np.zeros((instance.horizon, len(instance.limits)))
+    """Prices to search from: 0, or the myopic cut-off."""
+    if _starts_from_zero(instance):
+        return np.zeros((instance.horizon, *instance.limits.shape * instance.has_costs))
     gains = immediate_gains(initial_view(instance.part(instance.first_arms)))[0, instance.kind_of]
     cutoff = np.sort(gains)[-int(instance.limits[0])]
     return np.full(instance.horizon, max(cutoff, 0.0) if instance.at_most else cutoff)
@@ -96,16 +152,14 @@ def _start(instance: Instance) -> Floats:
 
 def typical_costs(instance: Instance) -> Floats:
     """(resources,) a unit for each: the median cost of the actions that use it, if that fits."""
-    units = np.ones(len(instance.limits))
+    units = np.where(instance.limits > 0, instance.limits, 1.0)
     for resource, limit in enumerate(instance.limits):
         costs = instance.kinds.costs[..., resource]
-        if len(costs := costs[costs > 0]):
+        if len(costs := costs[_can_bind(costs, limit, instance)]):
             units[resource] = min(np.median(costs), limit or costs.min())
     return units
 
 
-def rounding_margin(instance: Instance, prices: Floats) -> float:
-    """Where the bound is tight, rounding must not put it below the optimum."""
-    largest = np.abs(instance.kinds.rewards).max(axis=(1, 2))[instance.kind_of].sum()
-    charges = np.abs(prices).reshape(instance.horizon, -1) @ typical_costs(instance)
-    return _ROUNDING * instance.discounted(largest + len(instance.arms) * charges)
+def _can_bind(costs: Floats, limits: Floats, instance: Instance) -> NDArray[np.bool_]:
+    """Which costs would take more than a negligible share of the budget if every arm paid them."""
+    return costs * len(instance.arms) > _NEGLIGIBLE_SHARE * limits

@@ -20,12 +20,12 @@ from rmab_env import Instance, TooLargeError
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import Graph
-from rmab_env.support.arrays import Floats
+from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.threads import thread_map
 
 MAX_CELLS = 2.5e8  # slots x beliefs, over all kinds of arm
 MAX_CELLS_PER_ARM = 5e7
-UNSMOOTHED = 1e-15
+UNSMOOTHED = 1e-200  # its square is 0, so it adds nothing to a value
 
 
 class _Task(NamedTuple):
@@ -79,15 +79,35 @@ class Relaxation:
 
         If given, `values` (slots + 1, nodes) is filled for the nodes of `interpolated_arms`.
         """
+        dual, table = self.leads(prices, dtype, values)
+        for action in range(table.shape[1] - 1, 0, -1):
+            table[:, action] += table[:, :action].clip(min=0).sum(axis=1)
+            table[:, action, self.action_counts() <= action + 1] = 0
+        return dual, table
+
+    def leads(
+        self, prices: Floats, dtype: type[np.floating], values: Floats | None = None
+    ) -> tuple[float, Floats]:
+        """As `advantages`, but over the best earlier action, so a passive penalty blurs no other.
+
+        The table has double precision, whatever `dtype`, if the rewards span several scales.
+        """
         shape = self.instance.horizon, self.graph.costs.shape[1] - 1, self.graph.size
-        table = np.zeros(shape, dtype=dtype)
+        table = np.zeros(shape, dtype if self.instance.ordinary_range == self.scale else float)
         return self.evaluate(prices, UNSMOOTHED, table, values)[0], table
+
+    def action_counts(self) -> Ints:
+        """(nodes,) how many actions the arm of each node has."""
+        instance, graph = self.instance, self.graph
+        counts = np.empty(len(graph.bounds) - 1, dtype=np.int64)
+        counts[graph.kind_of] = instance.kinds.action_counts[instance.kind_of]
+        return counts.repeat(np.diff(graph.bounds))
 
     def evaluate(
         self,
         prices: Floats,
         smoothing: float,
-        advantages: Floats | None = None,
+        leads: Floats | None = None,
         values: Floats | None = None,
     ) -> tuple[float, Floats]:
         """The dual's value, and the budget left unused in each slot, in the shape of `prices`.
@@ -99,10 +119,10 @@ class Relaxation:
         pricing = Pricing(scaled, smoothing, instance.discount)
 
         def solve(task: _Task) -> tuple[float, Floats]:
-            solved = task.solver.solve(task.kinds, pricing, advantages is not None)
-            if advantages is not None:
+            solved = task.solver.solve(task.kinds, pricing, leads is not None)
+            if leads is not None:
                 # A part's arms may all have fewer actions than the instance's.
-                advantages[:, : solved.advantages.shape[1], task.nodes] = solved.advantages
+                leads[:, : solved.advantages.shape[1], task.nodes] = solved.advantages
             if values is not None and solved.values is not None:
                 values[:, task.nodes] = self.scale * solved.values
             return solved.value, solved.used

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env.beliefs.interface import Graph
+from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env.simulation.cost_budget import CostBudget
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, subroutine
@@ -37,18 +37,19 @@ class Knapsack(NamedTuple):
     used: Floats  # (slots, places + 1, resources) their costs
 
 
-def knapsack_of(graph: Graph, advantages: Floats, prices: Floats, nodes: int) -> Knapsack:
+def knapsack_of(relaxation: Relaxation, leads: Floats, prices: Floats, nodes: int) -> Knapsack:
     """For the graph's arms in order of kind. Slot 0, and nodes past the graph's, lose nothing."""
-    instance, costs = graph.instance, graph.costs[np.sort(graph.kind_of)]
+    instance, graph = relaxation.instance, relaxation.graph
+    costs = graph.costs[np.sort(graph.kind_of)]
     slots, budget = instance.horizon + 1, CostBudget(instance, instance.limits)
     places, actions, resources = costs.shape
-    counts = np.empty(len(graph.costs), dtype=np.int64)
-    counts[graph.kind_of] = instance.kinds.action_counts[instance.kind_of]
-    values = np.zeros((slots, nodes, actions))
-    values[1:, : graph.size, 1:] = advantages.swapaxes(1, 2)
-    lacking = np.arange(actions) >= counts.repeat(np.diff(graph.bounds))[:, None]
-    values[:, : graph.size][:, lacking] = -np.inf
-    shortfalls = np.subtract(values.max(axis=2, keepdims=True), values, out=values)
+    shortfalls = np.zeros((slots, nodes, actions))
+    own = shortfalls[1:, : graph.size]
+    for action in range(1, actions):  # only sums of positive terms, so that nothing cancels
+        own[..., action] = (-leads[:, action - 1]).clip(min=0)
+        own[..., :action] += leads[:, action - 1, :, None].clip(min=0)
+    lacking = np.arange(actions) >= relaxation.action_counts()[:, None]
+    shortfalls[:, : graph.size][:, lacking] = np.inf
     most = costs.max(axis=1)
     return Knapsack(
         shortfalls,

@@ -9,7 +9,6 @@ from typing import Any
 from rmab_baselines.bound.lagrangian import planned_view
 from rmab_baselines.optimum import dense, tensor
 from rmab_baselines.optimum.dense import DenseProgramme
-from rmab_baselines.optimum.dense import Slot as _Slot  # noqa: F401 (pickles of 0.1.0 name it)
 from rmab_baselines.optimum.search import Search
 from rmab_baselines.optimum.tensor import TensorProgramme
 from rmab_baselines.simple import immediate_gains, random_slot_rewards
@@ -92,13 +91,6 @@ class Optimal(Policy):
         else:
             with reporting(progress):
                 self._solver, self.value = _solved(instance, max_work)
-        # Identical arms make equally good actions. Seeded episodes depend on which is taken, so
-        # where the dense programme fits, its choice stands, as in 0.1.0.
-        self._ties_are_dense = (
-            isinstance(self._solver, Search)
-            and len(instance.first_arms) < len(instance.arms)
-            and _fallback(instance, max_work)[0] is DenseProgramme
-        )
 
     def scores(self, view: View) -> Floats:
         view = planned_view(self, view, getattr(self._solver, "graph", None))
@@ -106,8 +98,6 @@ class Optimal(Policy):
             return immediate_gains(view)
         distinct = distinct_episodes(view)
         with self._lock:
-            if self._ties_are_dense:
-                self._solver, self._ties_are_dense = DenseProgramme(self.instance), False
             chosen = self._solver.best_arms(view.take(distinct.first))
         return budget_of(self.instance).scores_for(chosen[distinct.numbers])
 
@@ -116,8 +106,6 @@ class Optimal(Policy):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
-        if "_solver" not in state:  # from 0.1.0
-            Optimal.__init__(self, self.instance)
 
 
 def _is_a_ranking(instance: Instance, slots_left: int) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 
 from rmab_baselines.bound.prices import best_prices
 from rmab_baselines.bound.relaxation import Relaxation
+from rmab_baselines.bound.rounding import ROUNDING, rounding_margin
 from rmab_baselines.optimum import search_kernels
 from rmab_baselines.optimum.knapsack_kernels import Knapsack, knapsack_of
 from rmab_baselines.optimum.memo_kernels import move_entries
@@ -38,6 +39,7 @@ _WORK_BEFORE_PROBING = 500_000
 _WORK_WORTH_A_PROBE = 3_000_000
 _PROBE_ENTRIES = 3e6  # paths x arms x slots
 _STEPS_PER_GREEDY_STEP = 20  # ruling out the other actions costs far more than the first policy
+_MOST_MARGIN = 1e-6  # of the optimum; the margin is about a thousand times the rounding error
 _KEY_BITS = 63
 _MAX_TREE = 400_000
 
@@ -74,13 +76,14 @@ class Search:
             self.prices = best_prices(relaxation, evaluations)[1]
         else:
             self.prices = pricing(relaxation)
-        self.graph, self._scale = relaxation.graph, relaxation.scale
-        self.dual, advantages = relaxation.advantages(self.prices, np.float64)
+        self.graph, self._scale = relaxation.graph, instance.ordinary_range
+        self.dual, leads = relaxation.leads(self.prices, np.float64)
+        leads *= relaxation.scale / self._scale
         prices = self.prices / self._scale
-        self._problem, self._start = _problem(self.graph, advantages, prices)
+        self._problem, self._start = _problem(self.graph, leads, prices)
         if instance.has_costs:
             nodes = len(self._problem.graph.rewards)
-            self._knapsack = knapsack_of(self.graph, advantages, prices, nodes)
+            self._knapsack = knapsack_of(relaxation, leads, prices, nodes)
         self._unit = -(-self._start.size // _ARMS_PER_UNIT)
         self._forget()
 
@@ -98,7 +101,14 @@ class Search:
 
     def value(self) -> float:
         """The optimum."""
-        return self.dual - self._scale * self._least_loss(self.instance.horizon)
+        value = self.dual - self._scale * self._least_loss(self.instance.horizon)
+        margin = rounding_margin(self.instance, self.prices, self.dual)
+        if margin > _MOST_MARGIN * max(abs(value), self._scale):
+            raise TooLargeError(
+                "more digits than a float has, because some rewards dwarf it. Keep them below "
+                f"{1e4 * self._scale:.0e} in size, or try the following"
+            )
+        return value
 
     def _least_loss(self, slots: int) -> float:
         problem = self._problem._replace(advantages=self._problem.advantages[: slots + 1])
@@ -116,7 +126,8 @@ class Search:
                 break
             spent = self._spent
         self._forget()
-        return self.dual - self._scale * max(loss - slots * search_kernels.TIE, 0.0), slots
+        bound = self.dual - self._scale * max(loss - slots * search_kernels.TIE, 0.0)
+        return bound + ROUNDING * max(abs(self.dual), abs(bound)), slots
 
     def best_arms(self, view: View) -> Ints:
         """An optimal choice in each episode, in the budget's form. The first of equal arms wins."""

@@ -26,7 +26,7 @@ from rmab_env.support.compiling.decorators import inlined, kernel
 
 ENTER, NEXT_ACTION, DESCEND, RETURN = range(4)  # what a frame does next
 ROOT, SLOT, STEP, STORED = range(4)  # the entries of `Frames.cursor`
-TIE = 1e-12  # of the rewards' range: an action must gain this much to count as better
+TIE = 1e-12  # of the ordinary rewards' range: an action must gain this much to count as better
 
 _BEST, _FOUND, _FLOOR, _SUM, _WEIGHT, _KNOWN = range(6)  # the columns of `Frames.numbers`
 FRAME_NUMBERS = 6
@@ -74,12 +74,12 @@ def _least_loss(advantages: Floats, nodes: Ints, tops: Floats) -> float:
         tops[rank] = -math.inf
     for node in nodes:
         lead = advantages[np.uint32(node)]
-        loss += max(lead, 0.0)
         for rank in range(len(tops)):
             tops[rank], lead = max(tops[rank], lead), min(tops[rank], lead)
+        loss += max(lead, 0.0)  # of an arm that rests
     for top in tops:
-        loss -= top
-    return max(loss, 0.0)
+        loss += max(-top, 0.0)
+    return loss
 
 
 @inlined
@@ -94,12 +94,14 @@ def _rank(advantages: Floats, nodes: Ints, ranking: Ints) -> None:
 
 @inlined
 def _loss_of(advantages: Floats, nodes: Ints, ranking: Ints, action: Ints) -> float:
-    loss = 0.0
-    for node in nodes:
-        loss += max(advantages[node], 0.0)
-    for rank in action:
-        loss -= advantages[nodes[ranking[rank]]]
-    return max(loss, 0.0)
+    """A sum of positive terms, so that a huge advantage which is taken costs no digits."""
+    loss, member = 0.0, 0
+    for rank in range(len(nodes)):
+        active = member < len(action) and action[member] == rank
+        member += active
+        lead = advantages[nodes[ranking[rank]]]
+        loss += max(-lead if active else lead, 0.0)
+    return loss
 
 
 @inlined

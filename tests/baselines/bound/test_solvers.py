@@ -65,7 +65,8 @@ def test_the_general_path_prices_any_actions_and_resources(seed):
     found, values = solved(prices, 1e-15), np.zeros(nodes)
     for time in reversed(range(slots)):
         worth = rewards - costs @ prices[time] + 0.9 * moves @ values
-        assert pytest.approx(worth[:, 1:] - worth[:, :1]) == found.advantages[time].T
+        best_before = np.maximum.accumulate(worth, axis=1)[:, :-1]
+        assert pytest.approx(worth[:, 1:] - best_before) == found.advantages[time].T
         values = worth.max(axis=1)
     assert found.value == pytest.approx(3 * start @ values)
     above, below = (solved(prices + h * direction, 0.3).value for h in (1e-6, -1e-6))
