@@ -311,7 +311,8 @@ class Instance:
         rewards = np.where(real, rewards, rewards[..., :1]).reshape(len(rewards), -1)
         # Counting from each arm's reward nearest to 0 removes an offset, and loses no digits.
         nearest = np.take_along_axis(rewards, np.abs(rewards).argmin(axis=1)[:, None], axis=1)
-        sizes = np.unique(np.abs(rewards - nearest))[1:]  # a repeated penalty counts once
+        sizes = np.abs(rewards - nearest)
+        sizes = np.unique(sizes[sizes > 1e-15 * np.abs(nearest)])  # a repeated penalty counts once
         if not len(sizes) or self.reward_range <= 1e3 * (small := sizes[len(sizes) // 10]):
             return self.reward_range
         return float(sizes[sizes <= 100 * small][-1])

@@ -15,9 +15,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rmab_baselines.bound.graph_kernels import action_value
-from rmab_baselines.bound.prices import best_prices, typical_costs
+from rmab_baselines.bound.prices import best_prices, rounding_margin, typical_costs
 from rmab_baselines.bound.relaxation import Relaxation
-from rmab_baselines.bound.rounding import rounding_margin
 from rmab_env import Instance, TooLargeError
 from rmab_env.beliefs.small_graphs import SmallGraphs
 from rmab_env.beliefs.successors import Successors

@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
 
 from rmab_baselines.bound.relaxation import UNSMOOTHED, Relaxation
-from rmab_baselines.bound.rounding import ROUNDING, rounding_margin
 from rmab_baselines.simple import immediate_gains
 from rmab_env import Instance
+from rmab_env.model.costs import COST_TOLERANCE
+from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.simulation.branching import initial_view
 from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.progress import report
 
 MAX_EVALUATIONS = 3_000
+ROUNDING = 1e-13  # of the terms in a backward induction
 
 _SMOOTHINGS = [3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8]  # as shares of a descent's scale
 _CELL_BUDGET = 3e9  # fixes the default number of evaluations; a clock would not be repeatable
@@ -163,3 +165,37 @@ def typical_costs(instance: Instance) -> Floats:
 def _can_bind(costs: Floats, limits: Floats, instance: Instance) -> NDArray[np.bool_]:
     """Which costs would take more than a negligible share of the budget if every arm paid them."""
     return costs * len(instance.arms) > _NEGLIGIBLE_SHARE * limits
+
+
+def rounding_margin(instance: Instance, prices: Floats, value: float = 0.0) -> float:
+    """More than the rounding error of a `value` of the dual, so that it stays above the optimum.
+
+    The negative terms add up to the positive ones less the value, so unpaid penalties add nothing.
+    """
+    prices = prices.reshape(instance.horizon, -1)
+    charges = np.abs(prices) @ instance.limits - len(instance.arms) * prices.clip(max=0).sum(axis=1)
+    return ROUNDING * (instance.discounted(_upside(instance) + charges) + abs(value))
+
+
+def _upside(instance: Instance) -> float:
+    """No policy's positive rewards add up to more in a slot."""
+    kinds = instance.kinds
+    rewards = kinds.rewards
+    if instance.ordinary_range < instance.reward_range:  # a huge reward may be out of reach
+        affordable = (kinds.costs <= instance.limits * (1 + COST_TOLERANCE)).all(axis=2, keepdims=True)
+        rewards = rewards * affordable * _reached_states(instance)[:, None]
+    return float(rewards.max(axis=(1, 2)).clip(min=0)[instance.kind_of].sum())
+
+
+def _reached_states(instance: Instance) -> Floats:
+    """(kinds, K) 1 for the states that some actions can lead to within the horizon."""
+    moves = instance.kinds.moves
+    reached = np.zeros(moves[:, PASSIVE, NEVER].shape)
+    kinds, states = np.nonzero(moves[:, ACTIVE, NEVER])
+    for _ in range(min(instance.horizon, moves.shape[-1])):
+        reached[kinds, states] = 1
+        rows, targets = np.nonzero(moves[kinds, :, states].any(axis=1))
+        following = np.zeros(reached.shape)
+        following[kinds[rows], targets] = 1
+        kinds, states = np.nonzero(following > reached)
+    return reached

@@ -32,7 +32,7 @@ MAX_PATTERN_ENTRIES = 1.2e8
 
 _OPERATIONS_PER_ENTRY = 10
 _WORK_PER_CALL = 2e7
-_MOST_GAIN = 1e5  # a larger one may cancel a passive penalty, which costs digits
+_MOST_PENALTY = 1e5  # for resting: an active arm's is added and taken away, which costs digits
 
 
 class Slot(NamedTuple):
@@ -54,7 +54,7 @@ def operations(instance: Instance) -> float:
     if 2.0 ** min(budget, 64) > MAX_BYTES:  # the states after one slot; the counts would overflow
         return math.inf
     resting, active = instance.kinds.rewards.swapaxes(0, 1)
-    if resting.any() and (active - resting).max() > _MOST_GAIN * instance.ordinary_range:
+    if min(-resting.min(), (active - resting).max()) > _MOST_PENALTY * instance.ordinary_range:
         return math.inf
 
     # By j: the ways to pick j arms, to pick them with a last state each, and to give them ages.

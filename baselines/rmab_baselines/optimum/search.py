@@ -14,9 +14,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rmab_baselines.bound.prices import best_prices
+from rmab_baselines.bound.prices import ROUNDING, best_prices, rounding_margin
 from rmab_baselines.bound.relaxation import Relaxation
-from rmab_baselines.bound.rounding import ROUNDING, rounding_margin
 from rmab_baselines.optimum import search_kernels
 from rmab_baselines.optimum.knapsack_kernels import Knapsack, knapsack_of
 from rmab_baselines.optimum.memo_kernels import move_entries

@@ -25,6 +25,7 @@ EXACT, APPROXIMATE = 1e-9, 1e-6  # what rounding and iteration leave, of the rew
 _MILDER = (1e2, 1e4, 1e6)  # the sizes to try, in units of the ordinary rewards
 _SMALL = 1e-3  # of the range: a larger index has enough digits already
 _AGREEMENT = 1e3  # errors by which a correction may move an index
+# No smaller penalty is refused, as what it dwarfs may be only the residue of a subtraction.
 _USELESS = 1e7  # a penalty this far above both an index and the other rewards leaves it no digits
 
 
@@ -56,7 +57,7 @@ def beside_outliers(
             stands = rough & np.isclose(found, milder(2 * step), 0, error * step)
             stands &= np.isclose(found, indices, 0, _AGREEMENT * error * reach)
             indices, reach = np.where(stands, found, indices), np.where(stands, step, reach)
-        lost = (reach >= outlier) & (reach > _USELESS * np.maximum(np.abs(indices), ordinary))
+        lost = (reach >= outlier) & (reach > _USELESS * np.abs(indices).clip(min=max(ordinary, 1)))
         if lost.any() and offsets.min() <= -outlier:
             raise refusal(rewards.min(), "an index that depends on it")
     return indices
@@ -70,7 +71,8 @@ def has_overwhelming_penalty(arm: Arm) -> bool:
     offsets = _offsets(rewards)
     sizes = np.unique(np.abs(offsets))[1:]
     reach = min(-offsets.min(), np.ptp(rewards, axis=1).max())
-    return bool((reach > _USELESS * sizes[:-1][sizes[1:] >= _GAP * sizes[:-1]]).any())
+    ordinary = sizes[:-1][sizes[1:] >= _GAP * sizes[:-1]]
+    return bool((reach > _USELESS * ordinary.clip(min=1)).any())
 
 
 def refusal(penalty: float, lost: str) -> TooLargeError:

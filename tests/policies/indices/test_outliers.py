@@ -68,6 +68,13 @@ def test_indexability_is_not_judged_beside_an_overwhelming_penalty(sight):
         check_indexability(drawn(0, sight, (1, 0), 1e20), 0.9)
 
 
+def test_the_residue_of_a_subtraction_makes_no_reward_a_penalty():
+    moves = [[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.1, 0.2, 0.7]]
+    arm, clean = Arm(moves, [-1, 0.3 - 0.1 - 0.2, 0]), Arm(moves, [-1, 0, 0])
+    assert whittle_index(arm, np.eye(3), 0.9) == pytest.approx(whittle_index(clean, np.eye(3), 0.9))
+    assert check_indexability(arm, 0.9)
+
+
 def test_the_self_consistent_rule_ends_on_no_false_root():
     rng, errors = np.random.default_rng(7), []
     for _ in range(100):
