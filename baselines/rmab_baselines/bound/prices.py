@@ -182,7 +182,9 @@ def _upside(instance: Instance) -> float:
     kinds = instance.kinds
     rewards = kinds.rewards
     if instance.ordinary_range < instance.reward_range:  # a huge reward may be out of reach
-        affordable = (kinds.costs <= instance.limits * (1 + COST_TOLERANCE)).all(axis=2, keepdims=True)
+        affordable = (kinds.costs <= instance.limits * (1 + COST_TOLERANCE)).all(
+            axis=2, keepdims=True
+        )
         rewards = rewards * affordable * _reached_states(instance)[:, None]
     return float(rewards.max(axis=(1, 2)).clip(min=0)[instance.kind_of].sum())
 
