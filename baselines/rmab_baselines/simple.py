@@ -17,30 +17,37 @@ MAX_CLOSED_FORM_WORK = 1e11
 MAX_RANDOM_ORDER_WORK = 3e7
 
 _TIE = 1e-10  # the next slot's weight: above the rounding of a gain, and far below a real lead
+_LARGE_GAIN = 1e4  # times a small immediate gain
 
 
-def immediate_gains(view: View, next_weight: float = 0.0) -> Floats:
-    """(episodes, arms) expected active minus passive reward in this slot, and some of the next.
+def immediate_gains(view: View, break_ties: bool = False) -> Floats:
+    """(episodes, arms) expected active minus passive reward in this slot.
 
     With costs it is (episodes, arms, actions), for each action against the passive one.
     """
     instance = view.instance
-    rewards = instance.kinds.rewards
+    gains = _gains_by_state(instance, break_ties)
     if instance.has_costs:
-        gains = instance.by_arm(rewards - rewards[:, :1] + next_weight * instance.action_gains)
-        return np.ascontiguousarray(
-            (view.beliefs.swapaxes(0, 1) @ gains.swapaxes(1, 2)).swapaxes(0, 1)
-        )
-    later = instance.kind_gains
+        by_arm = view.beliefs.swapaxes(0, 1) @ instance.by_arm(gains).swapaxes(1, 2)
+        return np.ascontiguousarray(by_arm.swapaxes(0, 1))
     if view.simulated and not view.age[0].any():  # every state is known, so no belief is needed
-        gains = rewards[:, ACTIVE] - rewards[:, PASSIVE] + next_weight * later
         return gains.take(view.last_state + instance.kind_of * gains.shape[1])
-    gains = _means(view, rewards[:, ACTIVE])
-    if rewards[:, PASSIVE].any():
-        gains -= _means(view, rewards[:, PASSIVE])
-    if next_weight and later.any():
-        gains += next_weight * _means(view, later)
-    return gains
+    return _means(view, gains)
+
+
+def _gains_by_state(instance: Instance, break_ties: bool) -> Floats:
+    """(kinds, K), or with costs (kinds, actions, K). The instance keeps them."""
+    kept: dict[bool, Floats] = vars(instance).setdefault("_immediate_gains", {})
+    if break_ties not in kept:
+        gains = instance.kinds.rewards - instance.kinds.rewards[:, :1]
+        if break_ties and (later := instance.action_gains).any():
+            if len(sizes := np.abs(gains[gains != 0])):
+                # A huge penalty in the next slot keeps its rank, but must not outweigh a real lead.
+                knee = _LARGE_GAIN * np.quantile(sizes, 0.25, method="lower")
+                later = knee * np.arcsinh(later / knee)
+            gains += _TIE * later
+        kept[break_ties] = gains if instance.has_costs else gains[:, ACTIVE].copy()
+    return kept[break_ties]
 
 
 def _means(view: View, by_kind: Floats) -> Floats:
@@ -48,7 +55,7 @@ def _means(view: View, by_kind: Floats) -> Floats:
     beliefs, values = view.beliefs, by_kind[view.instance.kind_of]
     if not 2 <= values.shape[1] <= 3:
         return np.einsum("enk,nk->en", beliefs, values)
-    # einsum is slow on so short an axis. This is its order of summing, on which near ties depend.
+    # einsum is slow on so short an axis.
     means = beliefs[..., 0] * values[:, 0]
     for state in range(values.shape[1] - 1, 0, -1):
         means += beliefs[..., state] * values[:, state]
@@ -59,8 +66,8 @@ class Myopic(Policy):
     """Activates the arms that gain the most in this slot: expected active minus passive reward.
 
     Ties go to the arms whose activation adds the most to the next slot's passive reward, which is
-    the myopic rule of collapsing bandits (Mate et al. 2020). With costs, actions are taken in
-    order of this gain per cost.
+    the myopic rule of collapsing bandits (Mate et al. 2020). With costs, it takes the actions
+    that fit the budget and gain the most together.
 
     Args:
         instance: The instance to play.
@@ -73,7 +80,7 @@ class Myopic(Policy):
     thread_safe = True
 
     def scores(self, view: View) -> Floats:
-        return immediate_gains(checked_view(view), _TIE)
+        return immediate_gains(checked_view(view), break_ties=True)
 
 
 class RoundRobin(Policy):

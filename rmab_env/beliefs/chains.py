@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_env.beliefs.interface import Graph, Table
-from rmab_env.beliefs.successors import Successors, from_tables
+from rmab_env.beliefs.successors import Successors, from_tables, playable
 from rmab_env.model.arm import HIDDEN
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
@@ -94,7 +94,7 @@ class BeliefGraph(Graph):
             origins = (action - ACTIVE) * states + np.arange(self.width)
             targets[:, action] = self.chains[kinds[:, None], origins, FIRST]
             weights[:, action] = beliefs
-        return from_tables(rewards, targets, weights, self.instance.kinds.action_counts[kinds])
+        return playable(from_tables(rewards, targets, weights), self.instance, kinds)
 
     @property
     def start(self) -> Floats:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rmab_env.beliefs.successors import Successors
 from rmab_env.model.arm import NOISY
+from rmab_env.model.costs import playable_actions
 from rmab_env.model.instance import Instance
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints, read_only
@@ -49,9 +50,19 @@ class Graph(ABC):
     @property
     def costs(self) -> Floats:
         """(kinds, actions, resources) what an action takes from the budget, at any node."""
-        own_kinds = np.empty(len(self.bounds) - 1, np.int64)  # the graph may order them otherwise
-        own_kinds[self.kind_of] = self.instance.kind_of
-        return self.instance.kinds.costs[own_kinds]
+        return self.instance.kinds.costs[self._instance_kinds]
+
+    @property
+    def playable(self) -> NDArray[np.bool_]:
+        """(kinds, actions) whether the arm has the action and the budget affords it."""
+        return playable_actions(self.instance.kinds, self.instance.limits)[self._instance_kinds]
+
+    @property
+    def _instance_kinds(self) -> Ints:
+        """(kinds,) the instance's number for each, as the graph may order them otherwise."""
+        numbers = np.empty(len(self.bounds) - 1, np.int64)
+        numbers[self.kind_of] = self.instance.kind_of
+        return numbers
 
     @property
     @abstractmethod

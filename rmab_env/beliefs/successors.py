@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rmab_env.model.costs import playable_actions
+from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 
@@ -17,7 +19,7 @@ class Successors(NamedTuple):
     """With A actions, action a at node i has the edges from `starts[A i + a]` to the next start.
 
     Edges have positive weights, and the likeliest comes first. An action that an arm lacks is a
-    copy of its passive one.
+    copy of its passive one. In the graph of an instance, so is one that its budget cannot afford.
     """
 
     rewards: Floats  # (nodes, actions) expected
@@ -38,12 +40,17 @@ class Successors(NamedTuple):
         nodes, own = self.rewards.shape
         if own == actions:
             return self
-        sources = np.append(np.arange(own), np.full(actions - own, PASSIVE))
+        return self.keeping(np.broadcast_to(np.arange(actions) < own, (nodes, actions)))
+
+    def keeping(self, kept: NDArray[np.bool_]) -> "Successors":
+        """The graph with a copy of the passive action where (nodes, actions) `kept` is false."""
+        nodes, own = self.rewards.shape
+        sources = np.where(kept, np.arange(kept.shape[1]), PASSIVE)
         rows = (own * np.arange(nodes)[:, None] + sources).ravel()
         lengths = np.diff(self.starts)[rows]
         starts = np.append(0, lengths.cumsum())
         edges = np.arange(starts[-1]) + (self.starts[rows] - starts[:-1]).repeat(lengths)
-        rewards = self.rewards.take(sources, axis=1)
+        rewards = np.take_along_axis(self.rewards, sources, axis=1)
         return Successors(rewards, starts, self.targets[edges], self.weights[edges])
 
     def matrix(self) -> "sparse.csr_matrix":
@@ -63,18 +70,9 @@ class Successors(NamedTuple):
         return np.asarray(csgraph.dijkstra(links, indices=first, unweighted=True, min_only=True))
 
 
-def from_tables(
-    rewards: Floats, targets: Ints, weights: Floats, action_counts: Ints | None = None
-) -> Successors:
-    """From (nodes, actions, ...) tables of edges, in which a weight of zero is no edge.
-
-    Past a node's count of actions, the passive action's edges are written over the tables' own.
-    """
+def from_tables(rewards: Floats, targets: Ints, weights: Floats) -> Successors:
+    """From (nodes, actions, ...) tables of edges, in which a weight of zero is no edge."""
     targets, weights = targets.reshape(*rewards.shape, -1), weights.reshape(*rewards.shape, -1)
-    if action_counts is not None:
-        lacking = np.nonzero(np.arange(rewards.shape[1]) >= action_counts[:, None])
-        for table in targets, weights:
-            table[lacking] = table[lacking[0], PASSIVE]
     order = np.argsort(-weights, axis=2, kind="stable")
     targets, weights = np.take_along_axis(targets, order, 2), np.take_along_axis(weights, order, 2)
     real = weights > 0
@@ -82,6 +80,16 @@ def from_tables(
     return Successors(
         np.ascontiguousarray(rewards), starts, targets[real].astype(np.int32), weights[real]
     )
+
+
+def playable(edges: Successors, instance: Instance, kinds: Ints) -> Successors:
+    """The graph without the actions that an arm lacks or no slot affords. `kinds` is by node.
+
+    Prices hold a budget only on average, so a planner would otherwise count on taking such an
+    action now and then.
+    """
+    kept = playable_actions(instance.kinds, instance.limits)[:, : edges.rewards.shape[1]]
+    return edges if kept.all() else edges.keeping(kept[kinds])
 
 
 def joined(parts: Sequence[Successors]) -> Successors:

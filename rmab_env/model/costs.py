@@ -4,8 +4,12 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
-from rmab_env.model.kinds import PASSIVE
+import numpy as np
+from numpy.typing import NDArray
+
+from rmab_env.model.kinds import PASSIVE, Kinds
 from rmab_env.support import checks
+from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_COST, MAX_RESOURCES
@@ -30,6 +34,12 @@ class Amounts(dict[str, float]):
 
 def by_resource(cost: Any) -> Mapping[str, Any]:
     return cost if isinstance(cost, Mapping) else {UNNAMED: cost}
+
+
+def playable_actions(kinds: Kinds, limits: Floats) -> NDArray[np.bool_]:
+    """(kinds, actions) whether the arm has the action, and it fits if all others are passive."""
+    owned = np.arange(kinds.costs.shape[1]) < kinds.action_counts[:, None]
+    return np.asarray(owned & (kinds.costs <= limits * (1 + COST_TOLERANCE)).all(axis=2))
 
 
 def checked_amounts(field: str, value: Any) -> Cost:

@@ -11,7 +11,7 @@ slope in p is estimated from the arms whose two best actions are within a band o
 import numpy as np
 
 from rmab_env.model.kinds import PASSIVE
-from rmab_env.simulation.knapsack import Menu, fits, greedy_choices
+from rmab_env.simulation.knapsack import Menu, fits, greedy_choices, keep_better
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 
@@ -19,22 +19,17 @@ _STEPS = 4
 _BAND = 0.2  # as a share of a typical action's priced cost
 
 
-def balanced_choices(menu: Menu, scores: Floats, weights: Floats, orders: Ints) -> Ints:
-    """`greedy_choices`, with a total score at least as high as it has at these weights."""
-    chosen, cutoffs = greedy_choices(menu, scores, weights[None], orders)
+def try_clearing_prices(
+    menu: Menu, scores: Floats, weights: Floats, cutoffs: Floats, orders: Ints, chosen: Ints
+) -> None:
+    """Improve the choices that the greedy rule made at these weights, with these cut-offs."""
     usable = (cutoffs > 0) & np.isfinite(cutoffs)  # otherwise everything fits, or nothing ranks
-    if not usable.any():
-        return chosen
-    # In units of the rate at which the budget ran out, the weights are prices.
-    prices = _clearing_prices(menu, scores, np.where(usable, cutoffs, 1.0), weights)
-    other = greedy_choices(menu, scores, prices, orders)[0]
-    episodes, arms = np.nonzero(other != chosen)
-    with np.errstate(invalid="ignore", over="ignore"):  # scores may be infinite
-        gains = scores[episodes, arms, other[episodes, arms]]
-        gains -= scores[episodes, arms, chosen[episodes, arms]]
-        better = usable & (np.bincount(episodes, gains, len(scores)) > 0)
-    chosen[better] = other[better]
-    return chosen
+    if usable.any():
+        # In units of the rate at which the budget ran out, the weights are prices.
+        prices = _clearing_prices(menu, scores, np.where(usable, cutoffs, 1.0), weights)
+        other = greedy_choices(menu, scores, prices, orders)[0]
+        other[~usable] = chosen[~usable]
+        keep_better(scores, chosen, other)
 
 
 def _clearing_prices(menu: Menu, scores: Floats, units: Floats, weights: Floats) -> Floats:

@@ -1,17 +1,21 @@
 """What may be done in a slot when actions have costs. It has the interface of `Budget`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rmab_env.model.costs import COST_TOLERANCE
+from rmab_env.model.costs import COST_TOLERANCE, playable_actions
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import PASSIVE
-from rmab_env.simulation.balancing import balanced_choices
+from rmab_env.simulation.balancing import try_clearing_prices
 from rmab_env.simulation.knapsack import Menu, add_costs, greedy_choices, served_in_order
+from rmab_env.simulation.large_actions import large_actions, try_large_first
 from rmab_env.simulation.selection import TieStream, as_array, checked_scores
+from rmab_env.simulation.small_knapsack import diagram_of, make_best
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, shown
 
@@ -58,14 +62,26 @@ class CostBudget:
     @property
     def affordable(self) -> NDArray[np.bool_]:
         """(arms, actions) whether the arm has the action, and it fits if all others are passive."""
-        kind_of, counts, costs, capacity = self._menu
-        owned = np.arange(costs.shape[1]) < counts[:, None]
-        return np.asarray((owned & (costs <= capacity).all(axis=2))[kind_of])
+        return playable_actions(self.instance.kinds, self.limit)[self.instance.kind_of]
+
+    @property
+    def has_large_actions(self) -> bool:
+        """Whether one action can take a large share of the budget, so that rounding matters."""
+        return bool(self._kept(large_actions).any())
+
+    def _kept(self, derive: Callable[[Menu], Any]) -> Any:
+        """What follows from the menu alone. The instance keeps it, as a budget lasts one slot."""
+        kept, key = vars(self.instance).setdefault("_of_menu", {}), (derive, self.limit.tobytes())
+        if key not in kept:
+            kept[key] = derive(self._menu)
+        return kept[key]
 
     def choose(
         self, scores: Floats, tie_stream: TieStream | None = None, weights: ArrayLike | None = None
     ) -> Ints:
-        """The choices that checked scores make, by the greedy rule of `knapsack`.
+        """The choices that checked scores make: the highest total if the knapsack is small.
+
+        Otherwise it is the greedy rule of `knapsack`, or a better start from `large_actions`.
 
         An action is taken only if its score is above the passive action's. Ties go to the first
         arms, or at random if `tie_stream` is given. `weights` are the resources' prices, which
@@ -79,9 +95,20 @@ class CostBudget:
             orders = np.arange(self.arms)[None]
         else:
             orders = self._shuffled(len(scores), tie_stream())
+        menu, shares = self._menu, self._weights(weights)
+        chosen, cutoffs = greedy_choices(menu, scores, shares[None], orders)
+        if not cutoffs.any():  # every arm has its best action
+            return chosen
+        if (diagram := self._kept(diagram_of)) is not None:
+            make_best(diagram, scores, orders, chosen, np.flatnonzero(cutoffs))
+            if np.isinf(scores).any():  # beside these, finite gains were lost in the totals
+                greedy_choices(menu, scores, shares[None], orders, start=chosen)
+            return chosen
         if weights is not None and len(self.limit) > 1:
-            return balanced_choices(self._menu, scores, self._weights(weights), orders)
-        return greedy_choices(self._menu, scores, self._weights(weights)[None], orders)[0]
+            try_clearing_prices(menu, scores, shares, cutoffs, orders, chosen)
+        if self.has_large_actions:
+            try_large_first(menu, scores, shares, cutoffs, orders, chosen)
+        return chosen
 
     def _weights(self, prices: ArrayLike | None) -> Floats:
         """Positive weights, of which the largest is 1, so that one resource ranks by cost alone."""

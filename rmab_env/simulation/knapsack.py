@@ -42,12 +42,12 @@ class _Upgrades(NamedTuple):
 
 
 def greedy_choices(
-    menu: Menu, scores: Floats, weights: Floats, orders: Ints
+    menu: Menu, scores: Floats, weights: Floats, orders: Ints, start: Ints | None = None
 ) -> tuple[Ints, Floats]:
     """(episodes, arms) the greedy rule's actions, and (episodes,) the first rate that did not fit.
 
     Equal rates go by the order of arms. `weights` and `orders` have a row for each episode, or one
-    for all.
+    for all. If a choice is given as `start`, it is upgraded in place.
     """
     episodes, arms, actions = scores.shape
     most, resources = arms * (actions - 1), len(menu.capacity)
@@ -59,11 +59,25 @@ def greedy_choices(
         np.empty((2, most), np.uint32),
         np.empty(resources),
     )
-    chosen, cutoffs = np.zeros((episodes, arms), np.int64), np.zeros(episodes)
+    chosen = np.zeros((episodes, arms), np.int64) if start is None else start
+    cutoffs = np.zeros(episodes)
     weighted = np.einsum("er,kar->eka", weights, menu.costs, order="C")
     scratch = np.empty(arms, np.int64), np.empty(resources)
-    _fill_greedily(menu, scores, weighted, orders, upgrades, scratch, chosen, cutoffs)
+    used = np.zeros((episodes, resources))
+    if start is not None:
+        add_costs(menu, start, used)
+    _fill_greedily(menu, scores, weighted, orders, upgrades, used, scratch, chosen, cutoffs)
     return chosen, cutoffs
+
+
+def keep_better(scores: Floats, chosen: Ints, other: Ints) -> None:
+    """Put the other choice in `chosen`, in the episodes where its total score is higher."""
+    episodes, arms = np.nonzero(other != chosen)
+    with np.errstate(invalid="ignore", over="ignore"):  # scores may be infinite
+        gains = scores[episodes, arms, other[episodes, arms]]
+        gains -= scores[episodes, arms, chosen[episodes, arms]]
+        better = np.bincount(episodes, gains, len(scores)) > 0
+    chosen[better] = other[better]
 
 
 def served_in_order(menu: Menu, wishes: Ints, orders: Ints) -> Ints:
@@ -205,6 +219,7 @@ def _fill_greedily(
     weighted: Floats,
     orders: Ints,
     upgrades: _Upgrades,
+    used: Floats,
     scratch: tuple[Ints, Floats],
     chosen: Ints,
     cutoffs: Floats,
@@ -213,7 +228,7 @@ def _fill_greedily(
     arms = len(waiting)
     for e in range(len(scores)):
         for r in range(len(left)):
-            left[r] = menu.capacity[r]
+            left[r] = max(menu.capacity[r] - used[e, r], 0.0)
         remaining, order, priced = 0, orders[e % len(orders)], weighted[e % len(weighted)]
         for rounds in range(2 * len(upgrades.rates) + 1):  # every other one, at least, upgrades
             afresh = remaining == 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rmab_baselines.bound.long_horizon import stretched_bound
+from rmab_baselines.bound.next_slot import listed_choices, look_ahead
 from rmab_baselines.bound.prices import best_prices, default_prices, rounding_margin
 from rmab_baselines.bound.relaxation import Relaxation
 from rmab_baselines.optimum.search import Search
@@ -63,8 +64,8 @@ def searched_bound(instance: Instance, max_work: int) -> tuple[float, int]:
 class Lagrangian(Policy):
     """Scores each action by its gain over the passive one, with later actions charged at a price.
 
-    The prices are those of `upper_bound`. With costs, actions are taken in order of gain per priced
-    cost while they fit.
+    The prices are those of `upper_bound`. With costs, it takes the actions that fit the budget and
+    gain the most together. With very few arms, it also checks what will fit in the next slot.
 
     Args:
         instance: The instance to play. It may have costs, several actions and several resources.
@@ -87,17 +88,19 @@ class Lagrangian(Policy):
     def __init__(self, instance: InstanceLike) -> None:
         super().__init__(instance)
         relaxation = Relaxation(self.instance)
-        self._graph = relaxation.graph
+        self._graph, self._scale = relaxation.graph, relaxation.scale
         self.bound, prices = default_prices(relaxation)
-        self.prices = prices.copy()
+        self.prices, self._choices = prices.copy(), listed_choices(self._graph)
         advantages = relaxation.advantages(prices, np.float32)[1]
         self._advantages = advantages if self.instance.has_costs else advantages[:, 0]
 
     def scores(self, view: View) -> Floats:
-        view, instance = planned_view(self, view, self._graph), self.instance
-        tables = self._advantages[view.time]
+        return self._gains(planned_view(self, view, self._graph))
+
+    def _gains(self, view: View) -> Floats:
+        instance, tables = self.instance, self._advantages[view.time]
         # The tables charge this slot's action too, but budget left unspent forfeits its price.
-        refund = self.prices[view.time] / instance.reward_range
+        refund = self.prices[view.time] / self._scale
         if not instance.has_costs:
             scores = self._graph.look_up(tables, view)
             return np.add(scores, refund, out=scores) if instance.at_most else scores
@@ -109,7 +112,11 @@ class Lagrangian(Policy):
 
     def choose(self, view: View) -> Ints:
         scores, prices = self.checked_scores(view), self.prices[view.time]
-        return budget_of(self.instance).choose(scores, weights=prices)
+        chosen = budget_of(self.instance).choose(scores, weights=prices)
+        if self._choices is None:
+            return chosen
+        view = planned_view(self, view, self._graph)
+        return look_ahead(view, chosen, self._choices, self._gains, self.prices / self._scale)
 
 
 def planned_view(policy: Policy, view: View, graph: Graph | None) -> View:

@@ -5,7 +5,11 @@ present counts and with the budget held in expectation. Its first slot is rounde
 plan ends after `lookahead` slots, where a node is worth its value at the upper bound's prices.
 
 With costs, rounding up could overspend. So the plan is rounded down, and what is left of the budget
-is spent as `lagrangian` would spend it.
+is spent as `lagrangian` would spend it. If one action takes much of the budget, rounding down can
+drop the action that the plan was made for. The slot is then played as `lagrangian` would play it.
+
+The programme minimises what the actions and the unspent budget lose against the bound. That has the
+same solutions as maximising the reward, but no constant added to the rewards reaches the solver.
 """
 
 from __future__ import annotations
@@ -17,12 +21,14 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from rmab_baselines.bound.lagrangian import planned_view
+from rmab_baselines.bound.next_slot import listed_choices, look_ahead
 from rmab_baselines.bound.prices import default_prices, typical_costs
 from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import InputError, TooLargeError, View
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.cost_budget import CostBudget
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -31,6 +37,8 @@ from rmab_policies import Policy
 MAX_VARIABLES = 50_000
 
 _SOLVER_ERROR = 1e-6  # in arms
+_LARGE_LOSS = 1e4  # in the relaxation's scale; the solver gets the logarithm of a far larger one
+_ROUNDING_LOSS = 0.01  # the share of the gain that a plan may give up, on the arms where it differs
 _STEPS_PER_CALL, _STEPS_PER_VARIABLE = 1.5e5, 1e3  # the solver's time, in arm steps
 
 
@@ -71,18 +79,21 @@ class LPUpdate(Policy):
         # Both are by node and action, flattened, as are each slot's variables.
         edges = graph.successors
         self._moves, self._rewards = edges.matrix(), edges.rewards.ravel() / relaxation.scale
-        self._prices = default_prices(relaxation)[1]
-        self._values = self._priced_values(self._prices / relaxation.scale)
+        self._playable = graph.playable.repeat(np.diff(graph.bounds), axis=0)
+        self._prices, self._choices = default_prices(relaxation)[1], listed_choices(graph)
+        self._scaled_prices = self._prices.reshape(instance.horizon, -1) / relaxation.scale
+        self._values = np.zeros((instance.horizon + 1, graph.size))
+        for time in reversed(range(instance.horizon)):
+            self._values[time] = self._priced_worth(time).max(axis=1)
 
     def scores(self, view: View) -> Floats:
         view = planned_view(self, view, self._graph)
         nodes, solved = self._graph.nodes(view), {}
         # No choice is left, and the solver can round away a programme's only feasible point.
-        if budget_of(self.instance).is_forced:
+        if (budget := budget_of(self.instance)).is_forced:
             return np.ones(nodes.shape)
-        programme, has_costs = self._programme(view.time), self.instance.has_costs
-        scores = self._gains(view.time)[nodes] if has_costs else np.empty(nodes.shape)
-        for row, own in zip(scores, nodes, strict=True):
+        programme, plan = self._programme(view.time), np.empty_like(nodes)
+        for row, own in zip(plan, nodes, strict=True):
             counts = np.bincount(own, minlength=self._graph.size)
             if (key := counts.tobytes()) not in solved:
                 solved[key] = self._rounded(self._first_slot(programme, counts), counts)
@@ -90,20 +101,31 @@ class LPUpdate(Policy):
             places = np.arange(len(own)) - (counts.cumsum() - counts)[own[order]]
             # A node's arms take the active actions in order, and the remaining arms none.
             passed = (places[:, None] >= solved[key].cumsum(axis=1)[own[order]]).sum(axis=1)
-            planned = passed < solved[key].shape[1]
-            if has_costs:
-                row[order[planned], ACTIVE + passed[planned]] = np.inf
-            else:
-                row[order] = np.where(planned, 1.0, -1.0)
+            row[order] = np.where(passed < solved[key].shape[1], ACTIVE + passed, PASSIVE)
+        if isinstance(budget, CostBudget):
+            return self._scores_around(plan, budget, self._gains(view), view.time)
+        return np.where(plan == ACTIVE, 1.0, -1.0)
+
+    def _scores_around(self, plan: Ints, budget: CostBudget, gains: Floats, time: int) -> Floats:
+        """The gains, with infinity for each planned action unless rounding has spoilt the plan."""
+        scores = np.where(budget.scores_for(plan) > 0, np.inf, gains)
+        if budget.has_large_actions:
+            choices = (budget.choose(x, weights=self._prices[time]) for x in (scores, gains))
+            planned, free = (np.take_along_axis(gains, x[..., None], 2)[..., 0] for x in choices)
+            at_stake = np.abs(free).sum(axis=1, where=planned != free)
+            spoilt = (free - planned).sum(axis=1) > _ROUNDING_LOSS * at_stake
+            scores[spoilt] = gains[spoilt]
         return scores
 
     def choose(self, view: View) -> Ints:
-        if not self.instance.has_costs:  # a pickle of 0.2.0 has no prices
-            return super().choose(view)
         scores, prices = self.checked_scores(view), self._prices[view.time]
-        return budget_of(self.instance).choose(scores, weights=prices)
+        chosen = budget_of(self.instance).choose(scores, weights=prices)
+        if self._choices is None:
+            return chosen
+        view = planned_view(self, view, self._graph)
+        return look_ahead(view, chosen, self._choices, self._gains, self._scaled_prices)
 
-    @property
+    @functools.cached_property
     def _costs(self) -> Floats:
         """(nodes, actions, resources)"""
         return self._graph.costs.repeat(np.diff(self._graph.bounds), axis=0)
@@ -113,50 +135,49 @@ class LPUpdate(Policy):
         """Of each resource in the programme, as the solver's tolerances are absolute."""
         return typical_costs(self.instance)
 
-    def _priced_values(self, prices: Floats) -> Floats:
-        values, costs = np.zeros((len(prices) + 1, self._graph.size)), self._costs
-        for time in reversed(range(len(prices))):
-            charges = costs @ np.atleast_1d(prices[time])
-            values[time] = (self._worth(values[time + 1]) - charges).max(axis=1)
-        return values
-
-    def _worth(self, later: Floats) -> Floats:
+    def _worth(self, time: int) -> Floats:
         """(nodes, actions) the reward and the discounted value after it."""
-        worth = self._rewards + self.instance.discount * (self._moves @ later)
-        return np.asarray(worth).reshape(len(later), -1)
+        worth = self._rewards + self.instance.discount * (self._moves @ self._values[time + 1])
+        return np.asarray(worth).reshape(self._graph.size, -1)
 
-    def _gains(self, time: int) -> Floats:
-        worth = self._worth(self._values[time + 1])
-        return worth - worth[:, PASSIVE, None]
+    def _priced_worth(self, time: int) -> Floats:
+        return self._worth(time) - self._costs @ self._scaled_prices[time]
 
-    def _programme(self, time: int) -> tuple[Floats, sparse.csr_matrix, sparse.csr_matrix]:
-        """The costs, and the rows of the flows and of the budgets."""
-        slots, discount = min(self.lookahead, self.instance.horizon - time), self.instance.discount
-        gains = np.tile(self._rewards, (slots, 1))
-        gains[-1] += discount * (self._moves @ self._values[time + slots])
-        gains *= discount ** np.arange(slots)[:, None]
+    def _gains(self, view: View) -> Floats:
+        worth = self._worth(view.time)
+        return np.asarray((worth - worth[:, PASSIVE, None])[self._graph.nodes(view)])
+
+    def _programme(self, time: int) -> tuple[Floats, sparse.csr_matrix]:
+        """The losses, and the rows of the flows and then of the budgets.
+
+        The variables are by slot, node and action. Under an at-most budget, what each slot leaves
+        of each resource follows.
+        """
+        slots = np.arange(time, min(time + self.lookahead, self.instance.horizon))
+        weights = self.instance.discount ** (slots - time)[:, None]
+        shortfalls = [(self._values[t, :, None] - self._priced_worth(t)).ravel() for t in slots]
+        losses = (weights * shortfalls).ravel()
         nodes, actions, resources = (costs := self._costs / self._units).shape
-        present = sparse.kron(sparse.eye(slots * nodes), np.ones((1, actions)), "csr")
-        arriving = sparse.kron(sparse.eye(slots, k=-1), self._moves.T, "csr")
-        spent = sparse.kron(sparse.eye(slots), costs.reshape(-1, resources).T, "csr")
-        return -gains.ravel(), present - arriving, spent
-
-    def _first_slot(
-        self, programme: tuple[Floats, sparse.csr_matrix, sparse.csr_matrix], counts: Ints
-    ) -> Floats:
-        """(nodes, actions - 1) how many arms the plan gives each active action now."""
-        costs, flows, spent = programme
-        supply = np.pad(counts, (0, flows.shape[0] - len(counts)))
-        budgets = np.resize(self.instance.limits / self._units, spent.shape[0])
+        present = sparse.kron(sparse.eye(len(slots) * nodes), np.ones((1, actions)), "csr")
+        arriving = sparse.kron(sparse.eye(len(slots), k=-1), self._moves.T, "csr")
+        spent = sparse.kron(sparse.eye(len(slots)), costs.reshape(-1, resources).T, "csr")
         if self.instance.at_most:
-            plan = linprog(costs, spent, budgets, flows, supply)
+            losses = np.append(losses, weights * self._scaled_prices[slots] * self._units)
+            rows = sparse.bmat([[present - arriving, None], [spent, sparse.eye(spent.shape[0])]])
         else:
-            plan = linprog(
-                costs, A_eq=sparse.vstack([flows, spent]), b_eq=np.append(supply, budgets)
-            )
+            rows = sparse.vstack([present - arriving, spent])
+        return _LARGE_LOSS * np.arcsinh(losses / _LARGE_LOSS), rows.tocsr()
+
+    def _first_slot(self, programme: tuple[Floats, sparse.csr_matrix], counts: Ints) -> Floats:
+        """(nodes, actions - 1) how many arms the plan gives each active action now."""
+        (losses, rows), limits = programme, self.instance.limits / self._units
+        slots = rows.shape[0] // (len(counts) + len(limits))
+        supply = np.pad(counts, (0, (slots - 1) * len(counts)))
+        plan = linprog(losses, A_eq=rows, b_eq=np.append(supply, np.tile(limits, slots)))
         if not plan.success:
             raise InputError(f"the programme was not solved ({plan.message}); use lagrangian")
-        return plan.x[: len(self._rewards)].reshape(len(counts), -1)[:, ACTIVE:]
+        active = plan.x[: len(self._rewards)].reshape(len(counts), -1)
+        return np.asarray(active * self._playable)[:, ACTIVE:]
 
     def _rounded(self, active: Floats, counts: Ints) -> Ints:
         """Whole arms: by largest remainders, or with costs, rounded down."""

@@ -33,7 +33,7 @@ def outcomes(arm, number, belief):
 
 
 def linear_programme(instance):
-    """The relaxation written out: a variable for each arm, slot, belief and action."""
+    """The relaxation written out: a variable for each arm, slot, belief and affordable action."""
     slots, resources = instance.horizon, instance.resources
     pay, spent, flows, rows, supply = [], [], [], {}, {}
 
@@ -50,13 +50,16 @@ def linear_programme(instance):
             following = {}
             for row, belief in level.items():
                 for number, action in enumerate(arm.actions):
+                    cost = action.cost if isinstance(action.cost, dict) else {"budget": action.cost}
+                    amounts = np.array([cost.get(r, 0) for r in resources])
+                    if (amounts > instance.limits).any():
+                        continue
                     flows.append((row, len(pay), 1))
                     for chance, after in outcomes(arm, number, belief) if time + 1 < slots else ():
                         following[row_of(n, time + 1, after)] = after
                         flows.append((row_of(n, time + 1, after), len(pay), -chance))
                     pay.append(instance.discount**time * belief @ action.reward)
-                    cost = action.cost if isinstance(action.cost, dict) else {"budget": action.cost}
-                    spent.append(np.outer(np.eye(slots)[time], [cost.get(r, 0) for r in resources]))
+                    spent.append(np.outer(np.eye(slots)[time], amounts))
             level = following
     row, column, entry = zip(*flows, strict=True)
     budgets = np.reshape(spent, (len(pay), -1)).T, np.tile(instance.limits, slots)
@@ -110,6 +113,39 @@ def test_the_bound_is_tight_where_most_actions_cost_far_more_than_the_budget(see
         instance = Instance.from_action_arrays(moves, rewards, costs, observed=True, **settings)
     least = linear_programme(instance)
     assert least - 1e-7 <= upper_bound(instance) <= least * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("policy", ["myopic", "lagrangian", "lp-update"])
+def test_a_cheap_action_does_not_block_a_valuable_one(policy):
+    instance = Instance([Arm([[1]], [0.2], cost=0.1), Arm([[1]], [10], cost=10)], 10, 1, 3)
+    assert exact_value(instance, policy) == pytest.approx(30)
+    crowd = instance.replace(arms=[*[instance.arms[0]] * 3, *[Arm([[1]], [0], cost=1)] * 99])
+    crowd = crowd.replace(arms=[*crowd.arms, *[Arm([[1]], [5], cost=5)] * 2])
+    assert compare(crowd, [policy], 2)[policy].mean == pytest.approx(30)
+
+
+@pytest.mark.parametrize("policy", ["lagrangian", "lp-update"])
+def test_the_published_knapsack_is_played_optimally(policy):
+    assert exact_value("knapsack", policy) == pytest.approx(49)
+
+
+@pytest.mark.parametrize("sight", ["observed", "noisy"])
+def test_an_unaffordable_action_is_not_planned_for(sight):
+    signals = np.array([[0.9, 0.1], [0.2, 0.8]]) if sight == "noisy" else None
+    actions = {
+        "wait": Action(np.eye(2), [0, 0]),
+        "work": Action(np.eye(2), [1, 0], observation=signals),
+        "prepare": Action([[0, 1], [0, 1]], [0, 0]),
+        "big": Action(np.eye(2), [0, 100], cost=2),
+    }
+    arm = Arm.from_actions(actions, initial_belief=[1, 0], observed=sight == "observed")
+    with pytest.warns(UserWarning, match="never be taken"):
+        instance = Instance([arm], 1, 1, 6)
+    policies = ["myopic", "lagrangian", "optimal", *["lp-update"] * (sight != "noisy")]
+    values = [exact_value(instance, policy) for policy in policies]
+    values += [upper_bound(instance), long_horizon.stretched_bound(instance)]
+    values.append(compare(instance, ["myopic"], 10, rewards="controlled")["myopic"].mean)
+    assert values == pytest.approx([6] * len(values), abs=1e-3)
 
 
 def test_the_few_evaluations_of_a_large_instance_come_near_the_least_bound():

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from rmab_env import Action, Arm, InputError, Instance
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.cost_budget import TOO_MANY_CHOICES
+from rmab_env.simulation.knapsack import greedy_choices
 
 STAY = np.eye(2)
 
@@ -47,6 +48,15 @@ def feasible(budget, costs):
     return [row for row in rows if (spent(costs, row) <= budget.limit).all()]
 
 
+def greedy(budget, scores, weights=(1,)):
+    orders = np.arange(budget.arms)[None]
+    return greedy_choices(budget._menu, scores, np.array([weights], float), orders)[0]
+
+
+def totals(scores, chosen):
+    return np.take_along_axis(scores, chosen[..., None], axis=2).sum(axis=(1, 2))
+
+
 def fitting_upgrades(budget, costs, scores, row):
     left = budget.limit - spent(costs, row)
     return [
@@ -68,12 +78,12 @@ def test_every_feasible_choice_is_listed_once_and_can_be_scored(seed, resources)
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_one_resource_gives_the_plain_greedy_choice_within_one_gain_of_the_best(seed):
+def test_the_greedy_rule_follows_its_definition_and_is_within_one_gain_of_the_best(seed):
     budget, costs = drawn(seed, 6, 1)
     rows, arms = np.array(feasible(budget, costs)), np.arange(6)
     batch = np.random.default_rng(seed).normal(0.5, 1, (30, *budget.score_shape))
     batch[..., 0] = 0
-    for scores, chosen in zip(batch, budget.choose(batch), strict=True):
+    for scores, chosen in zip(batch, greedy(budget, batch), strict=True):
         row = [0] * 6
 
         def rate(upgrade, scores=scores, row=row):
@@ -104,7 +114,8 @@ def test_a_long_run_of_upgrades_that_do_not_fit_is_passed_over_in_order():
     order = np.random.default_rng(0).permutation(len(costs))
     budget = budget_with([[[costs[n]]] for n in order], [40])
     scores = np.array([[costs[n] * (100.0 - n) for n in order]])
-    assert budget.choose(scores)[0].tolist() == [int(costs[n] == 1) for n in order]
+    chosen = greedy(budget, np.stack([0 * scores, scores], axis=2))
+    assert chosen[0].tolist() == [int(costs[n] == 1) for n in order]
 
 
 def test_prices_that_are_adapted_come_near_the_linear_programme():
@@ -122,12 +133,54 @@ def test_prices_that_are_adapted_come_near_the_linear_programme():
 
 
 def test_weights_decide_which_resource_is_spared():
-    budget = budget_with([[[2, 1]], [[1, 2]]], [2, 2])
-    assert budget.choose(np.ones((1, 2)), weights=[1, 5]).tolist() == [[1, 0]]
-    assert budget.choose(np.ones((1, 2)), weights=[5, 1]).tolist() == [[0, 1]]
+    budget = budget_with([[[2, 1]], [[1, 2]]] * 50, [2, 2])  # too many arms to solve exactly
+    assert budget.choose(np.ones((1, 100)), weights=[1, 5]).argmax() == 0
+    assert budget.choose(np.ones((1, 100)), weights=[5, 1]).argmax() == 1
 
 
-def test_two_actions_rank_by_score_over_cost_and_pass_over_what_does_not_fit():
+@pytest.mark.parametrize(("seed", "resources"), list(itertools.product(range(6), (1, 2, 3))))
+def test_a_small_knapsack_gets_the_best_choice(seed, resources):
+    rng = np.random.default_rng(seed)
+    costs = [rng.random((rng.integers(1, 4), resources)).round(1 + seed) for _ in range(7)]
+    budget = budget_with(costs, rng.uniform(0.8, 2.5, resources).tolist())
+    rows = np.array(feasible(budget, [np.vstack([[0] * resources, each]) for each in costs]))
+    batch = rng.normal(0.5, 1, (40, *budget.score_shape))
+    best = batch[:, np.arange(7), rows].sum(axis=2).max(axis=1)
+    for unit, stream in (1, None), (1e-60, lambda: rng), (1e60, None):
+        chosen = budget.checked(budget.choose(unit * batch, stream), 40)
+        assert totals(batch, chosen) == pytest.approx(best, abs=1e-9)
+
+
+@pytest.mark.parametrize("huge", [1e20, np.inf])
+@pytest.mark.parametrize("idle_arms", [0, 100])
+def test_a_huge_score_does_not_hide_the_best_use_of_the_rest(huge, idle_arms):
+    budget = budget_with([[[0.1]], [[10]], [[5]], *[[[1]]] * idle_arms], [15])
+    scores = np.array([[0.2, 10, huge, *[0] * idle_arms]])
+    assert np.flatnonzero(budget.choose(scores)).tolist() == [1, 2]
+
+
+def test_ties_between_choices_that_beat_the_greedy_one_are_broken_evenly():
+    budget, rng = budget_with([[[0.1]], *[[[10]]] * 3], [10]), np.random.default_rng(0)
+    scores = np.tile([0.2, 10, 10, 10], (3000, 1))
+    assert budget.choose(scores[:1]).tolist() == [[0, 1, 0, 0]]
+    shares = budget.choose(scores, lambda: rng).mean(axis=0)
+    assert shares == pytest.approx([0, 1 / 3, 1 / 3, 1 / 3], abs=0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_knapsack_of_one_resource_is_near_the_best(seed):
+    rng = np.random.default_rng(seed)
+    costs = np.append(rng.integers(1, 3, 4), rng.integers(30, 101, 96))
+    budget = budget_with(costs[:, None, None], [100])
+    gains = costs * rng.uniform(0.9, 1, (20, 100)) * np.where(costs < 3, 2, 1)
+    best = np.zeros((20, 101))  # by what may be spent
+    for cost, gain in zip(costs, gains.T, strict=True):
+        best[:, cost:] = np.maximum(best[:, cost:], best[:, :-cost] + gain[:, None])
+    earned = (gains * budget.checked(budget.choose(gains), 20)).sum(axis=1)
+    assert (earned >= 0.85 * best[:, -1]).all()
+
+
+def test_two_actions_need_only_a_score_for_each_arm():
     budget = budget_with([[[cost]] for cost in (4, 2, 3, 1, 1)], [6.5])
     scores = budget.checked_scores([[6, 5, 6, 0.1, 0]], 1)
     assert budget.choose(scores).tolist() == [[0, 1, 1, 1, 0]]
