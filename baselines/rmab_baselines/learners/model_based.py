@@ -2,6 +2,10 @@
 
 They plan again after the square root of twice the slots played. An arm unseen for longer than 30
 slots counts as 30.
+
+If hidden arms pay while they rest, a wrong estimate confirms itself: an arm that is always
+activated never shows how it rests, and a neglected one shows nothing. The learners then play some
+spells at random, and fewer as time passes.
 """
 
 from __future__ import annotations
@@ -24,6 +28,7 @@ from rmab_policies import Whittle
 
 _MAX_AGE = 30
 _CANDIDATES = 32
+_SPELL, _EXPLORING = 25, 20  # in slots, and in activations of each arm
 
 
 class ModelLearner(Learner):
@@ -44,12 +49,18 @@ class ModelLearner(Learner):
         self.evidence, self.played = Evidence(task), 0
         self._plan_at, self._arms = 0.0, np.arange(task.arms)
         self._ages = min(task.horizon, _MAX_AGE)
+        self._explores, self._in_spell = task.passive_reward[~task.observed].any(), False
 
     @abstractmethod
     def models(self) -> list[Floats]:
         """Models shaped like `evidence.estimate`. An arm's score is its highest index in any."""
 
     def scores(self, history: History) -> Floats:
+        if self._explores and self.played % _SPELL == 0:
+            visits = self.played * self.task.budget / self.task.arms
+            self._in_spell = self.rng.random() ** 2 * visits <= _EXPLORING
+        if self._in_spell:
+            return self.rng.random(self.task.arms)
         if self.played >= self._plan_at:
             self._plan_at = self.played + math.sqrt(2 * self.played)
             self.evidence.refit()
@@ -189,9 +200,10 @@ class Optimistic(ModelLearner):
 
     Args:
         task, rng: As in `Learner`.
-        radius: Multiplies how far a row leans, which is Hoeffding's radius by default.
+        radius: Multiplies how far a row leans, which at 1 is Hoeffding's radius.
         doubt_resting: Also try passive rows that lean toward the worst state, and take the higher
-            index. That finds arms that need care, but can keep an arm from ever resting.
+            index. By default only for hidden arms, whose passive rows are learnt by activating
+            them. An observed arm's are learnt by resting it, which the doubt would prevent.
         **settings: `max_discount`, the highest discount at which indices are taken.
 
     Raises:
@@ -201,19 +213,21 @@ class Optimistic(ModelLearner):
     ['optimistic']
     """
 
-    name, radius, doubt_resting = "optimistic", 1.0, True
+    name = "optimistic"
 
     def __init__(
         self,
         task: Task,
         rng: np.random.Generator,
-        radius: float = radius,
-        doubt_resting: bool = doubt_resting,
+        radius: float = 0.3,
+        doubt_resting: bool | None = None,
         **settings: float,
     ) -> None:
         super().__init__(task, rng, **settings)
         self.radius = checks.positive_number("radius", radius)
-        self.doubt_resting = checks.flag("doubt_resting", doubt_resting)
+        self.doubt_resting = (
+            None if doubt_resting is None else checks.flag("doubt_resting", doubt_resting)
+        )
 
     def models(self) -> list[Floats]:
         evidence, task = self.evidence, self.task
@@ -226,8 +240,9 @@ class Optimistic(ModelLearner):
         hoeffding = np.sqrt(math.log(self.played + 2) / (2 * evidence.support() + 1e-9))
         lean = (self.radius * hoeffding).clip(max=0.9)
         rosy = (1 - lean) * evidence.estimate + lean * best
-        if evidence.tied.all() or not self.doubt_resting:
+        doubts = ~task.observed if self.doubt_resting is None else self.doubt_resting
+        if not (doubted := doubts & ~evidence.tied).any():
             return [rosy]
         bleak = (1 - lean) * evidence.estimate + lean * worst
         passive_rows = np.arange(rosy.shape[1]) < paid.shape[1]
-        return [rosy, np.where(passive_rows[:, None] & ~evidence.tied[:, None, None], bleak, rosy)]
+        return [rosy, np.where(passive_rows[:, None] & doubted[:, None, None], bleak, rosy)]

@@ -214,6 +214,18 @@ def test_the_command_and_a_resumed_sweep_give_the_same_regret(rmab, folder):
         assert (swept["regret"], swept["margin"]) == pytest.approx((row["regret"], row["margin"]))
 
 
+def test_optimistic_keeps_up_with_thompson_where_resting_pays():
+    learned = regret("conveyor:arms=10", ["thompson", "optimistic"], runs=2, episodes=20)
+    assert learned["optimistic"].reward_per_slot > learned["thompson"].reward_per_slot / 2
+
+
+@pytest.mark.parametrize("name", LEARNERS[:3])
+def test_hidden_arms_that_decay_are_not_abandoned(name):
+    instance = load_instance("maintenance", arms=10, horizon=100)
+    at_random = exact_value(instance.replace(discount=1), "random") / 100
+    assert regret(instance, [name], runs=2, episodes=60)[name].reward_per_slot > at_random
+
+
 @pytest.mark.parametrize(
     ("name", "setting", "good", "bad"),
     [
@@ -229,7 +241,7 @@ def test_the_command_and_a_resumed_sweep_give_the_same_regret(rmab, folder):
 def test_a_setting_changes_the_play_and_is_checked(name, setting, good, bad):
     def played(**settings):
         learner = functools.partial(learner_factory(name), **settings)
-        return regret("adherence:arms=4", {name: learner}, runs=2, episodes=4)[name].mean
+        return regret("adherence:arms=4", {name: learner}, runs=2, episodes=20)[name].mean
 
     assert played(**{setting: good}) != played()
     with pytest.raises(InputError, match=setting):
