@@ -29,8 +29,8 @@ def try_large_first(
 ) -> None:
     """Improve the choices that the greedy rule made at these weights, with these cut-offs."""
     charges = np.where((menu.costs <= menu.capacity).all(axis=2), menu.costs @ weights, np.inf)
-    doubtful = np.empty(len(scores), bool)
-    _find_doubtful(menu, scores, charges, menu.capacity @ weights, cutoffs, chosen, doubtful)
+    doubtful, budget = np.empty(len(scores), bool), float(menu.capacity @ weights)
+    _find_doubtful(menu, scores, charges, budget, cutoffs, chosen, doubtful)
     if not doubtful.any():
         return
     scores, best = scores[doubtful], chosen[doubtful]

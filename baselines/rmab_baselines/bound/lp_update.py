@@ -37,7 +37,7 @@ from rmab_policies import Policy
 MAX_VARIABLES = 50_000
 
 _SOLVER_ERROR = 1e-6  # in arms
-_LARGE_LOSS = 1e4  # in the relaxation's scale; the solver gets the logarithm of a far larger one
+_LARGE_LOSS = 1e4  # in ordinary rewards; the solver gets the logarithm of a far larger one
 _ROUNDING_LOSS = 0.01  # the share of the gain that a plan may give up, on the arms where it differs
 _STEPS_PER_CALL, _STEPS_PER_VARIABLE = 1.5e5, 1e3  # the solver's time, in arm steps
 
@@ -78,10 +78,10 @@ class LPUpdate(Policy):
         self.effort = (_STEPS_PER_CALL + _STEPS_PER_VARIABLE * variables) / len(instance.arms)
         # Both are by node and action, flattened, as are each slot's variables.
         edges = graph.successors
-        self._moves, self._rewards = edges.matrix(), edges.rewards.ravel() / relaxation.scale
+        self._moves, self._rewards = edges.matrix(), edges.rewards.ravel() / instance.ordinary_range
         self._playable = graph.playable.repeat(np.diff(graph.bounds), axis=0)
         self._prices, self._choices = default_prices(relaxation)[1], listed_choices(graph)
-        self._scaled_prices = self._prices.reshape(instance.horizon, -1) / relaxation.scale
+        self._scaled_prices = self._prices.reshape(instance.horizon, -1) / instance.ordinary_range
         self._values = np.zeros((instance.horizon + 1, graph.size))
         for time in reversed(range(instance.horizon)):
             self._values[time] = self._priced_worth(time).max(axis=1)
@@ -155,8 +155,8 @@ class LPUpdate(Policy):
         """
         slots = np.arange(time, min(time + self.lookahead, self.instance.horizon))
         weights = self.instance.discount ** (slots - time)[:, None]
-        shortfalls = [(self._values[t, :, None] - self._priced_worth(t)).ravel() for t in slots]
-        losses = (weights * shortfalls).ravel()
+        worths = np.array([self._priced_worth(slot) for slot in slots.tolist()])
+        losses = (weights[..., None] * (self._values[slots, :, None] - worths)).ravel()
         nodes, actions, resources = (costs := self._costs / self._units).shape
         present = sparse.kron(sparse.eye(len(slots) * nodes), np.ones((1, actions)), "csr")
         arriving = sparse.kron(sparse.eye(len(slots), k=-1), self._moves.T, "csr")

@@ -69,3 +69,36 @@ def test_the_command_plays_few_episodes_of_it_by_default(rmab):
 def test_a_budget_for_every_arm_activates_them_all():
     results = compare("age-of-information:arms=10,budget=10", ["lp-update", "random"], 2)
     assert results["lp-update"].samples.tolist() == results["random"].samples.tolist()
+
+
+def with_rewards(changed, costs, observed):
+    """Three arms whose last state is reached only by activating an arm in its first."""
+    rng = np.random.default_rng(0)
+    moves, rewards = np.zeros((3, 2, 4, 4)), rng.random((3, 2, 4))
+    moves[..., :3] = rng.dirichlet(np.ones(3), (3, 2, 4))
+    moves[0, 1, 0] = [0, 0, 0, 1]
+    settings = {"initial_belief": [0.3, 0.3, 0.4, 0], "budget": 2, "discount": 1, "horizon": 4}
+    return Instance.from_action_arrays(
+        moves, changed(rewards), costs, observed=observed, **settings
+    )
+
+
+@pytest.mark.parametrize("observed", [True, False])
+@pytest.mark.parametrize("costs", [None, [[0, 1], [0, 0.7], [0, 1.2]]])
+@pytest.mark.parametrize("policy", ["lp-update", "lagrangian", "myopic"])
+def test_offsets_units_and_unpaid_penalties_change_nothing(policy, costs, observed):
+    def value(changed):
+        return exact_value(with_rewards(changed, costs, observed), policy)
+
+    def penalised(size):
+        def changed(rewards):
+            rewards[0, 1, 0] = -size
+            return rewards
+
+        return value(changed)
+
+    plain = pytest.approx(value(lambda rewards: rewards), rel=1e-3)
+    assert value(lambda rewards: rewards + 1e8) - 12e8 == plain
+    assert value(lambda rewards: rewards * 1e-60) * 1e60 == plain
+    assert value(lambda rewards: rewards * 1e60) / 1e60 == plain
+    assert [penalised(1e9), penalised(1e20)] == pytest.approx([penalised(1e3)] * 2, rel=1e-3)
