@@ -4,7 +4,6 @@ The rows of `transition` set the order of the states. Labels are compared as tex
 """
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -125,10 +124,10 @@ class StateOrder:
         elif (order := same_states(columns, rows)) is not None:
             array = array[:, order]
         elif not _say_nothing(columns):
-            both = f"{field} has rows {shown(list(rows))} and columns {shown(list(columns))}"
-            if set(rows) & set(columns):
-                raise InputError(f"{both}; give both the same labels, each once")
-            warnings.warn(f"{both}, so its columns were read by position", stacklevel=5)
+            raise InputError(
+                f"{field} has rows {shown(list(rows))} and columns {shown(list(columns))}; give "
+                "both the same labels, each once, or use .to_numpy() to go by position"
+            )
         places = self._places(field, rows)
         return np.ascontiguousarray(array[np.ix_(places, places)])
 
@@ -168,13 +167,12 @@ def _holds_labels(rows: Sequence[object]) -> bool:
 
 
 def ordered_beliefs(field: str, value: object, array: Floats, states: Labels | None) -> Floats:
-    """Beliefs in the order of the states. Labels that cannot be checked get a warning."""
+    """Beliefs in the order of the states. Labels that cannot be checked are refused."""
     order = StateOrder(states)
     array = order.vectors(field, value, array)
     if order.states != states:
-        warnings.warn(
-            f"{field} was read by position, in the order {shown(list(order.states or ()))}; "
-            "if that is the order of the arm's states, pass .to_numpy()",
-            stacklevel=5,
+        raise InputError(
+            f"{field} has the labels {shown(list(order.states or ()))}, but the arm's states have "
+            "no names; give it state_names, or use .to_numpy() to go by position"
         )
     return array

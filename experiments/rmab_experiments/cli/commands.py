@@ -38,6 +38,7 @@ for command in (fit, plan, reproduce, sweep):
 
 @rmab.command()
 @shared.policy_option
+@shared.trust_option
 @click.option("--episodes", type=int, help="Episodes per policy.  [default: 10000, fewer if large]")
 @shared.seed_option
 @shared.rewards_option(None, "  [default: controlled, unless too large]")
@@ -262,6 +263,7 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
 )
 @option("--resample", "Draw new arms of the family for every episode.", is_flag=True)
 @shared.reference_option
+@shared.trust_option
 @shared.seed_option
 @shared.one_instance
 @shared.output_options()

@@ -92,6 +92,13 @@ def _cost(context: click.Context, option: click.Parameter, text: str | None) -> 
     return budget(context, option, text, each=is_list)
 
 
+def _trust(context: click.Context, _: click.Parameter, trust: bool) -> None:
+    if trust:
+        from rmab_experiments.evaluate.registry import trusting
+
+        context.with_resource(trusting(True))
+
+
 by_state = functools.partial(budget, each=True)
 budget_option = functools.partial(option, "--budget", metavar="N|NAME=N,...", callback=budget)
 _by_state_option = functools.partial(option, metavar="R0,R1,...", callback=by_state)
@@ -149,6 +156,13 @@ learner_option = names_option(
 )
 reference_option = option(
     "--reference", "Policy that regret is measured against.", default="whittle", metavar="POLICY"
+)
+trust_option = option(
+    "--trust",
+    "Let a saved agent that rmab train did not write be unpickled, which can run any code.",
+    is_flag=True,
+    expose_value=False,
+    callback=_trust,
 )
 runner_options = _together(
     option("--workers", "Number of worker processes.  [default: one per core]", type=int),

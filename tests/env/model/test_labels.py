@@ -73,17 +73,17 @@ def test_labels_that_disagree_are_refused(pd):
             Arm(*fields)
 
 
-def test_unrelated_rows_and_columns_are_read_by_position_aloud(pd):
-    with pytest.warns(UserWarning, match="by position"):
-        assert Arm(pd.DataFrame(P, UP_DOWN, ["a", "b"]), [0, 1]) == Arm(P, [0, 1])
+def test_unrelated_rows_and_columns_are_refused(pd):
+    with pytest.raises(InputError, match="by position"):
+        Arm(pd.DataFrame(P, UP_DOWN, ["a", "b"]), [0, 1])
 
 
-def test_labelled_beliefs_are_aligned_or_read_by_position_aloud(pd):
+def test_labelled_beliefs_are_aligned_or_refused(pd):
     belief = pd.Series([0.25, 0.75], DOWN_UP)
     for beliefs in (belief, [belief], [[belief]], belief.to_frame().T):
         aligned = checks.belief_array("belief", beliefs, 2, ("up", "down"))
         assert aligned.ravel().tolist() == [0.75, 0.25]
-    with pytest.warns(UserWarning, match="by position"):
+    with pytest.raises(InputError, match="by position"):
         checks.belief_array("belief", belief, 2)
 
 
