@@ -53,6 +53,8 @@ class BeliefGraph(Graph):
     """
 
     def __init__(self, instance: Instance, merge: float = 2e-15) -> None:
+        # Beside a huge penalty, even a tiny difference of beliefs is worth something.
+        merge *= instance.ordinary_range / instance.reward_range
         if (instance.kinds.sights != HIDDEN).any():
             raise InputError("this needs the paper's model, with no noisy or observed arm")
         self.instance, self.kind_of = instance, instance.kind_of

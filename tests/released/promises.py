@@ -16,7 +16,7 @@ import numpy as np
 
 import rmab_env
 from rmab_env import Arm, load_instance
-from rmab_experiments import compare, plan
+from rmab_experiments import compare, make_policy, plan
 from rmab_experiments.cli import run
 
 STORED = Path(__file__).parent.resolve() / "stored"
@@ -119,8 +119,18 @@ def planned(fit):
     return {"now": week.now, "arms": known}
 
 
-def agent_score(name):
-    return compare(AGENTS[name], {"agent": STORED / name}, 40, 3)["agent"].mean
+def agent_scores(name):
+    """What it asks for in an episode of random play. Fitting that to a budget is not its work."""
+    env, policy = (
+        gymnasium.make(ID, instance=AGENTS[name]),
+        make_policy(STORED / name, AGENTS[name]),
+    )
+    env.reset(seed=3)
+    player, scores = make_policy("random", AGENTS[name]), []
+    for _ in range(env.unwrapped.instance.horizon):
+        scores.append(np.asarray(policy.scores(env.unwrapped.view()), float))
+        env.step(player.act(env))
+    return scores
 
 
 def report_of(line, out):

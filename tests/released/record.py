@@ -119,7 +119,7 @@ def main():
     everything = [*files, *(f"{stem}.csv" for stem in stems), *FITS, *pickles]
     write_answers("instances", lambda name: promises.contents(promises.opened(name)), everything)
     write_answers("plans", promises.planned, FITS)
-    write_answers("agents", promises.agent_score, AGENTS)
+    write_answers("agents", promises.agent_scores, AGENTS)
     write_answers("arms", promises.seeded_arms, [*rmab_env.instance_names(), "random_instance"])
     write_answers("returns", promises.seeded_returns, [*files, "0.3.0/many-named.pickle.gz"])
     played = [f"{kind} {name}" for kind in ("single", "vector", "parallel") for name in files[:5]]

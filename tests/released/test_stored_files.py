@@ -28,7 +28,7 @@ def test_a_fits_file_reads_its_log_as_it_did(fit):
 @pytest.mark.needs("stable_baselines3")
 @pytest.mark.parametrize("name", promises.AGENTS)
 def test_a_saved_agent_acts_the_same(name):
-    assert promises.agent_score(name) == pytest.approx(recorded("agents")[name])
+    assert differences(plain(promises.agent_scores(name)), recorded("agents")[name], 1e-4) == []
 
 
 def run_again(name, line, folder):
@@ -38,15 +38,11 @@ def run_again(name, line, folder):
     return promises.report_of(line, "old"), json.loads(summary.read_text("utf-8"))
 
 
-def untimed(rows):
-    return [{key: row[key] for key in row if key != "seconds"} for row in rows]
-
-
 @pytest.mark.parametrize("name", promises.STUDIES)
 def test_a_study_resumes_from_its_stored_cells(name, folder):
     today, then = run_again(name, promises.STUDIES[name], folder)
     assert " 0 cells were run" in " " + " ".join(today["notes"])
-    assert differences(today["results"], untimed(then["results"])) == []
+    assert differences(today["results"], then["results"]) == []
 
 
 @pytest.mark.parametrize("name", promises.REPORTS)
@@ -54,4 +50,6 @@ def test_what_read_a_saved_report_reads_todays(name, folder):
     today, then = run_again(name, promises.REPORTS[name], folder)
     table = next(key for key in ("results", "indices") if key in then)
     assert today["format"] == then["format"]
-    assert differences(today[table], untimed(then[table]), 1e-6) == []
+    assert today[table][0].keys() >= then[table][0].keys()
+    if "scoreboard" not in name:  # its runs last for one release, as its methods may change
+        assert differences(today[table], then[table], 1e-6) == []

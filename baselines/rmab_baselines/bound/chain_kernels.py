@@ -52,7 +52,7 @@ class ChainSolver:
     def __init__(self, graph: BeliefGraph, scale: float) -> None:
         count, kinds = len(graph.chains), graph.instance.kinds
         nodes = graph.chains, graph.bounds, graph.counts.astype(float), graph.beliefs(0, count)
-        self._arms = _ChainArms(*nodes, kinds.rewards / scale, graph.costs, kinds.states)
+        self._arms = _ChainArms(*nodes, _playable_rewards(graph) / scale, graph.costs, kinds.states)
         self._action_counts = kinds.action_counts if kinds.rewards.shape[1] > 2 else None
         self._widest, cells = int(np.diff(graph.bounds).max()), graph.size * graph.instance.horizon
         self.groups = spans(count, count * _CELLS_PER_CALL / cells)
@@ -67,6 +67,14 @@ class ChainSolver:
         plain = tuple(self._arms), tuple(pricing), scratch  # which Numba accepts sooner
         value = _solve(plain, self._action_counts, kinds.start, kinds.stop, leads, used)
         return Solved(value, used, leads, None)
+
+
+def _playable_rewards(graph: BeliefGraph) -> Floats:
+    """The rewards, but an action that no slot affords loses more than any episode can gain."""
+    instance, playable = graph.instance, graph.playable[..., None]
+    kept = np.where(playable, instance.kinds.rewards, instance.kinds.rewards[:, :1])
+    never = kept.min() - instance.horizon * np.ptp(kept) - instance.reward_range
+    return np.where(playable, kept, never)
 
 
 @inlined

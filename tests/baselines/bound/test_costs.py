@@ -129,7 +129,7 @@ def test_the_published_knapsack_is_played_optimally(policy):
     assert exact_value("knapsack", policy) == pytest.approx(49)
 
 
-@pytest.mark.parametrize("sight", ["observed", "noisy"])
+@pytest.mark.parametrize("sight", ["observed", "noisy", "hidden"])
 def test_an_unaffordable_action_is_not_planned_for(sight):
     signals = np.array([[0.9, 0.1], [0.2, 0.8]]) if sight == "noisy" else None
     actions = {

@@ -135,3 +135,11 @@ def test_machines_that_must_not_be_mended_when_new(size):
         assert exact_value(machines(size, 4), policy) == pytest.approx(mild, rel=1e-4), policy
     long = stretched_bound(machines(100, 1_500), 50)
     assert stretched_bound(machines(size, 1_500), 50) == pytest.approx(long, rel=1e-3)
+
+
+def test_a_fading_risk_of_a_huge_penalty_is_followed_until_it_is_harmless():
+    # In slot 10 the risk is 1e-20, so a first look breaks even. Then 19 slots are safe.
+    arm = Arm([[0.01, 0.99], [0, 1]], [-1e20, 1], [1, 0])
+    instance = Instance([arm], 1, 1, 30, at_most=True)
+    assert optimal_value(instance) == pytest.approx(19)
+    assert upper_bound(instance) == pytest.approx(19, rel=1e-3)

@@ -12,6 +12,7 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 from rmab_baselines import upper_bound
+from rmab_baselines.rl.saved import load_agent
 from rmab_baselines.rl.sb3 import BatchedVecEnv
 from rmab_baselines.rl.shared_learning import Prices
 from rmab_env import Action, Arm, InputError, Instance
@@ -87,14 +88,15 @@ def test_the_shared_agent_learns_and_its_file_serves_more_arms(shared, tmp_path)
         make_policy(saved, machines(hours=6))
 
 
-def test_the_shared_agent_weighs_resources_by_its_saved_prices(shared, tmp_path):
-    # The hours allow a repair or two polishes, and the repair is better unless parts are dear.
+def test_the_shared_agent_keeps_its_prices_and_spends_on_the_best_that_fits(shared, tmp_path):
+    # The hours allow a repair or two polishes, and the repair gains more at any prices.
     instance = machines()
-    for prices, repairs in [([1, 0], 1), ([0, 1], 0)]:
+    for prices in ([1, 0], [0, 1]):
         dataclasses.replace(shared.agent, prices=prices).save(tmp_path / "agent.zip")
+        assert list(load_agent(tmp_path / "agent.zip").prices) == prices
         policy = make_policy(tmp_path / "agent.zip", instance)
         policy.scores = lambda view: [[[0, -1, 5], [0, 1, -1], [0, 1, 0]]]
-        assert (policy.choose(initial_view(instance)) == 2).sum() == repairs
+        assert policy.choose(initial_view(instance)).tolist() == [[2, 0, 0]]
     dataclasses.replace(shared.agent, prices=[1]).save(tmp_path / "agent.zip")
     with pytest.raises(InputError, match="one finite price for each resource"):
         make_policy(tmp_path / "agent.zip", instance)
