@@ -32,6 +32,7 @@ class Losses:
         self._graph = graph = relaxation.graph
         self._scale = relaxation.scale
         self._budget, self._interpolated = budget_of(instance), interpolated_arms(instance)
+        self._may_save = instance.at_most or instance.has_costs
         self._prices = default_prices(relaxation)[1]
         values = np.zeros((instance.horizon + 1, graph.size)) if len(self._interpolated) else None
         self.dual, self._advantages = relaxation.advantages(self._prices, np.float32, values)
@@ -42,10 +43,12 @@ class Losses:
             self.dual -= float(firsts[graph.kind_of[self._interpolated]].sum())
             self._costs = graph.costs[graph.kind_of[self._interpolated]]
 
-    def of(self, view: View, chosen: Ints) -> Floats:
-        """(episodes,) what these choices lose in this slot."""
-        actions, prices = self._budget.actions(chosen), np.atleast_1d(self._prices[view.time])
-        lost = (self._budget.limit - self._budget.used(chosen)) @ prices
+    def of(self, view: View, chosen: Ints, actions: Ints | None = None) -> Floats:
+        """(episodes,) what these choices lose in this slot. Give their `actions` if at hand."""
+        actions = self._budget.actions(chosen) if actions is None else actions
+        prices, lost = np.atleast_1d(self._prices[view.time]), np.zeros(len(chosen))
+        if self._may_save:
+            lost += (self._budget.limit - self._budget.used(chosen)) @ prices
         if len(self._interpolated) < actions.shape[1]:
             lost += self._scale * self._at_nodes(view, actions)
         if self._values is not None:
@@ -58,7 +61,8 @@ class Losses:
     def _at_nodes(self, view: View, actions: Ints) -> Floats:
         tables = [self._graph.look_up(table, view).T for table in self._advantages[view.time]]
         gains = np.ascontiguousarray(tables if len(tables) > 1 else tables[0][None], float)
-        gains[:, self._interpolated] = 0.0
+        if self._values is not None:
+            gains[:, self._interpolated] = 0.0
         lost = np.zeros(len(view))
         _add_losses(gains, np.ascontiguousarray(actions.T, np.int8), lost)
         return lost

@@ -93,7 +93,7 @@ class Comparison(ByName[PolicyResult]):
         own, other = self[first].counts, self[second].counts
         if own is None or other is None or first == second:
             return super().difference(first, second)
-        return sharpest(own - other, self.instance.reward_range, paired=True)
+        return sharpest(self.instance, own, other)
 
     def rows(self) -> list[Row]:
         """A row for each policy, as in `pandas.DataFrame(results.rows())`."""
@@ -232,6 +232,7 @@ class _Trial(NamedTuple):
         means, squares = np.empty((2, instance.horizon))
         memory, budget = policy.new_memory(episodes), budget_of(instance)
         used = np.zeros((episodes, len(instance.resources)))
+        actions = np.zeros((len(instance.arms), episodes), np.int8)
         all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
 
         def choose(view: View) -> Ints:
@@ -239,9 +240,10 @@ class _Trial(NamedTuple):
             if number == 0:
                 replay.note(view, chosen)
             if losses:
-                lost[:] += instance.discount**view.time * losses.of(view, chosen)
-            if losses and not all_seen:
-                sampled[:] += instance.discount**view.time * simulator.payout(chosen)
+                budget.write_actions(chosen, actions)
+                lost[:] += instance.discount**view.time * losses.of(view, chosen, actions.T)
+                if not all_seen:
+                    simulator.add_payouts(actions, sampled)
             return chosen
 
         for time, chosen in play(simulator, choose, instance.horizon, own):
@@ -269,7 +271,7 @@ def _simulate(trial: _Trial, episodes: int) -> PolicyResult:
         report(f"episode {part.stop:,}", part.stop / episodes)
     replay.check()
     counts = returns if trial.losses else None
-    found = sharpest(returns, instance.reward_range) if trial.losses else Estimate.of(returns[0])
+    found = sharpest(instance, returns) if trial.losses else Estimate.of(returns[0])
     use = _use_by_resource(instance, np.vstack(used)) if used else None
     prices = None
     if instance.has_costs and isinstance(policy, Lagrangian):

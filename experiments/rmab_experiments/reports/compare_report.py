@@ -36,8 +36,8 @@ _METHODS = {
     "sampled": "Rewards are sampled from the hidden states.",
     "expected": "Rewards are expected ones under the beliefs: the mean is the same as that of "
     "sampled rewards, and the error is smaller.",
-    "controlled": "Rewards are controlled: each episode counts the upper bound minus what its "
-    "choices lost against it. The mean is that of sampled rewards, with a far smaller error.",
+    "controlled": "Rewards are controlled: each mean and each difference is the sharpest of three "
+    "estimates, from sampled rewards, expected rewards and losses against the upper bound.",
 }
 _PRICE_NOTE = (
     "A price is the rate at which the upper bound grows with one slot's limit, in that slot's "

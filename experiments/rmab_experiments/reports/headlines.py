@@ -69,7 +69,10 @@ def _beside(own: Row, other: Row, difference: Difference | None) -> str:
     lead, rival = sign * (own[what] - other[what]), other[who]
     if abs(lead) <= _ROUNDING * abs(own[what]):
         return f"It ties with {rival}."
-    margin = difference(own[who], rival).margin if difference else 0.0
+    margin = 0.0
+    if difference:  # a paired estimate can be sharper than the difference of two means
+        paired = difference(own[who], rival)
+        lead, margin = sign * paired.mean if math.isfinite(paired.mean) else lead, paired.margin
     text = f"It {'leads' if lead > 0 else 'trails'} {rival} by {_amount(abs(lead), margin, '.4g')}"
     if math.isnan(margin):
         return f"{text}, but the error of that difference is unknown."

@@ -43,9 +43,9 @@ def alternating():
     return Instance([Arm([[0.01, 0.99], [0.99, 0.01]], [0, 1])] * 2, 1, 1, 2)
 
 
-def coverage(counts, truth, rare_size, episodes, paired=False):
-    parts = np.split(counts, counts.shape[1] // episodes, axis=1)
-    intervals = [sharpest(part, rare_size, paired=paired).interval for part in parts]
+def coverage(instance, truth, episodes, *counts):
+    parts = (np.split(each, each.shape[1] // episodes, axis=1) for each in counts)
+    intervals = [sharpest(instance, *part).interval for part in zip(*parts, strict=True)]
     return np.mean([low <= truth <= high for low, high in intervals])
 
 
@@ -56,16 +56,16 @@ def coverage(counts, truth, rare_size, episodes, paired=False):
         ("six-arm", "random"),
         ("six-arm-separation", "one-step"),
         (machines(1e4), "whittle"),
+        ("conveyor:arms=4,horizon=8", "lagrangian"),  # hardly any episode is paid
     ],
 )
 @pytest.mark.parametrize("episodes", [30, 1_000])
 def test_intervals_cover_the_truth(instance, policy, episodes):
     results = compare(instance, [policy, "myopic"], 300 * episodes, rewards="controlled")
     own, other = (each.counts for each in results.values())
-    truth, rare_size = exact_value(instance, policy), results.instance.reward_range
-    assert coverage(own, truth, rare_size, episodes) >= 0.93
-    lead = truth - exact_value(instance, "myopic")
-    assert coverage(own - other, lead, rare_size, episodes, paired=True) >= 0.93
+    truth, rival = exact_value(instance, policy), exact_value(instance, "myopic")
+    assert coverage(results.instance, truth, episodes, own) >= 0.93
+    assert coverage(results.instance, truth - rival, episodes, own, other) >= 0.93
 
 
 @pytest.mark.parametrize("instance", [machines(1e4), alternating(), "conveyor", "six-arm"])
@@ -77,10 +77,23 @@ def test_no_interval_is_much_wider_than_the_plain_one(instance, episodes):
     )
     for name in policies:
         assert own[name].counts[2] == pytest.approx(plain[name].samples)
-        assert own[name].margin <= 1.25 * plain[name].margin + 1e-9
-        paired = plain.difference(name, "myopic")
-        if paired.samples.any():
-            assert own.difference(name, "myopic").margin <= 1.25 * paired.margin + 1e-9
+        pairs = [
+            [x[name] for x in (own, plain)],
+            [x.difference(name, "myopic") for x in (own, plain)],
+        ]
+        for ours, theirs in pairs:
+            if np.ptp(theirs.samples) > 1e-9:
+                assert ours.margin <= 1.25 * theirs.margin + 1e-9
+
+
+def test_an_unused_penalty_does_not_part_two_equal_policies():
+    results = compare(machines(1e4), ["whittle", "whittle"], 2_000, rewards="controlled")
+    assert 0 < results.difference(*results).margin < results["whittle"].margin < 0.1
+
+
+def test_an_instance_without_chance_has_no_margin():
+    result = controlled(Instance([Arm([[1]], [x]) for x in (1, 3)], 1, 1, 4), "myopic", 10)
+    assert (result.mean, result.margin) == (12, 0)
 
 
 def test_a_disaster_that_no_episode_met_is_counted():
