@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rmab_env.estimation.drift import ADJUSTED
 from rmab_env.estimation.em import Peak, highest
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.model.log import UNSEEN
@@ -56,5 +57,7 @@ def cautions(problem: FitProblem, states: tuple[str, ...], peaks: list[Peak]) ->
                 "The intervals describe only the fit that is shown."
             )
             break
+    if problem.timeline is not None:
+        yield ADJUSTED
     if problem.action_effect:
         yield CAUSAL

@@ -6,7 +6,7 @@ import operator
 import numpy as np
 from scipy.special import stdtrit
 
-from rmab_env.estimation.population import Posterior
+from rmab_env.estimation.population import REFITS, Posterior
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats
@@ -35,7 +35,11 @@ def effects(posterior: Posterior, states: tuple[str, ...], rewards: Floats) -> l
 
     refits, found = range(1, len(posterior.fits)), averages(posterior.estimate())
     errors = np.array(list(thread_map(drawn, refits))) - found
-    reach = stdtrit(len(refits), 0.975) * np.sqrt(np.square(errors).mean(axis=0))
+    freedom, variances = len(refits), np.square(errors).mean(axis=0)
+    if len(posterior.fits[0].traits.loadings):  # refits reweigh whole arms, which may be few
+        arms = len(log.arms)
+        freedom, variances = min(freedom, arms - 1), variances * arms / (arms - 1)
+    reach = stdtrit(freedom, 0.975) * np.sqrt(variances)
     places = [(EVERY, EVERY), *itertools.product(log.groups, states)]
     labels = [(action, *place) for action in log.actions[ACTIVE:] for place in places]
     numbers = np.column_stack([found, found - reach, found + reach]).tolist()
@@ -46,18 +50,18 @@ def effects(posterior: Posterior, states: tuple[str, ...], rewards: Floats) -> l
     ]
 
 
-def verdicts(rows: list[Row], refits: int) -> list[str]:
+def verdicts(rows: list[Row]) -> list[str]:
     """Each action's effects in a sentence."""
     by_action = itertools.groupby(rows, operator.itemgetter("action"))
     return [
-        _verdict("acting" if name == TWO_ACTIONS[ACTIVE] else shown(name), list(own), refits)
+        _verdict("acting" if name == TWO_ACTIONS[ACTIVE] else shown(name), list(own))
         for name, own in by_action
     ]
 
 
-def _verdict(action: str, rows: list[Row], refits: int) -> str:
+def _verdict(action: str, rows: list[Row]) -> str:
     """A single row counts only by Bonferroni's allowance for there being many."""
-    overall, widening = rows[0], stdtrit(refits, 1 - 0.025 / len(rows)) / stdtrit(refits, 0.975)
+    overall, widening = rows[0], stdtrit(REFITS, 1 - 0.025 / len(rows)) / stdtrit(REFITS, 0.975)
     size = "{effect:+z.3g} (95% interval {low:z.3g} to {high:z.3g})".format(**overall)
     if not overall["low"] <= 0 <= overall["high"]:
         return f"On average, {action} changes an arm's expected reward in the next slot by {size}."

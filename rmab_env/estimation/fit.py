@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from rmab_env.estimation import pooling
 from rmab_env.estimation.cautions import cautions
+from rmab_env.estimation.drift import allowing_for_time
 from rmab_env.estimation.em import Peak, at, highest, normalised
 from rmab_env.estimation.fitted import Fitted
 from rmab_env.estimation.forecasts import Forecasts
@@ -132,13 +133,18 @@ def fit_arms(
 def _fit(
     problem: FitProblem, how: str, states: tuple[str, ...], fields: dict[str, Any], notes: list[str]
 ) -> Fitted:
-    log, posterior = problem.log, None
+    log, posterior, population = problem.log, None, None
     with stage("the groups", 1, 4):
         peaks = pooling.fit_groups(problem)
         groups = _filled(highest(peaks), problem)
+        problem = allowing_for_time(problem, groups)
     with stage("how arms differ" if how == "partial" else "held-out sightings", 2, 4):
-        if how == "partial":
+        if how == "partial" or problem.timeline is not None:
             population, findings = fit_population(problem, groups.counts)
+            problem = population.problem
+        if problem.timeline is not None:
+            peaks = pooling.fit_groups(problem)
+            groups = _filled(highest(peaks), problem)
         forecasts = findings.forecasts if how == "partial" else Forecasts(problem, how)
     with stage("the arms", 3, 4):
         stretches, centres = problem.by_arm(), groups.models[log.group_of]
@@ -146,7 +152,7 @@ def _fit(
             arms, strength = pooling.fit_alone(problem, stretches, centres, _ARM_TOLERANCE), 0.0
         elif how == "all":
             arms, strength = at(stretches, centres), math.inf
-        else:
+        elif population is not None:
             posterior = Posterior(population, None if findings.has_traits else centres)
             arms, strength = at(stretches, posterior.estimate()), posterior.strength()
             if findings.has_traits:
@@ -187,6 +193,7 @@ def _fit(
         problem,
         (groups, arms),
         posterior,
+        population,
     )
 
 

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from rmab_env.estimation import effects, intervals
 from rmab_env.estimation.cautions import VISITED
 from rmab_env.estimation.em import Peak
-from rmab_env.estimation.forecasts import HeldOut as HeldOut  # released pickles name it here
+from rmab_env.estimation.forecasts import HeldOut
 from rmab_env.estimation.pooling import CERTAIN
-from rmab_env.estimation.population import REFITS, Population, Posterior, fit_population
+from rmab_env.estimation.population import Population, Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.stored import StoredFit, save_fit
 from rmab_env.files.paths import PathLike
@@ -66,6 +66,7 @@ class Fitted(Tabular):
     _problem: FitProblem
     _peaks: tuple[Peak, Peak]  # the groups', and the arms'
     _partial: Posterior | None = None  # what a partly pooled fit's arms come from
+    _population: Population | None = None  # if it has been fitted already
 
     @property
     def log(self) -> Log:
@@ -80,7 +81,9 @@ class Fitted(Tabular):
     @cached_property
     def _posterior(self) -> Posterior:
         """Whatever the pooling, effects and gains are judged by a model in which arms differ."""
-        return self._partial or Posterior(fit_population(self._problem, self._peaks[0].counts)[0])
+        return self._partial or Posterior(
+            self._population or fit_population(self._problem, self._peaks[0].counts)[0]
+        )
 
     @cached_property
     def effects(self) -> list[Row]:
@@ -88,9 +91,10 @@ class Fitted(Tabular):
 
         Each row has `action`, `group`, `state`, `effect`, and the `low` and `high` ends of a 95%
         interval. An action's first row averages all arms and states. Without `action_effect` there
-        are no rows.
+        are no rows. Nor are there if acting cannot be told from a change over time, and then
+        `findings` says why.
         """
-        if not self.action_effect:
+        if not self.action_effect or self._problem.doubt:
             return []
         arm = self.arms[0]
         rewards = arm.passive_reward if np.ptp(arm.passive_reward) else arm.reward
@@ -126,25 +130,35 @@ class Fitted(Tabular):
             by_counts = (strengths <= 1) | self._partial.by_traits.is_weighted_down[:, None, None]
             middles = np.where(by_counts, middles, intervals.logit(arms.models))
         variances += lean**2 * centre_variances  # the centre is itself an estimate
+        if self._partial is None and problem.timeline is not None:
+            variances += self._posterior.group_log_odds()[1][group_of]
         return self._problem.by_action(intervals.ends(arms.models, middles, variances))
 
     @cached_property
     def _group_log_odds(self) -> tuple[Floats, Floats]:
         problem, models = self._problem, self._peaks[0].models
-        return intervals.log_odds(problem.by_group(), models, np.array(problem.prior), problem)
+        odds = intervals.log_odds(problem.by_group(), models, np.array(problem.prior), problem)
+        if problem.timeline is None:
+            return odds
+        # The curvature takes the terms in time as known, and the refits do not.
+        return odds[0], np.maximum(odds[1], self._posterior.group_log_odds()[1])
 
     def instance(self, budget: Any, discount: float, horizon: int, **more: Any) -> Instance:
         """The arms as an instance. Further arguments are those of `Instance`."""
         return Instance(self.arms, budget, discount, horizon, **more)
 
     def save(self, path: PathLike, budget: Any, discount: float, horizon: int) -> None:
-        """Write a .json instance file that also keeps all that `plan` needs of the fit."""
+        """Write a .json instance file that also keeps all that `plan` needs of the fit.
+
+        It has the arms' names, groups and matrices, but none of their rows. A new file is private.
+        """
         save_fit(self.instance(budget, discount, horizon), self.stored(), path)
 
     def stored(self) -> StoredFit:
         """For the library's own use: what a plan needs beside the arms."""
         population = Population(self._problem, self._posterior.fits)
-        return StoredFit(self.groups, self.log.reading, population)
+        rows_per_arm = len(self.log.arm) / len(self.arms)
+        return StoredFit(self.groups, self.log.reading, population, rows_per_arm)
 
     def rows(self, *, with_intervals: bool = True) -> list[Row]:
         """A row for each entry of each arm's matrices, with its 95% interval."""
@@ -172,6 +186,11 @@ class Fitted(Tabular):
             for place, values in zip(places, zip(*numbers, strict=True), strict=True)
         ]
 
+    def verdicts(self) -> list[str]:
+        """For the library's own use: each action's effect in words, or why none is stated."""
+        doubt = self._problem.doubt
+        return [doubt] if doubt else effects.verdicts(self.effects)
+
     def findings(self) -> list[str]:
         """The effect of acting, the pooling, unvisited rows and held-out scores, in words."""
         if self.strength == math.inf:
@@ -183,7 +202,7 @@ class Fitted(Tabular):
             )
         else:
             pooled = "Each arm is fitted alone."
-        found = effects.verdicts(self.effects, REFITS)
+        found = self.verdicts()
         found.append(f"{pooled} The log-likelihood is {self.log_likelihood:,.4f}.")
         if (unvisited := self.unvisited).any():
             found.append(

@@ -135,10 +135,7 @@ def _tried(problem: FitProblem, how: str) -> list[Strengths]:
 
 def _parts(problem: FitProblem, shares: Sequence[float]) -> list[FitProblem]:
     """For a sample of the arms, the logs of the first shares of each one's sightings."""
-    rng, arms = np.random.default_rng(0), len(problem.log.arms)
-    sizes, order = np.bincount(problem.log.arm, minlength=arms), rng.permutation(arms)
-    enough = int(sizes[order].cumsum().searchsorted(_ROWS_FORECAST)) + 1
-    sample = problem.of_arms(np.sort(order[: max(20, enough)]))
+    rng, sample = np.random.default_rng(0), problem.sample(_ROWS_FORECAST)
     log, counts = sample.log, sample.sightings()
     seen = log.state != UNSEEN
     earlier = seen.cumsum() - seen - (counts.cumsum() - counts)[log.arm]  # sightings of its arm

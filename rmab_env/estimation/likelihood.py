@@ -36,6 +36,9 @@ class Stretches(NamedTuple):
         emissions: (signals + 1, K) each signal's likelihood by state, and a last row of ones.
         hidden: Whether signals are noisy. If not, a stretch's first state is given.
         actives: How many actions there are beside the passive one.
+        cell: Each stretch's cell of time. Those of one model and cell are together.
+        factors: (cells, K, K) what multiplies the odds of each move in each cell. It is empty if
+            time changes nothing.
     """
 
     by_model: Ints
@@ -46,13 +49,15 @@ class Stretches(NamedTuple):
     shown: Ints
     emissions: Floats
     hidden: bool
-    actives: int = 1
+    actives: int
+    cell: Ints
+    factors: Floats
 
     @property
     def is_complete(self) -> bool:
         """Whether every move was seen, so that plain counts are the whole answer."""
         single = len(self.matrices) == len(self.weights) and (self.matrices <= self.actives).all()
-        return bool(single) and not self.hidden
+        return bool(single) and not self.hidden and not len(self.factors)
 
     def typical_gaps(self) -> Floats:
         """By model, the mean number of slots from one sighting to the next, and at least 1."""
@@ -100,30 +105,30 @@ def counted_stretches(
 def stretches_of(
     log: Log, model_of: Ints, models: int, actives: int, observation: Floats | None
 ) -> Stretches:
-    """The stretches of a log in which arm n follows the model `model_of[n]`.
+    """The stretches of a log in which the one that ends at row i has the model `model_of[i]`.
 
     With no `actives`, every slot moves by P, and a model's rows for one active action go unused.
     """
     action, actives = log.action * bool(actives), max(actives, 1)
     log_rows = np.flatnonzero((log.state != UNSEEN) | (action > 0))
     arm, slot, state, action = (each[log_rows] for each in (log.arm, log.slot, log.state, action))
-    seen = np.flatnonzero(state != UNSEEN)
+    seen, model_of = np.flatnonzero(state != UNSEEN), model_of[log_rows]
     paired = arm[seen[:-1]] == arm[seen[1:]]
     start, stop = seen[:-1][paired], seen[1:][paired]
     gaps = np.diff(slot, append=0)
     if observation is None and (stop - start == 1).all():
-        columns = model_of[arm[start]], state[start], action[start], gaps[start], state[stop]
+        columns = model_of[stop], state[start], action[start], gaps[start], state[stop]
         return counted_stretches(models, len(log.states), np.column_stack(columns), None, actives)
     emissions = np.eye(len(log.states)) if observation is None else observation.T
     if observation is not None:  # no sighting cuts an arm's history in two
         start = seen[np.append(True, ~paired)[: len(seen)]]
         stop = seen[np.append(~paired, True)[: len(seen)]]
-    order = np.argsort(model_of[arm[start]], kind="stable")
+    order = np.argsort(model_of[stop], kind="stable")
     start, lengths = start[order], (stop - start)[order]
     owner = np.repeat(np.arange(len(start)), lengths)
     rows = start[owner] + np.arange(len(owner)) - (lengths.cumsum() - lengths)[owner]
     links = _Links(owner, action[rows], gaps[rows], state[rows + 1])
-    model, once = model_of[arm[start]], np.ones(len(start))
+    model, once = model_of[start + lengths], np.ones(len(start))
     stretches = _stretches(models, model, once, state[start], links, emissions, actives)
     return stretches._replace(hidden=observation is not None)
 
@@ -150,13 +155,20 @@ def _stretches(
     starts = np.append(0, ends)[links.stretch.searchsorted(np.arange(len(model) + 1))]
     emissions = np.ascontiguousarray(np.vstack([emissions, np.ones(emissions.shape[1])]))
     weights, firsts = np.array(weights, float), firsts.astype(np.int32)
-    return Stretches(by_model, starts, weights, firsts, matrices, after, emissions, False, actives)
+    steady = np.zeros(len(model), dtype=np.int64), np.empty((0, 0, 0))
+    return Stretches(
+        by_model, starts, weights, firsts, matrices, after, emissions, False, actives, *steady
+    )
 
 
 def expected_counts(
     stretches: Stretches, models: Floats, which: Ints | None = None
 ) -> tuple[Floats, Floats]:
-    """The log-likelihood and expected counts of each model, which are those numbered `which`."""
+    """The log-likelihood and expected counts of each model, which are those numbered `which`.
+
+    If the odds change with time, the counts are restated for the present: each is scaled by its
+    entry's present chance, over its mean chance at the times when that row was used.
+    """
     which = np.arange(len(models)) if which is None else np.array(which, dtype=np.int64)
     models, states = np.array(models, dtype=float, order="C"), stretches.emissions.shape[1]
     assert models.shape == (len(which), (stretches.actives + 1) * states + 1, states)
@@ -169,9 +181,8 @@ def expected_counts(
 
     def fill(part: slice) -> None:
         scratch = np.empty((2, levels, states, states)), np.empty((longest + 2, states + 1))
-        _fill_counts(
-            stretches, which[part], models[part], *scratch, log_likelihoods[part], counts[part]
-        )
+        out = log_likelihoods[part], counts[part], np.empty((3, *models.shape[1:]))
+        _fill_counts(stretches, which[part], models[part], *scratch, *out)
 
     thread_each(fill, spans(len(models), _WORK_PER_CALL / per_model))
     return log_likelihoods, counts
@@ -218,6 +229,54 @@ def _add_stretch(
     return weight * total
 
 
+@inlined
+def _add_stretches(
+    stretches: Stretches,
+    start: int,
+    stop: int,
+    model: Floats,
+    work: Floats,
+    laws: Floats,
+    counts: Floats,
+) -> float:
+    """Add the counts of some stretches that share a model, and return their log-likelihood."""
+    states, (powers, slopes) = model.shape[1], (work[0], work[1])
+    passive = stretches.actives  # the number of P among the steps' matrices
+    for row in range(len(model) - 1):
+        copy(model[row], powers[(row // states - 1) % (passive + 1), row % states], states)
+    for level in range(len(powers)):
+        if level > passive:
+            square_chain(powers[level - 1], powers[level], states)
+        for s in range(states):
+            for to in range(states):
+                slopes[level, s, to] = 0.0
+    total = 0.0
+    for i in range(start, stop):
+        total += _add_stretch(stretches, i, model[-1], work, laws, counts[-1])
+    for level in range(len(powers) - 1, passive, -1):  # the chain rule through each squaring
+        above, root = slopes[level], powers[level - 1]
+        for s in range(states):
+            for to in range(states):
+                for k in range(states):
+                    slopes[level - 1, s, to] += (
+                        above[s, k] * root[to, k] + root[k, s] * above[k, to]
+                    )
+    for row in range(len(model) - 1):
+        slope = slopes[(row // states - 1) % (passive + 1), row % states]
+        for to in range(states):
+            counts[row, to] += model[row, to] * slope[to]
+    return total
+
+
+@inlined
+def _scale(row: Floats, total: float) -> None:
+    now = 1e-300
+    for to in range(len(row)):
+        now += row[to]
+    for to in range(len(row)):
+        row[to] = row[to] / now * total
+
+
 @kernel
 def _fill_counts(
     stretches: Stretches,
@@ -227,32 +286,33 @@ def _fill_counts(
     laws: Floats,
     log_likelihoods: Floats,
     counts: Floats,
+    scratch: Floats,
 ) -> None:
-    states, (powers, slopes) = models.shape[2], (work[0], work[1])
-    passive = stretches.actives  # the number of P among the steps' matrices
+    (_, rows, states), (then, expected, visits) = models.shape, (scratch[0], scratch[1], scratch[2])
+    timed_rows = rows - 1 if len(stretches.factors) else 0
     for m in range(len(models)):
-        model = models[m]
-        for row in range(len(model) - 1):
-            copy(model[row], powers[(row // states - 1) % (passive + 1), row % states], states)
-        for level in range(len(powers)):
-            if level > passive:
-                square_chain(powers[level - 1], powers[level], states)
-            for s in range(states):
-                for to in range(states):
-                    slopes[level, s, to] = 0.0
-        total = 0.0
-        for i in range(stretches.by_model[which[m]], stretches.by_model[which[m] + 1]):
-            total += _add_stretch(stretches, i, model[-1], work, laws, counts[m, -1])
-        log_likelihoods[m] = total
-        for level in range(len(powers) - 1, passive, -1):  # the chain rule through each squaring
-            above, root = slopes[level], powers[level - 1]
-            for s in range(states):
-                for to in range(states):
-                    for k in range(states):
-                        slopes[level - 1, s, to] += (
-                            above[s, k] * root[to, k] + root[k, s] * above[k, to]
-                        )
-        for row in range(len(model) - 1):
-            slope = slopes[(row // states - 1) % (passive + 1), row % states]
+        start, end = stretches.by_model[which[m]], stretches.by_model[which[m] + 1]
+        model, own, log_likelihoods[m] = models[m], counts[m], 0.0
+        for row in range(rows):
             for to in range(states):
-                counts[m, row, to] = model[row, to] * slope[to]
+                then[row, to], expected[row, to], visits[row, to] = model[row, to], 1e-300, 0.0
+        while start < end:
+            stop, cell = start + 1 if timed_rows else end, stretches.cell[start]
+            while stop < end and stretches.cell[stop] == cell:
+                stop += 1
+            for row in range(timed_rows):
+                for to in range(states):
+                    then[row, to] = model[row, to] * stretches.factors[cell, row % states, to]
+                _scale(then[row], 1.0)
+            log_likelihoods[m] += _add_stretches(stretches, start, stop, then, work, laws, own)
+            for row in range(timed_rows):
+                before, visits[row, 0] = visits[row, 0], 0.0
+                for to in range(states):
+                    visits[row, 0] += own[row, to]
+                for to in range(states):
+                    expected[row, to] += (visits[row, 0] - before) * then[row, to]
+            start = stop
+        for row in range(timed_rows):
+            for to in range(states):
+                own[row, to] *= model[row, to] / expected[row, to]
+            _scale(own[row], visits[row, 0])

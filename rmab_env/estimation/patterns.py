@@ -13,6 +13,7 @@ import numpy as np
 import scipy  # its parts load on first use
 
 from rmab_env.estimation.problem import FitProblem
+from rmab_env.estimation.traits import Traits
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
@@ -26,7 +27,7 @@ class DistinctStretches(NamedTuple):
     """Distinct stretches. The fields that are not listed here are those of `Stretches`.
 
     Attributes:
-        group: Whose models each one is worked out under.
+        group: Whose models each one is worked out under: its group's, in its cell of time.
         opens: Whether it begins an arm's log, so that its first state is drawn and not given.
     """
 
@@ -46,24 +47,26 @@ def patterns_of(problem: FitProblem) -> tuple[DistinctStretches, "scipy.sparse.c
     log, by_arm = problem.log, problem.by_arm()
     arm = np.repeat(np.arange(len(log.arms)), np.diff(by_arm.by_model))
     starts, stops = by_arm.starts[:-1], by_arm.starts[1:]
-    columns = [arm, np.full(len(arm), by_arm.hidden), by_arm.firsts, starts, stops, by_arm.weights]
+    opens = np.full(len(arm), by_arm.hidden)
+    columns = [arm, by_arm.cell, opens, by_arm.firsts, starts, stops, by_arm.weights]
     if not by_arm.hidden:  # an arm's first sighting is then a stretch without steps
         seen = np.flatnonzero(log.state != UNSEEN)
         first = seen[np.diff(log.arm[seen], prepend=-1) > 0]
-        added = np.broadcast_arrays(log.arm[first], True, log.state[first], 0, 0, 1.0)
+        added = np.broadcast_arrays(log.arm[first], 0, True, log.state[first], 0, 0, 1.0)
         columns = [np.append(old, new) for old, new in zip(columns, added, strict=True)]
-    arm, opens, firsts, starts, stops, weights = columns
+    arm, cell, opens, firsts, starts, stops, weights = columns
+    group = log.group_of[arm] * len(problem.cells[1]) + cell
 
     # Equal stretches are found by a random linear hash, whose sums wrap around at 64 bits.
     lengths = np.diff(by_arm.starts)
     place = np.arange(len(by_arm.matrices)) - by_arm.starts[:-1].repeat(lengths)
     factors = np.random.default_rng(0).integers(2**63, size=(lengths.max(initial=0) + 1, 3)) | 1
     sums = np.append(0, factors[place + 1, 0] * (by_arm.shown * 128 + by_arm.matrices + 129))
-    sums, heads = sums.cumsum(), np.column_stack([log.group_of[arm], opens, firsts]) @ factors[0]
+    sums, heads = sums.cumsum(), np.column_stack([group, opens, firsts]) @ factors[0]
     _, kept, pattern = np.unique(
         heads + sums[stops] - sums[starts], return_index=True, return_inverse=True
     )
-    own = np.array([log.group_of[arm], opens, firsts, starts, stops], np.int64)[:, kept].copy()
+    own = np.array([group, opens, firsts, starts, stops], np.int64)[:, kept].copy()
     patterns = DistinctStretches._make(
         [*own, by_arm.matrices, by_arm.shown, by_arm.emissions, by_arm.actives]
     )
@@ -79,7 +82,7 @@ class PatternTable:
 
     def __init__(self, patterns: DistinctStretches, models: Floats) -> None:
         groups, _, states, count = models.shape
-        self._patterns, self._models = patterns, models
+        self._patterns, self.models = patterns, models
         self._initial = np.ascontiguousarray(models[:, -1])
         passive = patterns.actives  # the number of P among the steps' matrices
         levels = patterns.matrices.max(initial=passive) + 1
@@ -107,7 +110,7 @@ class PatternTable:
             above, root = slopes[:, level], self._powers[:, level - 1]
             slopes[:, level - 1] += np.einsum("gikq,gjkq->gijq", above, root)
             slopes[:, level - 1] += np.einsum("gkiq,gkjq->gijq", root, above)
-        entries = self._models[:, :-1]
+        entries = self.models[:, :-1]
         moves = np.roll(slopes[:, : passive + 1], 1, axis=1).reshape(entries.shape) * entries
         return np.concatenate([moves, firsts[:, None]], axis=1)
 
@@ -117,12 +120,17 @@ class ArmEvidence:
 
     Attributes:
         shares: (arms,) the power to which each arm's likelihood is raised.
+        design: (cells, terms) the weights of the terms in time.
     """
 
     def __init__(self, problem: FitProblem) -> None:
         self.patterns, counts = patterns_of(problem)
+        self.design = problem.cells[1]
         self.shares = _SIGHTINGS_USED / np.maximum(problem.sightings(), _SIGHTINGS_USED)
         self._counts = counts.indptr.astype(np.int64), counts.indices.astype(np.int64), counts.data
+
+    def table(self, traits: Traits, *, fine: bool = False) -> PatternTable:
+        return PatternTable(self.patterns, traits.models(self.design, fine=fine))
 
     def posteriors(self, table: PatternTable, prior: Floats, arms: Ints) -> Floats:
         """(arms, models) the chance of each model, from its chance `prior` before the log."""

@@ -17,8 +17,6 @@ from rmab_env.estimation.likelihood import Stretches, expected_counts
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.support.arrays import Floats
 
-Problem = FitProblem  # as released pickles name it
-
 POOLINGS = ("none", "partial", "all")
 FINE, ROUGH = 1e-9, 1e-4  # tolerances
 CERTAIN = 1e12  # a strength that stands for infinity in arithmetic

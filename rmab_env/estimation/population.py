@@ -8,26 +8,32 @@ leaves unknown: about the population, and about each arm within it.
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rmab_env.beliefs.from_log import LoggedRows
 from rmab_env.estimation import pooling
 from rmab_env.estimation.forecasts import Centres, Forecasts
 from rmab_env.estimation.intervals import logit
-from rmab_env.estimation.patterns import ArmEvidence, PatternTable
+from rmab_env.estimation.patterns import ArmEvidence
 from rmab_env.estimation.pooling import Strengths
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.trait_fitting import Fitter
 from rmab_env.estimation.traits import Traits
+from rmab_env.model.clock import Clock
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report, stage
 from rmab_env.support.threads import spans, thread_map
 
 REFITS = 16
 
+# The spread of 16 refits is itself uncertain by a fifth. A small log can afford more.
+_SMALL_LOG, _SMALL_LOG_REFITS = 500, 64  # rows
 _UNTESTED_STRENGTH = 10.0  # of a centre that the log cannot vouch for
 _WEIGHTS_AT_A_TIME, _MOST_FINE_WORK = 2e6, 3e9
+_MOST_TIMED = 5_000  # entries of the models of all cells, if each is to have 1,024 points
 
 
 class Fit(NamedTuple):
@@ -41,9 +47,16 @@ class Population(NamedTuple):
     problem: FitProblem
     fits: list[Fit]
 
-    def of_arms(self, places: Ints, groups: Ints | None = None) -> "Population":
-        """These arms, in this order. One beyond the log's arms is a new member of its group."""
-        return self._replace(problem=self.problem.of_arms(places, groups))
+    def of_arms(self, places: Ints) -> "Population":
+        """These arms, in this order."""
+        return self._replace(problem=self.problem.of_arms(places))
+
+    def given(self, rows: LoggedRows, group_of: Ints, clock: Clock) -> "Population":
+        """The same fits, for arms with these rows and groups."""
+        columns = dict(zip(("arm", "slot", "state", "action"), rows, strict=True))
+        arms = {"arms": ("",) * len(group_of), "group_of": group_of}
+        fields: dict[str, Any] = columns | arms | {"clock": clock}
+        return self._replace(problem=replace(self.problem, log=replace(self.problem.log, **fields)))
 
 
 class Findings(NamedTuple):
@@ -69,6 +82,7 @@ def fit_population(problem: FitProblem, pooled: Floats) -> tuple[Population, Fin
         has_traits = lead > len(main.loadings) * problem.states * (problem.states - 1)
         fitter.learn_curvature(main)
         main = fitter.fit(main)
+        problem = replace(problem, terms=main.terms)
 
     def centres_from(known: FitProblem) -> Centres:
         traits = fitter.on(known).fit(main)
@@ -81,10 +95,12 @@ def fit_population(problem: FitProblem, pooled: Floats) -> tuple[Population, Fin
         return Fit(fitter.fit(main, rng), forecasts.best(rng))
 
     fits = [Fit(main, forecasts.best())]
+    is_small = problem.action_effect and len(problem.log.arm) <= _SMALL_LOG
+    refits = _SMALL_LOG_REFITS if is_small else REFITS
     with stage("refits", 2, 3):
-        for fit in thread_map(refit, np.random.default_rng(0).spawn(REFITS)):
+        for fit in thread_map(refit, np.random.default_rng(0).spawn(refits)):
             fits.append(fit)
-            report("refitting", len(fits) / (REFITS + 1))
+            report("refitting", len(fits) / (refits + 1))
     return Population(problem, fits), Findings(has_traits, fitter.arms, forecasts)
 
 
@@ -97,11 +113,11 @@ class ArmPosteriors:
         group_of = problem.log.group_of
         self._members = {group: np.flatnonzero(group_of == group) for group in np.unique(group_of)}
 
-    def _weights(self, models: Floats, prior: Floats) -> Iterator[tuple[Ints, Floats, int]]:
+    def _weights(self, traits: Traits, *, fine: bool = False) -> Iterator[tuple[Ints, Floats, int]]:
         """Some arms of one group, their weights on the points, and the group."""
-        table = PatternTable(self._evidence.patterns, models)
+        table, prior = self._evidence.table(traits, fine=fine), traits.chances(fine=fine)
         for group, members in self._members.items():
-            for part in spans(len(members), _WEIGHTS_AT_A_TIME / models.shape[-1]):
+            for part in spans(len(members), _WEIGHTS_AT_A_TIME / len(prior)):
                 yield members[part], self._evidence.posteriors(table, prior, members[part]), group
 
     def average(
@@ -110,22 +126,24 @@ class ArmPosteriors:
         """(arms, rows, K) the mean of each arm's model, or of a function of its entries."""
         patterns, states = self._evidence.patterns, self.problem.states
         work = (patterns.stops - patterns.starts + states).sum() * states**2 * 1024
-        fine = fine and work < _MOST_FINE_WORK
+        cells = len(self._evidence.design)
+        fine = fine and work < _MOST_FINE_WORK and (cells - 1) * traits.means.size < _MOST_TIMED
         models = traits.models(fine=fine)
         values = models if of is None else of(models)
         if models.shape[-1] == 1:
             return values[self.problem.log.group_of, ..., 0]
         out = np.empty((len(self.problem.log.arms), *values.shape[1:-1]))
-        for arms, weights, group in self._weights(models, traits.chances(fine=fine)):
+        for arms, weights, group in self._weights(traits, fine=fine):
             out[arms] = np.tensordot(weights, values[group], (1, -1))
         return out
 
     def draw(self, traits: Traits, rng: np.random.Generator) -> Floats:
         """(arms, rows, K) a model for each arm."""
-        models, uniforms = traits.models(), rng.random(len(self.problem.log.arms))
+        models, uniforms = traits.models(), np.empty(len(self.problem.log.arms))
+        uniforms[self.problem.shuffled] = rng.random(len(uniforms))
         points = np.zeros(len(uniforms), dtype=int)
         if len(traits.loadings):
-            for arms, weights, _ in self._weights(models, traits.chances()):
+            for arms, weights, _ in self._weights(traits):
                 points[arms] = (weights.cumsum(axis=1) >= uniforms[arms, None]).argmax(axis=1)
         return models[self.problem.log.group_of, :, :, points]
 
@@ -188,7 +206,10 @@ class Posterior:
         shared, own = strengths.shared, np.minimum(self._outliers, strengths.own)
         if min(shared, own.min()) == math.inf:
             return centres
-        return pooling.departed(centres, self._counts, shared, own, rng)
+        order, models = self.problem.shuffled, np.empty_like(centres)
+        counts = self._counts[order]
+        models[order] = pooling.departed(centres[order], counts, shared, own[order], rng)
+        return models
 
     def log_odds(self) -> tuple[Floats, Floats]:
         """The mean and variance of the log-odds of each entry of the centres, over all fits."""

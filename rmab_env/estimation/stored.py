@@ -1,7 +1,8 @@
 """A fit as an instance file, with what a plan needs: its groups, its reading and its error.
 
-The error is kept as the population's fits, and each arm's sightings and actions without their
-dates. An array is its shape, then its little-endian float64 values, compressed by zlib, in base 64.
+The error is kept as the population's fits. No arm's rows are kept, since a plan has the log, and
+those in a file of release 0.3.0 go unread. An array is its shape, then its little-endian float64
+values, compressed by zlib, in base 64.
 """
 
 import base64
@@ -16,6 +17,7 @@ import numpy as np
 from rmab_env.estimation.pooling import Strengths
 from rmab_env.estimation.population import Fit, Population
 from rmab_env.estimation.problem import FitProblem
+from rmab_env.estimation.timeline import TERMS, Timeline
 from rmab_env.estimation.traits import BUMPS, MOST_TRAITS, Traits
 from rmab_env.files import json_format
 from rmab_env.files.atomic import write_atomically
@@ -25,16 +27,16 @@ from rmab_env.files.paths import PathLike, checked_path
 from rmab_env.model.arm import Arm
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import NEVER
-from rmab_env.model.log import UNSEEN, Log
+from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, located
 from rmab_env.support.limits import MAX_FILE_BYTES
 
 _ARM_BYTES, _NUMBER_BYTES = 130, 22
 _OF_ONE_FILE = ("columns", "encoding", "sheet")  # a later log may well differ in these
-_MOST_VALUES, _MOST_FITS, _LONGEST_GAP, _LARGEST_LOGIT = 200_000_000, 200, 2**40, 1e3
-_HIGHEST_BUMP = 100
-_ARRAYS = ("means", "loadings", "bumps", "strengths", "groups", "rows")
+_MOST_VALUES, _MOST_FITS, _LARGEST_LOGIT = 200_000_000, 200, 1e3
+_HIGHEST_BUMP, _LARGEST_TERM = 100, 100
+_ARRAYS = ("means", "loadings", "bumps", "strengths", "groups")
 
 
 class StoredFit(NamedTuple):
@@ -44,11 +46,13 @@ class StoredFit(NamedTuple):
         groups: By name, the arm that serves for a new member.
         reading: Arguments of `read_log`.
         population: None in a file of release 0.2.0, or in one whose matrices were edited.
+        rows_per_arm: The mean, in the log that was fitted.
     """
 
     groups: dict[str, Arm]
     reading: dict[str, Any]
     population: Population | None = None
+    rows_per_arm: float = 0
 
 
 def fit_path(path: PathLike) -> Path:
@@ -79,9 +83,10 @@ def save_fit(instance: Instance, fit: StoredFit, path: PathLike) -> None:
     kept: dict[str, Any] = {"reading": reading, "groups": groups}
     if fit.population is not None:
         kept["population"] = _packed_population(fit.population, instance)
+        kept["population"]["rows_per_arm"] = fit.rows_per_arm
     text = json_format.dumps(instance, kept)
     _check_size(len(text))
-    write_atomically(path, text)
+    write_atomically(path, text, private=True)
 
 
 def load_fit(source: PathLike, instance: Instance) -> StoredFit | None:
@@ -97,8 +102,11 @@ def load_fit(source: PathLike, instance: Instance) -> StoredFit | None:
         try:
             if packed is None or abs(packed["checksum"] - _checksum(instance)) > 1e-7:
                 return StoredFit(groups, reading)
-            return StoredFit(groups, reading, _population(packed, instance, tuple(groups)))
-        except (ValueError, TypeError, KeyError, OverflowError, zlib.error):
+            population = _population(packed, instance, tuple(groups))
+            if "rows" in packed:
+                packed["rows_per_arm"] = packed["rows"][0][1] / len(instance.arms)
+            return StoredFit(groups, reading, population, float(packed["rows_per_arm"]))
+        except (ValueError, TypeError, LookupError, OverflowError, zlib.error):
             raise InputError(
                 'the "population" under "fit" is damaged. Fit the log again, or delete that key to '
                 "plan without the fit's error"
@@ -106,42 +114,35 @@ def load_fit(source: PathLike, instance: Instance) -> StoredFit | None:
 
 
 def _packed_population(population: Population, instance: Instance) -> dict[str, Any]:
-    problem, log = population.problem, population.problem.log
-    opens = np.diff(log.arm, prepend=-1)
-    gaps = np.where(opens, 0, np.diff(log.slot, prepend=0))
-    traits, strengths = zip(*population.fits, strict=True)
-    rows = opens, gaps, log.state, log.action
-    arrays = *zip(*traits, strict=True), strengths, log.group_of, rows
+    problem, (traits, strengths) = population.problem, zip(*population.fits, strict=True)
+    *arrays, terms = zip(*traits, strict=True)
+    timed = {"timeline": list(map(float, problem.timeline or ())), "terms": _packed(terms)}
     return {
         "checksum": _checksum(instance),
         "action_effect": problem.action_effect,
         "prior": problem.prior,
         "observation": None if problem.observation is None else problem.observation.tolist(),
-        **dict(zip(_ARRAYS, map(_packed, arrays), strict=True)),
+        "doubt": problem.doubt,
+        **dict(zip(_ARRAYS, map(_packed, [*arrays, strengths, problem.log.group_of]), strict=True)),
+        **(timed if problem.timeline else {}),
     }
 
 
 def _population(data: Any, instance: Instance, groups: tuple[str, ...]) -> Population:
     """Kernels will read all of this, so any value out of place raises ValueError."""
-    means, loadings, bumps, strengths, group_of, rows = (_unpacked(*data[key]) for key in _ARRAYS)
+    means, loadings, bumps, strengths, group_of = (_unpacked(*data[key]) for key in _ARRAYS)
     arms, states, fits = len(instance.arms), instance.arms[0].states, len(strengths)
     observation = None if data["observation"] is None else instance.arms[0].observation
     signals, prior = states if observation is None else observation.shape[1], float(data["prior"])
     actions, effect = instance.action_names(0), bool(data["action_effect"])
     shape = (len(actions) if effect else 2) * states + 1, states
-    opens, gaps, state, action = rows
-    limits = (
-        (group_of, 0, len(groups) - 1),
-        (np.append(opens, opens.sum()), 0, arms),
-        (np.append(gaps, gaps[opens == 0] - 1), 0, _LONGEST_GAP),
-        (state, UNSEEN, signals - 1),
-        (action, 0, len(actions) - 1),
-    )
+    timeline = Timeline(*map(float, data["timeline"])) if "timeline" in data else None
+    terms = _unpacked(*data["terms"]) if timeline else np.empty((fits, 0, states, states))
     if not (
-        all(((low <= x) & (x <= high) & (x == x.round())).all() for x, low, high in limits)
+        np.isin(group_of, np.arange(len(groups))).all()
         and len(actions) <= MAX_LOGGED_ACTIONS
         and 3 <= fits <= _MOST_FITS
-        and (group_of.shape, strengths.shape, rows.ndim) == ((arms,), (fits, 2), 2)
+        and (group_of.shape, strengths.shape) == ((arms,), (fits, 2))
         and means.shape == (fits, len(groups), *shape)
         and loadings.shape[:1] + loadings.shape[2:] == (fits, *shape)
         and loadings.shape[1] <= MOST_TRAITS
@@ -149,18 +150,18 @@ def _population(data: Any, instance: Instance, groups: tuple[str, ...]) -> Popul
         and bumps.shape == (fits, BUMPS)
         and np.abs(bumps).max() < _HIGHEST_BUMP
         and strengths.min() > 0
-        and opens[:1].sum() > 0
+        and terms.shape == (fits, TERMS if timeline else 0, states, states)
+        and np.abs(terms).max(initial=0) < _LARGEST_TERM
+        and (timeline is None or (np.isfinite(timeline).all() and observation is None))
         and 0 <= prior < math.inf
     ):
         raise ValueError
-    members, arm, slot, shown, taken = (
-        column.astype(np.int64)
-        for column in (group_of, opens.cumsum() - 1, gaps.cumsum(), *rows[2:])
-    )
-    names = ("",) * arms, ("",) * signals, groups
-    log = Log(*names, members, arm, slot, shown, taken, has_actions=True, actions=actions)
-    traits, pairs = map(Traits, means, loadings, bumps), map(Strengths._make, strengths)
-    problem = FitProblem(log, states, effect, observation, prior)
+    names, no_rows = (("",) * arms, ("",) * signals, groups), np.empty((4, 0), dtype=np.int64)
+    arm, slot, shown, taken = no_rows
+    log = Log(*names, group_of.astype(np.int64), arm, slot, shown, taken, True, actions=actions)
+    traits, pairs = map(Traits, means, loadings, bumps, terms), map(Strengths._make, strengths)
+    doubt = str(data.get("doubt", ""))
+    problem = FitProblem(log, states, effect, observation, prior, timeline, terms[0], doubt=doubt)
     return Population(problem, list(map(Fit, traits, pairs)))
 
 

@@ -31,16 +31,26 @@ class Traits(NamedTuple):
         means: (groups, rows, K), with -inf for an entry that is ruled out.
         loadings: (traits, rows, K)
         bumps: Their heights, in the logarithm of a point's chance.
+        terms: (terms, K, K) what each of a timeline's terms adds, under every action alike.
     """
 
     means: Floats
     loadings: Floats
     bumps: Floats
+    terms: Floats
 
-    def models(self, *, fine: bool = False) -> Floats:
-        """(groups, rows, K, points) the model at each point."""
+    def models(self, design: Floats | None = None, *, fine: bool = False) -> Floats:
+        """(groups, rows, K, points) the present model at each point.
+
+        With the (cells, terms) `design` of a timeline, each group has models for each cell in turn.
+        """
+        means, (_, rows, states) = self.means, self.means.shape
+        if design is not None and design.size:
+            drift = np.tile(np.tensordot(design, self.terms, 1), (rows // states, 1))
+            means = means[:, None] + np.pad(drift, ((0, 0), (0, 1), (0, 0)))
+            means = means.reshape(-1, rows, states)
         shifts = np.einsum("qt,trk->rkq", points_of(len(self.loadings), fine), self.loadings)
-        return scipy.special.softmax(self.means[..., None] + shifts, axis=2)
+        return scipy.special.softmax(means[..., None] + shifts, axis=2)
 
     def chances(self, *, fine: bool = False) -> Floats:
         """(points,) the share of a group's arms at each point."""

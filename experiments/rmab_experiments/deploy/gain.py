@@ -16,7 +16,7 @@ import numpy as np
 from rmab_baselines import Myopic
 from rmab_env import Instance
 from rmab_env.beliefs.from_log import LoggedRows, beliefs_at
-from rmab_env.estimation.population import Population, Posterior
+from rmab_env.estimation.population import REFITS, Population, Posterior
 from rmab_env.model.arm import OBSERVED
 from rmab_env.model.costs import Cost
 from rmab_env.model.kinds import ACTIVE
@@ -79,7 +79,7 @@ def with_error_of_fit(
     start: Start, scene: Scene, build: Callable[[Instance], Policy], episodes: int, seed: int
 ) -> tuple[Estimate, Estimate]:
     """The discounted gain, and round robin's return. About `episodes` are played for each score."""
-    refits = len(scene.population.fits) - 1
+    refits = min(len(scene.population.fits) - 1, REFITS)
     episodes = max(2, math.ceil(episodes / refits))
     check_steps(scene.instance, 4 * refits * episodes, start.policy.effort)
     arms, states = len(scene.instance.arms), scene.population.problem.states

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rmab_env import InputError, Instance
+from rmab_env.estimation.population import Population
 from rmab_env.files.logs.reading import reading_among
 from rmab_env.model.costs import Cost
 from rmab_env.support import checks
@@ -32,6 +33,10 @@ from rmab_policies import Policy
 FORMATS: dict[str, str | None] = {"score": ".4f", "belief": None}
 
 _SHORTENED = "The gain's horizon was shortened to save time; --horizon sets it."
+_PART_OF_LOG = (
+    "This log has fewer rows for each arm than the fitted one, and the gain counts only the "
+    "evidence that it holds. Give the whole log to count all of it."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +48,7 @@ class Plan(Tabular):
         now: The slot, as the log would write it.
         ranking: The rows of all available arms: those of `arms`, and then the others by score.
         gain: The discounted reward above round robin's over the horizon, with its 95% `interval`.
-            None if nothing was simulated.
+            None if nothing was simulated, or if the fit cannot tell acting from time.
         round_robin: Round robin's own discounted reward.
         settings: The budget, discount and so on that were used.
         notes: What was assumed or left out.
@@ -209,12 +214,15 @@ def plan(
                 found = _with_list(found, situation, start)
             if episodes is None:
                 episodes = present.default_episodes(instance, start.policy)
-            if episodes:
+            population = situation.population() if episodes else None
+            if population is not None and population.problem.doubt:
+                found = replace(found, headlines=(population.problem.doubt, *found.headlines))
+            elif episodes:
                 if instance.horizon < settings["horizon"]:
                     found.notes.append(_SHORTENED)
                 settings.update(horizon=instance.horizon, episodes=episodes)
                 with stage("simulating", 2, 3):
-                    found = _with_gain(found, situation, start, build)
+                    found = _with_gain(found, situation, population, start, build)
     for line in listing.lapses(found.rows()):
         warnings.warn(line, stacklevel=2)
     return found
@@ -240,16 +248,22 @@ def _with_list(found: Plan, situation: Situation, start: present.Start) -> Plan:
 
 
 def _with_gain(
-    found: Plan, situation: Situation, start: present.Start, build: Callable[[Instance], Policy]
+    found: Plan,
+    situation: Situation,
+    population: Population | None,
+    start: present.Start,
+    build: Callable[[Instance], Policy],
 ) -> Plan:
     episodes, seed = found.settings["episodes"], found.settings["seed"]
-    if (population := situation.population()) is None:
+    if population is None:
         own, by_turns = present.beside_round_robin(start, episodes, seed)
         gain, turns = Estimate.of(own - by_turns), Estimate.of(by_turns)
     else:
         history = situation.roster.history.of_arms(situation.order)
         scene = Scene(start.instance, history, situation.slot, population)
         gain, turns = with_error_of_fit(start, scene, build, episodes, seed)
+        if situation.lacks_fitted_rows():
+            found.notes.append(_PART_OF_LOG)
     has_fit = population is not None
     headline, note = gain_in_words(gain, turns, start.instance, situation.log, has_fit)
     found = replace(found, gain=gain, round_robin=turns, includes_fit_error=has_fit)

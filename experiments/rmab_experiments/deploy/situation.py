@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.beliefs.from_log import beliefs_at, known_by
+from rmab_env.beliefs.from_log import beliefs_at, fingerprints, known_by
 from rmab_env.estimation.population import Population
 from rmab_env.estimation.roster import roster_of
 from rmab_env.files.logs.name_lists import names_in
 from rmab_env.files.logs.reading import read_log
 from rmab_env.files.tables import cell_text
 from rmab_env.files.tables.table import listed
+from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import located
@@ -20,6 +21,7 @@ from rmab_env.support.text import counted
 from rmab_experiments.deploy.source import Source
 
 _LEAST_SILENCE, _USUAL_GAPS = 4, 0.95
+_MOST_ROWS = 0.75  # as a share
 
 
 class Situation:
@@ -49,6 +51,8 @@ class Situation:
         suitable = source.budget if source.has_costs else 1
         self.roster = roster_of(source.arms, source.groups, self.log, signals, suitable)
         self.notes = [*self.log.notes, *self.roster.notes]
+        self._whole = self.roster.history
+        self._row_counts = np.bincount(self._whole.arm, minlength=len(self.roster.names))
         self._stop_at(now)
         self.order = self._available(unavailable, drop_after)
         instance, count = self.roster.instance, len(self.order)
@@ -88,15 +92,19 @@ class Situation:
             notes.append(
                 f"{counted(len(unknown), 'unavailable name')} matched no arm: {listed(unknown)}."
             )
-        if drop_after and (gone := np.flatnonzero(self._silences() >= drop_after).tolist()):
+        if removed := np.flatnonzero(self._row_counts == 0).tolist():
+            notes.append(f"Left out {counted(len(removed), 'arm')} with no row in the log.")
+        is_silent = (self._silences() >= (drop_after or 0)) & (self._row_counts > 0)
+        if drop_after and (gone := np.flatnonzero(is_silent).tolist()):
             notes.append(
                 f"Left out {counted(len(gone), 'arm')} not seen in the log's last "
                 f"{counted(drop_after, 'slot')}: {listed([roster.names[n] for n in gone])}."
             )
             absent += gone
-        last = roster.history.last(roster.history.action == 1, len(numbers))
-        order = np.argsort(np.append(roster.history.slot, -math.inf)[last], kind="stable")
-        return order[~np.isin(order, absent)]
+        history, arms = roster.history, len(numbers)
+        last = np.append(history.slot, -math.inf)[history.last(history.action != PASSIVE, arms)]
+        order = np.lexsort((fingerprints(history.arm, arms, *history[1:]), last))
+        return order[~np.isin(order, absent + removed)]
 
     def _silences(self) -> Floats:
         """(arms,) the slots from each arm's last sighting, or its first row, to the log's end."""
@@ -116,11 +124,18 @@ class Situation:
         return np.isfinite(since) & (since > max(usual, _LEAST_SILENCE))
 
     def population(self) -> Population | None:
-        """That of the available arms. None if they come without a fit that says how sure it is."""
-        if (population := self.source.population()) is None:
+        """That of the available arms, given this log. None unless a fit says how sure it is."""
+        if (population := self.source.stored().population) is None:
             return None
         numbers = {name: number for number, name in enumerate(self.source.groups)}
         newcomers = self.roster.instance.arms[len(self.source.arms) :]
         joined = np.array([numbers[arm.name or ""] for arm in newcomers], np.int64)
-        groups = np.append(population.problem.log.group_of, joined)
-        return population.of_arms(self.order, groups[self.order])
+        groups = np.append(population.problem.log.group_of, joined)[self.order]
+        return population.given(self._whole.of_arms(self.order), groups, self.log.clock)
+
+    def lacks_fitted_rows(self) -> bool:
+        """Whether the log says much less of the fitted arms than the one that they came from."""
+        counts = self._row_counts[: len(self.source.arms)]
+        return bool(
+            counts.sum() < _MOST_ROWS * self.source.stored().rows_per_arm * np.count_nonzero(counts)
+        )

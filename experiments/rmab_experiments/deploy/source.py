@@ -6,7 +6,6 @@ from typing import Any
 
 from rmab_env import Arm, InputError, Instance, load_instance
 from rmab_env.estimation.fitted import Fitted
-from rmab_env.estimation.population import Population
 from rmab_env.estimation.stored import StoredFit, load_fit
 from rmab_env.files.logs.labels import is_unanswered
 from rmab_env.files.tables import cell_text
@@ -25,23 +24,23 @@ class Source:
 
     Attributes:
         groups, reading: As in `StoredFit`. They are empty unless the arms come from a fit.
-        population: A function, since it may have to be fitted first.
+        stored: A function that gives the `StoredFit`, whose population may have to be fitted first.
         has_costs: Whether the budget is an amount to spend. A count may exceed the number of arms.
         settings: The discount, the horizon and `at_most`: as `given`, or else the source's own.
     """
 
-    population: Callable[[], Population | None]
+    stored: Callable[[], StoredFit]
 
     def __init__(self, source: Any, budget: Cost, costs: Any, given: dict[str, Any]) -> None:
         given = {key: value for key, value in given.items() if value is not None}
         own = _DEFAULTS | {"at_most": False}
         if isinstance(source, Fitted):
             self.arms, self.groups, self.reading = source.arms, source.groups, source.log.reading
-            self.population = lambda: source.stored().population
+            self.stored = source.stored
         else:
             loaded, stored = _loaded(source, budget if costs is None else ANY_BUDGET, given)
             self.arms, self.groups, self.reading = loaded.arms, stored.groups, stored.reading
-            self.population = lambda: stored.population
+            self.stored = lambda: stored
             own = {key: getattr(loaded, key) for key in own}
         self.costs = costs
         if costs is not None:

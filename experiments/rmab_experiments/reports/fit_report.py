@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from rmab_env import TooLargeError
-from rmab_env.estimation.effects import verdicts
 from rmab_env.estimation.fitted import EFFECTS_TITLE, FORMATS, Fitted
-from rmab_env.estimation.population import REFITS
 from rmab_env.support.text import counted
 from rmab_experiments.reports.report import Report, Row, Table
 
@@ -18,7 +16,7 @@ MAX_ARM_ROWS = 1_000_000
 
 def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report:
     """The groups' matrices and how far to trust them. `by_arm` adds each arm's, at a cost."""
-    log, on_acting = fitted.log, verdicts(fitted.effects, REFITS)
+    log, on_acting = fitted.log, fitted.verdicts()
     notes = [note for note in (*fitted.findings(), *fitted.notes) if note not in on_acting]
 
     def entries(rows: Callable[..., list[Row]], whose: str) -> list[Row]:

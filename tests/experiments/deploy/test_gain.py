@@ -101,7 +101,7 @@ def test_an_older_or_edited_file_gets_a_list_and_a_labelled_gain(folder, small, 
     assert week.headlines[0].startswith("If the arms' matrices are exact")
 
 
-@pytest.mark.parametrize("key", ["means", "loadings", "bumps", "strengths", "groups", "rows"])
+@pytest.mark.parametrize("key", ["means", "loadings", "bumps", "strengths", "groups"])
 @pytest.mark.parametrize("damage", ["cut", "shape", np.nan, -1e6])
 def test_a_damaged_population_is_refused(folder, small, key, damage):
     def change(data):

@@ -19,6 +19,7 @@ ROWS = [
     ("a", 1, "low", 1), ("a", 4, None, 1),
     ("b", 2, "high", 0),
     ("c", 0, "high", 1), ("c", 5, "low", 0),
+    ("d", 5, None, 0),
 ]  # fmt: skip
 
 
@@ -38,7 +39,7 @@ def power(slots):
     return np.linalg.matrix_power(P, slots)
 
 
-BELIEFS = {"a": A[0] @ power(2) @ A @ P, "b": power(4)[1], "c": P[0], "d": np.array([0.5, 0.5])}
+BELIEFS = {"a": A[0] @ power(2) @ A @ P, "b": power(4)[1], "c": P[0], "d": P.mean(axis=0)}
 
 
 def by_arm(found):
@@ -100,8 +101,9 @@ def test_many_copies_of_a_noisy_arm_share_a_table_that_is_close_to_the_index():
 
 def test_rows_from_now_on_are_counted_and_not_used():
     found = plan(instance_of(), log_of(), 1, now=4, episodes=0)
-    assert found.ranking == plan(instance_of(), log_of(ROWS[:1] + ROWS[2:4]), 1, now=4).ranking
-    assert "Left out 2 of 5 rows" in repr(found)
+    earlier = ROWS[:1] + ROWS[2:4] + ROWS[5:]
+    assert found.ranking == plan(instance_of(), log_of(earlier), 1, now=4).ranking
+    assert "Left out 3 of 6 rows" in repr(found)
     early = plan(instance_of(), log_of(), 1, now=-3, episodes=0)
     assert {row["note"] for row in early.ranking} == {"never seen"}
 
@@ -167,6 +169,12 @@ def test_files_of_unavailable_arms(text, folder):
 def test_refusals(rows, more, message):
     with pytest.raises(InputError, match=message):
         plan(instance_of(), log_of(rows), 1, **more)
+
+
+def test_an_arm_without_a_row_is_left_out():
+    found = plan(instance_of(), log_of(ROWS[2:]), 4, episodes=0)
+    assert sorted(found.arms) == ["b", "c", "d"]
+    assert "Left out 1 arm with no row in the log." in found.notes
 
 
 def test_an_unavailable_name_matches_however_its_accent_is_stored():
