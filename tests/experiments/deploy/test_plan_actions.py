@@ -50,8 +50,9 @@ def test_each_actions_matrix_is_recovered_through_gaps(pooling, seen):
     assert "does not show that 'text' has any effect" in fitted.findings()[1]
 
 
-def test_a_complete_log_gives_each_actions_counts(small):
-    log = small[0].sort_values(["arm", "time"])
+def test_a_complete_log_gives_each_actions_counts():
+    # Chosen as a log that gets no terms in time, which a small steady one can by chance.
+    log = outreach_log(80, 60).sort_values(["arm", "time"])
     moves = log.assign(after=log.groupby("arm").state.shift(-1)).groupby(["action", "state"]).after
     arm = fit_arms(log, pooling="all").arms[0]
     for name, action in zip(arm.action_names, arm.actions, strict=True):
@@ -101,12 +102,12 @@ def test_a_plan_says_who_gets_which_action_within_the_budget(small, costs, budge
 
 
 def test_the_gain_with_several_actions_is_near_that_of_the_true_matrices():
-    log = outreach_log(80, 60)
+    log = outreach_log(160, 60)
     matrices = {name: [[1 - p, p] for p in chances] for name, chances in ENGAGING.items()}
     arm = Arm.from_actions({name: Action(matrix, [0, 1]) for name, matrix in matrices.items()})
     options = {"costs": COSTS, "horizon": 4, "episodes": 1_000}
-    known = plan(Instance([arm] * 80, 1, 0.95, 4), log, 20, **options).gain
-    low, high = plan(fit_arms(log), log, 20, **options).gain.interval
+    known = plan(Instance([arm] * 160, 1, 0.95, 4), log, 40, **options).gain
+    low, high = plan(fit_arms(log), log, 40, **options).gain.interval
     assert 0 < low < known.mean < high
 
 

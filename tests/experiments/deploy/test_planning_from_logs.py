@@ -70,7 +70,7 @@ def test_policy_discount_and_horizon_set_the_score():
 
 def test_the_gain_matches_exact_values_from_the_present_beliefs():
     found = plan(instance_of(), log_of(), 1, policy="optimal", episodes=20_000)
-    waiting_longest = Instance([arm_of(name, BELIEFS[name]) for name in "bdca"], 1, 0.9, 4)
+    waiting_longest = Instance([arm_of(name, BELIEFS[name]) for name in "dbca"], 1, 0.9, 4)
     turns = exact_value(waiting_longest, "round-robin")
     assert found.round_robin.mean == pytest.approx(turns, abs=4 * found.round_robin.stderr)
     gain = optimal_value(waiting_longest) - turns
