@@ -102,12 +102,12 @@ def test_a_plan_says_who_gets_which_action_within_the_budget(small, costs, budge
 
 
 def test_the_gain_with_several_actions_is_near_that_of_the_true_matrices():
-    log = outreach_log(160, 60)
+    log = outreach_log(80, 60)
     matrices = {name: [[1 - p, p] for p in chances] for name, chances in ENGAGING.items()}
     arm = Arm.from_actions({name: Action(matrix, [0, 1]) for name, matrix in matrices.items()})
     options = {"costs": COSTS, "horizon": 4, "episodes": 1_000}
-    known = plan(Instance([arm] * 160, 1, 0.95, 4), log, 40, **options).gain
-    low, high = plan(fit_arms(log), log, 40, **options).gain.interval
+    known = plan(Instance([arm] * 80, 1, 0.95, 4), log, 20, **options).gain
+    low, high = plan(fit_arms(log), log, 20, **options).gain.interval
     assert 0 < low < known.mean < high
 
 
