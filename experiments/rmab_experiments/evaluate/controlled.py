@@ -64,7 +64,7 @@ class PayingSimulator(Simulator):
 
     def add_payouts(self, actions: Ints, totals: Floats) -> None:
         """Add what the hidden states will pay in this slot, discounted, for actions by arm."""
-        laws, weight = Laws(*self._laws), float(self.instance.discount**self.time)
+        laws, weight = Laws._make(self._laws), float(self.instance.discount**self.time)
         _add_payouts(laws.places, laws.payouts, self._hidden, actions, weight, totals)
 
 

@@ -150,7 +150,8 @@ class _State:
         own = [winder for each in self._objects if (winder := _winder(each))]
         self.makes_generators = not own and bool(self._names & _NEW_GENERATORS)
         self._holds_stream = bool(own) or any(isinstance(x, Iterator) for x in self._objects)
-        self._winders = [*own, partial(random.setstate, random.getstate())]
+        self._winders: list[Callable[[], object]] = own
+        self._winders.append(partial(random.setstate, random.getstate()))
         self._winders.append(partial(np.random.set_state, np.random.get_state()))  # noqa: NPY002
         if torch := sys.modules.get("torch"):
             self._winders.append(partial(torch.set_rng_state, torch.get_rng_state()))
