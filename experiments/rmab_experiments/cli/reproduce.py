@@ -24,6 +24,8 @@ _EXPERIMENTS = click.Choice([*reproductions.PAPER, "all", *reproductions.OTHERS]
 @click.option("--quick", is_flag=True, help="Default to three tasks, at a quarter of the effort.")
 @click.option("--untuned", is_flag=True, default=None, help="Give methods their default settings.")
 @shared.runner_options
+@click.option("--reuse", is_flag=True, default=None, help="Also reuse your own code's stored runs.")
+@click.option("--force", is_flag=True, default=None, help="Replace another scoreboard's summary.")
 def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any) -> int:
     """Run an experiment of the paper or of the manual.
 

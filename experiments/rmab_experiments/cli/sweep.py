@@ -46,6 +46,8 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @shared.reference_option
 @shared.rewards_option("sampled")
 @shared.runner_options
+@option("--reuse", "Also reuse the stored results of your own code.", is_flag=True)
+@option("--force", "Replace the summary of another study in the folder.", is_flag=True)
 @option("--share", "The budget as a share of the arms.", type=float, multiple=True)
 @shared.size_options(multiple=True)
 @shared.other_instance_options
@@ -56,23 +58,22 @@ def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
     Repeat --arms, --budget, --share, --horizon or --discount to run every combination. An INSTANCE
     may also be module:function, your own family, or "suite", the leaderboard's seven families.
 
-    Each result is stored as it finishes, so the same command resumes an interrupted sweep. The exit
-    status is 1 if any run failed.
+    Each result is stored as it finishes, so the same command resumes an interrupted sweep. Your own
+    policies and learners run again unless you add --reuse. The exit status is 1 if any run failed.
 
     Example: rmab sweep adherence -p myopic,whittle --arms 10 --arms 100
     """
     from rmab_env.files.paths import checked_path
     from rmab_experiments.runs import studies
-    from rmab_experiments.runs.runner import Runner
 
     policies = [*flags.pop("policies"), *flags.pop("learners")]
-    runner = Runner(checked_path(out) / "cells", flags.pop("workers"), flags.pop("scheduler"))
+    running = {name: flags.pop(name) for name in ("workers", "scheduler", "reuse", "force")}
     fields = ("seeds", "episodes", "baseline", "vary_arms", "rewards", "runs", "reference")
     sampling = {name: flags.pop(name) for name in fields}
     grid = _grid(flags.pop("grid"), flags)
     with shared.working(out):
         named = list(dict.fromkeys(policies)) or None
         design = studies.Design(sources, named, grid, overrides=flags, load=shared.load, **sampling)
-        report = studies.sweep(design, runner)
+        report = studies.sweep(design, checked_path(out), **running)
     shared.deliver(report, out, as_json)
     return int(bool(report.rows("failures")))

@@ -12,6 +12,7 @@ from rmab_experiments.runs.scoreboard.figure import curves_figure
 from rmab_experiments.runs.scoreboard.options import FOLDER, SEEDS, Options
 from rmab_experiments.runs.scoreboard.tasks import TASKS
 from rmab_experiments.runs.scoreboard.tuning import tuned_settings
+from rmab_experiments.runs.summaries import check_replaceable
 
 MAX_SEEDS = 100
 
@@ -29,18 +30,19 @@ def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any)
     options = Options(**flags)
     seeds = checks.whole_number("seeds", options.seeds, SEEDS, MAX_SEEDS)
     seed = checks.whole_number("seed", seed, low=0, limit=2**32 // seeds - 1)
-    effort, runner, (pairs, notes) = (
-        options.checked_effort(),
-        options.runner(folder),
-        options.pairs(),
-    )
+    effort, (pairs, notes) = options.checked_effort(), options.pairs()
     wanted = [
         Entry(task, method, {} if options.untuned else tuned_settings(task.name, method.name), own)
         for task, method in pairs
         for own in range(seeds * seed, seeds * (seed + 1))
     ]
+    if folder and not options.force:
+        shared: Row = {"effort": [effort], "tuned": [not options.untuned], "seed": [seed]}
+        shared["seeds"] = [*range(seeds + 1)]
+        rows = [entry.names for entry in wanted]
+        check_replaceable(folder / "agents.json", shared, {"results": rows}, {"results": rows[0]})
     with reporting(progress):
-        runs = entries.finish(wanted, effort, runner)
+        runs = entries.finish(wanted, effort, options.runner(folder))
     ran = sum(run.is_new for run in runs)
     notes.append(f"{ran} runs were made, and {len(runs) - ran} were reused from {FOLDER}.")
     settings = {"seed": seed, "seeds": seeds, "effort": effort, "tuned": not options.untuned}

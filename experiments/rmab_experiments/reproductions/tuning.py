@@ -11,6 +11,7 @@ from rmab_experiments.runs.scoreboard import entries
 from rmab_experiments.runs.scoreboard.entries import Entry
 from rmab_experiments.runs.scoreboard.options import Options
 from rmab_experiments.runs.scoreboard.tuning import CANDIDATES, best_rows, settings_text
+from rmab_experiments.runs.summaries import check_replaceable
 
 
 def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any) -> Report:
@@ -27,6 +28,10 @@ def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any)
         for settings in CANDIDATES.get(method.name, [])
         for number, practice in enumerate(task.practice())
     ]
+    if folder and not options.force:
+        shared = {"effort": [options.checked_effort()], "seed": [seed]}
+        tried, names = {"search": [x.names for x in wanted]}, {"search": ("task", "policy")}
+        check_replaceable(folder / "tuning.json", shared, tried, names)
     with reporting(progress):
         runs = entries.finish(wanted, options.checked_effort(), options.runner(folder))
     rows = []

@@ -1,22 +1,20 @@
 """The runner's unit of work, and the folder that keeps the finished ones."""
 
-import contextlib
 import functools
 import hashlib
 import json
-from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from loky import BrokenProcessPool
+
 from rmab_env import InputError, Instance
 from rmab_env.files.atomic import writable_folder, write_atomically
 from rmab_env.support.threads import on_this_thread
+from rmab_experiments.runs.isolation import isolated
 from rmab_experiments.runs.jobs import Job, Outcome
-from rmab_experiments.runs.objects import Packed
-from rmab_experiments.runs.players import configured
-from rmab_experiments.runs.recording import Use
-from rmab_experiments.runs.sources import Sources
+from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.versions import same_numbers_since
 
 FORMAT = 1
@@ -26,58 +24,53 @@ class Cell:
     """One job on one instance.
 
     Attributes:
-        sources: The files behind the job's policy, if it has a policy.
-        packed: The policy and its parameters, if a name does not say it all.
-        settings: Everything that the numbers depend on and that is known before the cell runs.
-            The other files that its policy turns out to use are stored beside the numbers.
+        players: By the job's field that each fills: its "policy", and a learner's "reference".
+        settings: Everything that a built-in policy's numbers depend on.
     """
 
-    def __init__(
-        self,
-        instance: Instance,
-        job: Job,
-        sources: Sources | None = None,
-        packed: Packed | None = None,
-    ) -> None:
-        self.instance, self.job, self.sources, self.packed = instance, job, sources, packed
-        self.travels = packed is None or packed.travels
-        self.is_users = sources is not None and sources.is_users
-        self.settings = {
+    def __init__(self, instance: Instance, job: Job, **players: Player) -> None:
+        self.instance, self.job, self.players = instance, job, players
+        self.travels = all(each.travels for each in players.values())
+        self.is_users = any(each.is_users for each in players.values())
+        policy, reference = players.get("policy"), players.get("reference")
+        self.settings: dict[str, Any] = {
             "format": FORMAT,
-            "version": same_numbers_since(instance, sources.policy if sources else ""),
+            "version": same_numbers_since(instance, policy.name if policy else ""),
             "fingerprint": instance.fingerprint,
-            **({"source": sources.digest} if sources else {}),
-            **({"object": packed.digest} if packed else {}),
+            **(policy.digests if policy else {}),
             **asdict(job),
         }
+        if reference and any(reference.digests.values()):
+            self.settings["reference_digests"] = reference.digests
 
     @functools.cached_property
     def key(self) -> str:
         return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:32]
 
-    def first_changed(self, uses: Sequence[Use]) -> str | None:
-        return self.sources.first_changed(uses) if self.sources else None
+    def measure(self) -> Outcome:
+        loaded: dict[str, Any] = {field: player.load() for field, player in self.players.items()}
+        with on_this_thread():
+            return replace(self.job, **loaded).measure(self.instance)
 
 
 def run_cell(cell: Cell) -> Outcome:
-    """Runs in a worker, a fresh one if the cell is a user's. Under "uses" are their other files.
-
-    A failure comes back as text, as not every error can be pickled.
-    """
-    is_watched = cell.is_users and cell.travels
-    watched = cell.sources.watched() if cell.sources and is_watched else contextlib.nullcontext()
+    """Runs in a worker if the cell travels. A failure is text, as not every error pickles."""
     try:
-        with on_this_thread(), watched as uses:
-            given: dict[str, Any] = (
-                {"policy": configured(*cell.packed.unpack())} if cell.packed else {}
-            )
-            outcome = (replace(cell.job, **given) if given else cell.job).measure(cell.instance)
+        if not (cell.is_users and cell.travels):
+            return cell.measure()
+        packages = [player.package for player in cell.players.values()]
+        with isolated(packages, cell.settings["seed"]) as modules:
+            outcome = cell.measure()
+        for player in cell.players.values():
+            player.check_unchanged(modules)
     except (Exception, SystemExit) as error:
         return failure(error)
-    return outcome | {"uses": uses or []}
+    return outcome
 
 
 def failure(error: BaseException) -> Outcome:
+    if isinstance(error, BrokenProcessPool):
+        return {"error": "its worker process died"}
     return {"error": str(error) if isinstance(error, InputError) else repr(error)}
 
 
@@ -87,27 +80,22 @@ class CellStore:
     def __init__(self, folder: Path) -> None:
         self._folder = writable_folder(folder)
 
+    def _file(self, cell: Cell) -> Path:
+        return self._folder / f"{cell.key}.json"
+
     def get(self, cell: Cell) -> Outcome | None:
-        """The stored outcome, or None if it is absent, damaged, or from other sources."""
+        """The stored outcome, or None if it is absent or damaged."""
         try:
-            stored = json.loads((self._folder / f"{cell.key}.json").read_bytes())
+            stored = json.loads(self._file(cell).read_bytes())
             outcome = stored["outcome"]
-            if "uses" in stored:
-                is_current = not cell.first_changed([Use(*use) for use in stored["uses"]])
-            else:  # 0.1.0 kept no list
-                is_current = cell.sources is None or cell.sources.is_one_file
             is_sound = "error" not in outcome and cell.job.is_sound(outcome)
-            return (
-                outcome if is_current and is_sound and stored["settings"] == cell.settings else None
-            )
+            return outcome if is_sound and stored["settings"] == cell.settings else None
         except Exception:  # a damaged file can raise nearly anything
             return None
 
-    def put(self, cell: Cell, outcome: Outcome, uses: Sequence[Use]) -> None:
-        record = {
-            "instance": cell.instance.name,
-            "settings": cell.settings,
-            "outcome": outcome,
-            "uses": uses,
-        }
-        write_atomically(self._folder / f"{cell.key}.json", json.dumps(record, indent=1) + "\n")
+    def put(self, cell: Cell, outcome: Outcome) -> None:
+        record = {"instance": cell.instance.name, "settings": cell.settings, "outcome": outcome}
+        write_atomically(self._file(cell), json.dumps(record, indent=1) + "\n")
+
+    def remove(self, cell: Cell) -> None:
+        self._file(cell).unlink(missing_ok=True)

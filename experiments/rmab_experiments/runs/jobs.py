@@ -21,7 +21,7 @@ def _is_number(value: object) -> bool:
 
 @dataclass(frozen=True)
 class Job(ABC):
-    """Its fields are all that its numbers depend on, besides the instance and a user's files.
+    """Its fields are all that its numbers depend on, besides the instance and a user's code.
 
     They name its stored cells, so renaming or adding a field loses those.
     """
@@ -54,7 +54,7 @@ class Best(Job):
 class _Sampled(Job):
     """The mean of some episodes or runs, and the residuals that pair it with another's."""
 
-    policy: Any  # a name; `run_cell` puts an object in its place
+    policy: Any  # a name; `Cell.measure` puts the policy itself in its place
     seed: int
     episodes: int
 
@@ -83,7 +83,7 @@ class PolicyValue(_Sampled):
 @dataclass(frozen=True)
 class LearnerRegret(_Sampled):
     runs: int
-    reference: str
+    reference: Any  # likewise
 
     def results(self, instance: Instance) -> ByName[Any]:
         return regret(instance, [self.policy], self.runs, self.episodes, self.seed, self.reference)

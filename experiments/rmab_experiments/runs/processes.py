@@ -1,206 +1,169 @@
-"""Worker processes that never outlive their parent, for work that threads cannot share.
+"""Worker processes, for work that threads cannot share and for users' code.
 
-A process ends once it has run a user's code, so no module or state of theirs reaches a later call.
-On Linux its successor is forked from a process that has only imported the library, which is quick.
-The workers are plain subprocesses, as `multiprocessing` runs the user's script again in each, and
-cannot be used on a Dask worker.
+They come from loky, which does not run the user's script again as `multiprocessing` would. Each is
+an executor of its own, since a process that dies fails every call of its executor.
 """
 
-import atexit
 import contextlib
 import functools
+import multiprocessing
 import os
-import pickle
-import queue
-import subprocess
+import signal
 import sys
+import tempfile
 import threading
+import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import cloudpickle
-import numpy as np
-from numba.core.registry import cpu_target
+from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from rmab_env import InputError
 from rmab_env.support.compiling.progress import give_notice, notice_given, reporting_compilation
 from rmab_env.support.threads import Item, Result
 
-_START = """
-import os, signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
-os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # as the command does
-forks, *sys.path[:] = sys.argv[1:]
-del sys.argv[1:]
-import rmab_experiments.runs.cells
-rmab_experiments.runs.processes.serve(forks == "True")
-"""
-_FORKS = sys.platform == "linux"  # Windows cannot fork, and the libraries of macOS forbid it
-_COMPILING = "compiling"  # sent before an answer, so that the parent says it once for all workers
+_START_WITH = {
+    "PYTHONSAFEPATH": "1",  # a file in the working folder must not hide a standard module
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # a large instance is not a leak
+    "OPENBLAS_THREAD_TIMEOUT": os.environ.get("OPENBLAS_THREAD_TIMEOUT", "18"),  # as `rmab` does
+}
 
-_idle: list["_Worker"] = []
+# By its parent's id, a worker that has run no user's code. It lets the next study start at once.
+_spare: dict[int, ProcessPoolExecutor] = {}
 
 
-class WorkerDiedError(InputError):
-    """A process ended in the middle of a call."""
+class Surroundings(NamedTuple):
+    """What a call sees besides its arguments. A worker takes them on before each call."""
 
-
-class _Request(NamedTuple):
-    """A call, and the surroundings of its caller, which may be newer than the worker."""
-
-    work: bytes
-    is_users: bool
-    folder: Path
+    folder: str
     path: list[str]
     environment: dict[str, str]
 
     @classmethod
-    def of(cls, work: Callable[[], object], is_users: bool) -> "_Request":
-        surroundings = Path.cwd(), sys.path.copy(), dict(os.environ)
-        return cls(cloudpickle.dumps(work), is_users, *surroundings)
+    def now(cls) -> Self:
+        return cls(str(Path.cwd()), [*map(str, sys.path)], dict(os.environ))
 
-    def answer(self) -> bytes:
+    def enter(self) -> None:
+        os.chdir(self.folder)
+        sys.path[:] = self.path
+        os.environ.clear()
+        os.environ.update(self.environment)
+
+
+class Workers:
+    """Up to `count` processes, started when they are needed. Leaving the `with` block ends them.
+
+    Args:
+        surroundings: Those of every call. The default is the caller's, at the time of the call.
+        idle_seconds: How long a process waits for another call. The default is for ever.
+    """
+
+    def __init__(
+        self, count: int, surroundings: Surroundings | None = None, idle_seconds: int | None = None
+    ) -> None:
+        self._count, self._surroundings, self._idle_seconds = count, surroundings, idle_seconds
+        self._idle: list[ProcessPoolExecutor] = []
+        self._ran_users_code = False
+        self._scratch = tempfile.TemporaryDirectory()
+        self._notice = Path(self._scratch.name, "compiling")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """The processes exit as any program does, so a policy's exit handlers run."""
+        # A child of `multiprocessing` would wait for its spare for ever when it exits.
+        if self._idle and not self._ran_users_code and multiprocessing.parent_process() is None:
+            _spare[os.getpid()] = self._idle.pop()
+        with ThreadPoolExecutor(self._count) as threads:
+            while self._idle:
+                threads.submit(self._idle.pop().shutdown)
+        if self._notice.exists():
+            notice_given.set()
+        self._scratch.cleanup()
+
+    def run_users_code(self, function: Callable[[Item], Result], item: Item) -> Result:
+        """`function(item)`. It raises `BrokenProcessPool` if the process dies."""
+        self._ran_users_code = True
+        [(_, future)] = self.each(function, [item])
+        return future.result()
+
+    def each(
+        self, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Generator[tuple[Item, Future[Result]], None, None]:
+        """Each item with its future, as they finish. Closing the generator stops the work."""
+        waiting = list(reversed(items))
+        running: dict[Future[Result], tuple[Item, ProcessPoolExecutor]] = {}
         try:
-            os.chdir(self.folder)
-            sys.path[:] = self.path
-            os.environ.clear()
-            os.environ.update(self.environment)
-            return pickle.dumps((pickle.loads(self.work)(), None))
-        except Exception as error:
-            return pickle.dumps((None, error))
+            while waiting or running:
+                while waiting and len(running) < self._count:
+                    item = waiting.pop()
+                    future, worker = self._submit(functools.partial(function, item))
+                    running[future] = item, worker
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    item, worker = running.pop(future)
+                    self._idle.append(worker)
+                    yield item, future
+        finally:
+            for _, worker in running.values():
+                worker.shutdown(kill_workers=True)
+
+    def _submit(self, work: Callable[[], Result]) -> tuple[Future[Result], ProcessPoolExecutor]:
+        notice = None if notice_given.is_set() else self._notice
+        call = _answer, work, self._surroundings or Surroundings.now(), os.getpid(), notice
+        while worker := self._idle.pop() if self._idle else _spare.pop(os.getpid(), None):
+            with contextlib.suppress(BrokenProcessPool):
+                return worker.submit(*call), worker
+        # A daemon, such as a Dask worker, may have no children lest they outlive it. Ours do not.
+        multiprocessing.current_process().daemon = False
+        worker = ProcessPoolExecutor(
+            max_workers=1,
+            timeout=self._idle_seconds,
+            initializer=signal.signal,  # Ctrl-C is for the parent to act on
+            initargs=(signal.SIGINT, signal.SIG_IGN),
+            env=_START_WITH,
+        )
+        return worker.submit(*call), worker
 
 
-def _send(message: object, stream: IO[bytes]) -> None:
-    pickle.dump(message, stream)
-    stream.flush()
-
-
-def serve(forks: bool) -> None:
-    """A worker's life. It ends when standard input closes, even in the middle of a call."""
-    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # whatever a policy prints must not mix with the answers
-    requests: queue.SimpleQueue[_Request] = queue.SimpleQueue()
-
-    def listen() -> None:
-        with contextlib.suppress(Exception):
-            for request in iter(lambda: pickle.load(incoming), None):
-                requests.put(request)
-        os._exit(1)
+def _answer(
+    work: Callable[[], Any], surroundings: Surroundings, parent: int, notice: Path | None
+) -> Any:
+    """Runs in a worker. Of all that compile, only the one that creates `notice` says so."""
 
     def tell_of_compiling(label: str | None) -> None:
-        if label is not None and not notice_given.is_set():
-            notice_given.set()
-            _send(_COMPILING, outgoing)
+        if notice and label:
+            with contextlib.suppress(OSError):
+                notice.touch(exist_ok=False)
+                give_notice(label)
 
-    cpu_target.target_context.refresh()  # Numba's set-up, which each fork would repeat
-    while forks and (child := os.fork()):
-        with contextlib.suppress(OSError):
-            if os.waitpid(child, 0)[1] == 0:
-                _send(None, outgoing)  # the next request will reach a new process
-                continue
+    _set_up_worker(parent)
+    surroundings.enter()
+    with reporting_compilation(tell_of_compiling):
+        return work()
+
+
+@functools.cache
+def _set_up_worker(parent: int) -> None:
+    def end_with_parent() -> None:
+        if sys.platform == "win32":
+            multiprocessing.parent_process().join()
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.2)
         os._exit(1)
-    np.random.seed()  # noqa: NPY002 (or every fork would draw the same numbers from it)
-    threading.Thread(target=listen, daemon=True).start()
-    for request in iter(requests.get, None):
-        with reporting_compilation(tell_of_compiling):
-            answer = request.answer()
-        sys.stdout.flush()
-        _send(answer, outgoing)
-        if request.is_users:
-            os._exit(0)
 
-
-class _Worker:
-    def __init__(self) -> None:
-        command = [sys.executable, "-P", "-c", _START, str(_FORKS), *map(str, sys.path)]
-        self._process: Any = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE
-        )
-
-    @classmethod
-    def take(cls) -> "_Worker":
-        """An idle worker, or else a new one."""
-        with contextlib.suppress(IndexError):
-            while (worker := _idle.pop())._process.poll() is not None:
-                worker.end()
-            return worker
-        return cls()
-
-    def call(self, request: _Request) -> Any:
-        """The call's result. Afterwards the worker is idle, or has ended."""
-        answer, is_ready = None, False
-        try:
-            with contextlib.suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
-                _send(request, self._process.stdin)
-                if answer := self._answer():
-                    is_ready = not request.is_users or pickle.load(self._process.stdout) is None
-        finally:
-            if is_ready:
-                _idle.append(self)
-            else:
-                self.end()
-        if answer is None:
-            raise WorkerDiedError("its worker process died")
-        result, error = pickle.loads(answer)
-        if error is not None:
-            raise error
-        return result
-
-    def _answer(self) -> Any:
-        if (message := pickle.load(self._process.stdout)) != _COMPILING:
-            return message
-        give_notice(message)
-        return pickle.load(self._process.stdout)
-
-    def end(self) -> None:
-        with contextlib.suppress(OSError):
-            self._process.stdin.close()
-        self._process.wait()
-        self._process.stdout.close()
-
-
-@atexit.register
-def end_idle_workers(keep: int = 0) -> None:
-    while len(_idle) > keep:
-        _idle.pop().end()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_idle.clear)  # they answer to the parent alone
-
-
-def in_fresh_process(function: Callable[[Item], Result], item: Item) -> Result:
-    """`function(item)`, in a process that runs no other code of a user's before or after it."""
-    request = _Request.of(functools.partial(function, item), is_users=True)
-    return _Worker.take().call(request)
+    os.dup2(2, 1)  # what a policy prints must not mix with a command's JSON
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def in_processes(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    workers: int,
-    is_users: Callable[[Item], bool] = lambda _: False,
+    function: Callable[[Item], Result], items: Sequence[Item], count: int
 ) -> Generator[tuple[Item, Future[Result]], None, None]:
-    """Each item with its finished future, as they finish. Closing the generator stops the work.
-
-    An item that kills its process fails alone. One worker stays, so the next call starts at once.
-    """
-    waiting = list(reversed(items))
-    running: dict[Future[Result], tuple[Item, _Worker]] = {}
-    with ThreadPoolExecutor(workers) as threads:
-        try:
-            while waiting or running:
-                while waiting and len(running) < workers:
-                    item = waiting.pop()
-                    request = _Request.of(functools.partial(function, item), is_users(item))
-                    worker = _Worker.take()
-                    running[threads.submit(worker.call, request)] = item, worker
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    yield running.pop(future)[0], future
-        finally:
-            for _, worker in running.values():
-                worker.end()
-            end_idle_workers(keep=1)
+    """`Workers.each`, for one batch of the library's own work."""
+    with Workers(count) as workers:
+        yield from workers.each(function, items)

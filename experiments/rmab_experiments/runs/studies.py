@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 from rmab_env import InputError, Instance, TooLargeError, load_instance
@@ -16,14 +17,15 @@ from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting
 from rmab_experiments.evaluate import lineup
 from rmab_experiments.evaluate.comparison import ESTIMATORS, labelled
-from rmab_experiments.evaluate.registry import PolicyLike, builder_of, is_agent_path, module_of
-from rmab_experiments.reports.report import Row
+from rmab_experiments.evaluate.registry import PolicyLike, label_of
+from rmab_experiments.reports.report import Row, instance_settings
 from rmab_experiments.reports.study_report import Site, Study, study_report
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.grid import InstanceMaker, Loader, StudyGrid, by_name, instance_keys
 from rmab_experiments.runs.jobs import Best, LearnerRegret, PolicyValue
 from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.runner import Runner
+from rmab_experiments.runs.summaries import check_replaceable
 
 MAX_CELLS = 100_000
 
@@ -40,7 +42,7 @@ class Design(NamedTuple):
     vary_arms: bool = False
     rewards: str = "sampled"
     runs: int = 10
-    reference: str = "whittle"
+    reference: PolicyLike = "whittle"
     overrides: Mapping[str, Any] = {}
     load: Loader = load_instance  # of names and paths
 
@@ -52,17 +54,11 @@ class Design(NamedTuple):
         }
 
     def for_learners(self) -> Row:
-        name = self.reference
-        if not isinstance(name, str) or module_of(name) or is_agent_path(name):
-            raise InputError(
-                "a sweep's reference must be a built-in policy, as its file is not watched"
-            )
-        builder_of(name)
         episodes = 1 if self.episodes is None else self.episodes
         return {
             "runs": checks.whole_number("runs", self.runs, low=2),
             "episodes": checks.whole_number("episodes", episodes),
-            "reference": name,
+            "reference": label_of(self.reference),
         }
 
     def checked_seeds(self, cells_each: int) -> list[int]:
@@ -92,9 +88,11 @@ def study(
     vary_arms: bool = False,
     rewards: str = "sampled",
     runs: int = 10,
-    reference: str = "whittle",
+    reference: PolicyLike = "whittle",
+    reuse: bool = False,
+    force: bool = False,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
     **overrides: Unpack[Overrides],
 ) -> Study:
@@ -110,14 +108,19 @@ def study(
             parameter of the policies that take it.
         seeds: The number of seeds, counted from 0, or the seeds themselves.
         episodes: For each seed. The default is 1,000, or 1 in each run of a learner.
-        out: A folder for the tables, the figure and the finished cells, which a later call reuses.
+        out: A folder for the tables, the figure and the finished cells. A later call reuses
+            the cells of built-in policies.
         baseline: The label of the policy that differences are from. The default is the first.
         vary_arms: Whether each seed also draws new arms from a shipped family.
         rewards: As in `compare`.
         runs: A learner's runs for each seed.
-        reference: The built-in policy that a learner's regret is counted from.
+        reference: The policy that a learner's regret is counted from.
+        reuse: Whether to reuse the stored cells of your own policies, learners and reference too.
+            Pass it only if their code, their data and the environment are as they were.
+        force: Whether to replace the summary of another study in `out`. Repeating a study, or
+            adding seeds, policies or points to it, does not need this.
         workers: The number of local processes. The default is one per core.
-        scheduler: The address of a Dask scheduler, whose workers are used instead.
+        scheduler: A Dask `Client` or the address of a scheduler, whose workers are used instead.
         progress: Called with the work under way and the share of it that is done.
         **overrides: Settings for every instance, as in `load_instance`.
 
@@ -126,7 +129,7 @@ def study(
         is listed in `rows("failures")`, and is tried again by the next call.
 
     Raises:
-        InputError: If an instance, a policy or a key is not valid.
+        InputError: If an instance, a policy or a key is not valid, or `out` holds another study.
         TooLargeError: If there are more than 100,000 cells.
 
     >>> found = study("adherence", ["myopic"], {"arms": [5, 10]}, seeds=1, episodes=20, horizon=5)
@@ -134,10 +137,10 @@ def study(
     [(5, 'myopic'), (10, 'myopic')]
     """
     folder = None if out is None else checked_path(out)
-    runner = Runner(folder and folder / "cells", workers, scheduler)
     sampling = seeds, episodes, baseline, vary_arms, rewards, runs, reference
+    design = Design(instances, policies, grid, *sampling, overrides)
     with reporting(progress):
-        found = sweep(Design(instances, policies, grid, *sampling, overrides), runner)
+        found = sweep(design, folder, force, workers=workers, scheduler=scheduler, reuse=reuse)
     if folder:
         found.save(folder)
     if failures := found.rows("failures"):
@@ -146,8 +149,15 @@ def study(
     return found
 
 
-def sweep(design: Design, runner: Runner) -> Study:
-    """Make every cell of the design, run those that the runner lacks, and summarise them."""
+def sweep(design: Design, folder: Path | None, force: bool = False, **running: Any) -> Study:
+    """Run the cells that the folder lacks, and summarise all. `running` is for `Runner`."""
+    summary = None if checks.flag("force", force) or not folder else folder / "sweep.json"
+    runner = Runner(folder and folder / "cells", **running)
+    with runner.workers:
+        return _sweep(design, runner, summary)
+
+
+def _sweep(design: Design, runner: Runner, summary: Path | None) -> Study:
     if "seed" in design.overrides:
         raise InputError("give seeds, not seed; one draw of the arms is named as adherence:seed=2")
     grid, vary_arms = StudyGrid(design.grid), checks.flag("vary_arms", design.vary_arms)
@@ -157,7 +167,7 @@ def sweep(design: Design, runner: Runner) -> Study:
     }
     chosen = labelled(lineup.DEFAULTS if design.policies is None else design.policies)
     seeds = design.checked_seeds(len(families) * grid.size * len(chosen))
-    players = {label: Player(policy) for label, policy in chosen.items()}
+    players = {label: Player(policy, runner.workers) for label, policy in chosen.items()}
     keys = instance_keys(grid, list(families.values()), list(players.values()))
     instances = _instances(families, grid, keys, seeds)
     notes = []
@@ -172,6 +182,9 @@ def sweep(design: Design, runner: Runner) -> Study:
         label: design.for_learners() if player.is_learner else design.for_policies()
         for label, player in players.items()
     }
+    if summary and summary.exists():
+        _check_only_adds(summary, grid, instances, seeds, sampling)
+    reference = _reference(design, runner) if any(x.is_learner for x in players.values()) else None
     has_gaps = not all(player.is_learner for player in players.values())
     given, sites = {}, []  # a policy is packed once for each setting of its own parameters
     for (name, point), drawn in instances.items():
@@ -179,12 +192,14 @@ def sweep(design: Design, runner: Runner) -> Study:
         for label, player in players.items():
             own = [key for key in grid.keys if key not in keys and key in player.parameters]
             if (variant := (label, *grid.columns(point, own).values())) not in given:
-                given[variant] = player.given(grid.at(point, own))
-            sources, packed = given[variant]
+                given[variant] = player.given(grid.at(point, own), runner.workers)
+            ready = {"policy": given[variant]}
+            if player.is_learner and reference:
+                ready["reference"] = reference
             kind = LearnerRegret if player.is_learner else PolicyValue
-            job = functools.partial(kind, sources.policy, **sampling[label])
+            job = functools.partial(kind, given[variant].stored_name, **sampling[label])
             pairs = zip(drawn, seeds, strict=True)
-            cells[label] = [Cell(each, job(seed=seed), sources, packed) for each, seed in pairs]
+            cells[label] = [Cell(each, job(seed=seed), **ready) for each, seed in pairs]
         sites.append(({"instance": name} | grid.columns(point, grid.keys), drawn, cells))
 
     outcomes = runner.finish(x for *_, cells in sites for group in cells.values() for x in group)
@@ -194,13 +209,39 @@ def sweep(design: Design, runner: Runner) -> Study:
     ]
     found = study_report(measured, seeds, sampling, design.baseline)
     ran, reused = len(runner.ran), len(outcomes) - len(runner.ran)
-    if homebound := {key[0] for key, (_, x) in given.items() if x and not x.travels}:
+    if homebound := {key[0] for key, player in given.items() if not player.travels}:
         notes.append(
             f"{', '.join(sorted(homebound))} cannot be pickled, so it ran here and was not stored."
         )
     found.notes[:0] = notes
     found.notes.append(f"{ran} cells were run, and {reused} were reused from an earlier run.")
     return found
+
+
+def _reference(design: Design, runner: Runner) -> Player:
+    player = Player(design.reference, runner.workers)
+    if player.is_learner:
+        raise InputError(f"the reference must be a policy, not the learner {player.name}")
+    return player.given({}, runner.workers)
+
+
+def _check_only_adds(
+    summary: Path,
+    grid: StudyGrid,
+    instances: Mapping[tuple[str, Any], Sequence[Instance]],
+    seeds: Sequence[int],
+    sampling: Mapping[str, Row],
+) -> None:
+    described = [
+        instance_settings(each) | {"instance": name, "seed": seed} | grid.columns(point, grid.keys)
+        for (name, point), drawn in instances.items()
+        for each, seed in zip(drawn, seeds, strict=True)
+    ]
+    cells = [row | {"policy": label} for row in described for label in sampling]
+    keys = "episodes", "rewards", "runs", "reference"
+    settings = {key: [each.get(key) for each in sampling.values()] for key in keys}
+    tables = {"cells": cells, "instances": described}
+    check_replaceable(summary, settings, tables, {"instances": ("instance", "fingerprint")})
 
 
 def _instances(

@@ -1,6 +1,7 @@
 """One cluster for all tests: a scheduler that cannot import rmab-env, and a two-thread worker."""
 
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -49,18 +50,21 @@ def cluster(tmp_path_factory):
             yield f"--scheduler {address}", home
 
 
-def test_edits_and_threads_leave_the_numbers_of_a_local_sweep(rmab, folder, cluster):
+def test_edits_and_threads_leave_the_numbers_of_a_local_sweep(rmab, folder, cluster, monkeypatch):
     scheduler, home = cluster
     line = "sweep six-arm -p own:policy --seeds 4 --episodes 20 --json"
     found = []
     for seed in (1, 2):
-        for place in (folder, home):
-            (place / "own.py").write_text("from other import policy")
-            (place / "other.py").write_text(STATEFUL.format(seed))
+        (folder / "own.py").write_text("from other import policy")
+        (folder / "other.py").write_text(STATEFUL.format(seed))
         found.append(rmab(f"{line} {scheduler}").json()["cells"])
     assert found[0] != found[1] == rmab(f"{line} --workers 1 --out local").json()["cells"]
 
-    (folder / "other.py").write_text(STATEFUL.format(3))
+    # As on another machine, the worker now cannot read the client's surroundings.
+    submit = on_cluster._submit
+    monkeypatch.setattr(on_cluster, "_submit", lambda *given: submit(*given[:2], "absent"))
+    (home / "own.py").write_text("from other import policy")
+    (home / "other.py").write_text(STATEFUL.format(3))
     [failure] = rmab(f"{line} {scheduler}", status=1).json()["failures"]
     assert "other.py was changed during the sweep, or is not the same" in failure["error"]
 
@@ -91,7 +95,13 @@ def test_a_worker_without_this_release_says_so(rmab, cluster, monkeypatch, name)
     assert ["worker lacks rmab-env" in row["error"] for row in report["failures"]] == [True, True]
 
 
-def test_a_lambda_runs_on_the_cluster(cluster):
-    policies, address = {"own": lambda view: view.age}, cluster[0].split()[-1]
-    found = study("six-arm", policies, seeds=1, episodes=20, scheduler=address)
-    assert found.rows()[0]["mean"] == compare("six-arm", policies, 20)["own"].mean
+def test_a_users_client_stays_open_and_its_workers_see_the_present_environment(monkeypatch):
+    from distributed import Client
+
+    policies = {"own": lambda view: float(os.environ["WEIGHT"]) * view.age}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=1, threads_per_worker=1, **options) as client:
+        for weight in ("1", "-1"):
+            monkeypatch.setenv("WEIGHT", weight)
+            found = study("six-arm", policies, seeds=1, episodes=20, scheduler=client)
+            assert found.rows()[0]["mean"] == compare("six-arm", policies, 20)["own"].mean

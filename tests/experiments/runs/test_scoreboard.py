@@ -134,19 +134,26 @@ def test_the_command_scores_an_agent_and_keeps_the_released_keys(rmab, own, fold
 
 def test_it_resumes_and_repeats_what_was_edited_or_damaged(board, folder):
     line = "--task six-arm --method myopic --agent own:train"
-    first, again = board(line), board(line)
+    first, again = board(line), board(f"{line} --reuse")
     assert again["results"] == first["results"]
     assert again["learning_curves"] == first["learning_curves"]
     assert again["notes"][-1].startswith("0 runs were made, and 6")
     cell = next(x for x in folder.glob("out/agents-cells/*") if "own:train" in x.read_text())
     cell.write_text(cell.read_text().replace("60000,\n    ", '"damaged",'))
-    assert board(line)["notes"][-1].startswith("1 runs")
+    assert board(f"{line} --reuse")["notes"][-1].startswith("1 runs")
     for file, text in [("favourite.py", "ARM = 1"), ("own.py", OWN + "ARM = 2")]:
         (folder / file).write_text(text)
         before, again = again, board(line)
         assert again["notes"][-1].startswith("3 runs")
         assert again["results"][-1]["value"] != before["results"][-1]["value"]
-    assert board(f"{line} --effort 2")["notes"][-1].startswith("3 runs")
+    assert board(f"{line} --effort 2 --reuse --force")["notes"][-1].startswith("3 runs")
+
+
+def test_another_scoreboard_needs_force_and_a_larger_one_does_not(board, rmab):
+    board("--task six-arm --method myopic")
+    board("--task six-arm --method myopic,optimal --seeds 4")
+    for other in ("myopic --seeds 4", "myopic,optimal", "myopic,optimal --seeds 4 --effort 2"):
+        assert "--force" in rmab(f"reproduce agents --task six-arm --method {other}", status=2).err
 
 
 def test_history_tasks_take_learners_and_show_agents_the_history(board):

@@ -1,6 +1,7 @@
 """`study`, and the same from `rmab sweep`."""
 
 import functools
+import os
 import threading
 
 import numpy as np
@@ -12,7 +13,7 @@ from rmab_env import InputError, load_instance
 from rmab_experiments import Estimate, compare, regret, study
 from rmab_experiments.evaluate.estimates import pack_residuals, unpack_residuals
 from rmab_experiments.reports.compare_report import reference_for
-from rmab_experiments.runs.objects import fingerprint
+from rmab_experiments.runs.digests import fingerprint
 from rmab_policies import TStep
 
 small = functools.partial(study, seeds=1, episodes=20, workers=1)
@@ -100,20 +101,64 @@ def test_the_command_takes_a_users_family_and_parameters(rmab, folder):
         assert row["mean"] == compare(load_instance("six-arm", horizon=3), own, 20)["x"].mean
 
 
-def test_a_notebooks_objects_are_reused_until_they_change(folder, monkeypatch):
-    def run(weight, sign, file):
+def test_a_notebooks_objects_are_reused_only_if_asked_and_unedited(folder, monkeypatch):
+    def run(weight, sign, file, reuse=False):
         (folder / "helper.py").write_text(f"SIGN = {sign}")
         names = {"__name__": "__main__", "WEIGHT": weight}
         exec(compile(SCRIPT, file, "exec"), names)
-        found = small("six-arm", names["policies"], out="out")
+        found = small("six-arm", names["policies"], out="out", reuse=reuse)
         return *(row["mean"] for row in found.rows()), int(found.notes[-1].split()[0])
 
     monkeypatch.syspath_prepend(folder)
     up, down = (compare("six-arm", {"x": lambda v, s=s: s * v.age}, 20)["x"].mean for s in (1, -1))
     assert run(1, 1, "cell-1") == (up, up, 3)
-    assert run(1, -1, "cell-2") == (up, down, 1)
-    assert run(-1, -1, "cell-3") == (down, down, 1)
+    assert run(1, -1, "cell-2") == (up, down, 2)
+    assert run(-1, -1, "cell-3", reuse=True) == (down, down, 1)
     assert fingerprint({0, 8}) == fingerprint({8, 0}) != fingerprint({0, 9})
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"instances": "adherence"},
+        {"policies": ["myopic"]},
+        {"seeds": [1]},
+        {"episodes": 30},
+        {"rewards": "expected"},
+        {"horizon": 4},
+        {"grid": {"depth": [2]}},
+        {"grid": None},
+    ],
+)
+def test_another_study_replaces_a_summary_only_by_force(folder, other):
+    first = {"instances": "six-arm", "policies": ["t-step"], "grid": {"depth": [1]}, "horizon": 3}
+    small(**first, out="out")
+    before = {file: file.read_bytes() for file in folder.rglob("*.json")}
+    with pytest.raises(InputError, match=r"sweep\.json has results .* --force"):
+        small(**first | other, out="out")
+    assert {file: file.read_bytes() for file in folder.rglob("*.json")} == before
+    small(**first | other, out="out", force=True)
+    assert (folder / "out/sweep.json").read_bytes() != before[folder / "out/sweep.json"]
+
+
+def test_a_study_that_only_adds_needs_no_force(folder):
+    small("six-arm", ["myopic"], horizon=3, out="out")
+    found = small("six-arm", ["random", "myopic"], {"horizon": [2, 3]}, seeds=2, out="out")
+    assert found.notes[-1].startswith("8 cells were run, and 2 were reused")
+    (folder / "out/sweep.json").write_text("[1]")
+    with pytest.raises(InputError, match="cannot be read as a summary"):
+        small("six-arm", ["myopic"], out="out")
+
+
+def test_a_users_reference_runs_again(folder, monkeypatch):
+    def weighted(view):
+        return float(os.environ["WEIGHT"]) * view.expected_reward(active=True)
+
+    for weight in ("1", "-1"):
+        monkeypatch.setenv("WEIGHT", weight)
+        found = small("six-arm", ["q-whittle"], episodes=1, runs=2, reference=weighted, out="out")
+        direct = regret("six-arm", ["q-whittle"], 2, reference=weighted)
+        assert found.rows()[0]["regret"] == direct["q-whittle"].mean
 
 
 def test_what_cannot_be_pickled_is_run_again(folder):

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -18,7 +19,7 @@ import os, pathlib, time
 def policy(view):
     if view.time == 0:
         with open("log", "a") as log:
-            print(os.environ.get("WORKER"), file=log)
+            print(os.getppid(), file=log)
         for _ in range(2400):
             if not os.path.exists("hold") or len(pathlib.Path("log").read_text().split()) < 3:
                 break
@@ -57,15 +58,44 @@ def test_a_killed_sweep_resumes_without_loss_or_repeat(rmab, folder):
     before = stored(folder)
     assert len(before) == 1 + 2  # the first reference, and two cells
     (folder / "hold").unlink()
-    resumed = rmab(line).json()
+    resumed = rmab(f"{line} --reuse").json()
     assert len(logged(folder)) == 3 + 4
     assert before.items() <= stored(folder).items()
     assert resumed["results"] == rmab(f"{line} --out fresh").json()["results"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="no process groups")
+def test_ctrl_c_ends_a_stalled_cell_and_says_how_to_resume(folder):
+    (folder / "gated.py").write_text(GATED)
+    (folder / "hold").touch()
+    line = f"{GRID} -p gated:policy --workers 1"
+    with running(*RMAB, *line.split(), stderr=subprocess.PIPE, start_new_session=True) as process:
+        wait_until(lambda: len(logged(folder)) == 3)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        _, errors = process.communicate(timeout=60)
+    assert (process.returncode, len(stored(folder))) == (130, 3)
+    assert "--reuse" in errors
+    assert "Traceback" not in errors
+
+
+def test_an_unguarded_script_works_where_python_prints_at_start_up(folder):
+    (folder / "site").mkdir()
+    (folder / "site/sitecustomize.py").write_text("print('hello', flush=True)")
+    (folder / "script.py").write_text(
+        "from rmab_experiments import study\n"
+        "found = study('six-arm', [lambda view: view.age], seeds=1, episodes=20, workers=1)\n"
+        "print('mean', found.rows()[0]['mean'])"
+    )
+    path = os.pathsep.join([str(folder / "site"), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | {"PYTHONPATH": path}
+    output = subprocess.check_output([sys.executable, "script.py"], env=environment, text=True)
+    mean = compare("six-arm", {"own": lambda view: view.age}, 20)["own"].mean
+    assert [line for line in output.splitlines() if line != "hello"] == [f"mean {mean}"]
+
+
 def test_cells_of_other_settings_are_never_mixed_in(rmab, folder):
     def reused(extra=""):
-        line = f"sweep six-arm -p own:policy --seeds 1 --workers 1 --json {extra}"
+        line = f"sweep six-arm -p own:policy --seeds 1 --workers 1 --json --reuse --force {extra}"
         note = rmab(line).json()["notes"][-1]
         return int(note.split(" were reused")[0].split()[-1])
 
@@ -107,10 +137,10 @@ def cluster(folder):
             "--nthreads", 1, "--no-nanny", "--no-dashboard", "--host", "127.0.0.1",
             "--dashboard-address", "127.0.0.1:0",
         ]  # fmt: skip
-        one, two = (running(*command, env=os.environ | {"WORKER": name}) for name in "12")
+        one, two = running(*command), running(*command)
         with one as first, two as second:
             wait_until(lambda: len(scheduler.scheduler.workers) == 2)
-            yield scheduler, {"1": first, "2": second}
+            yield scheduler, {str(each.pid): each for each in (first, second)}
 
 
 @pytest.mark.needs("distributed")

@@ -12,12 +12,12 @@ from rmab_experiments.reports.compare_report import Reference
 from rmab_experiments.reports.report import Row
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.jobs import Best, Outcome
+from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.runner import Runner
 from rmab_experiments.runs.scoreboard.new_arms import NewArmsTrial
 from rmab_experiments.runs.scoreboard.tasks import Method, ScoredTask
 from rmab_experiments.runs.scoreboard.trials import Trial, random_values
 from rmab_experiments.runs.scoreboard.tuning import Settings
-from rmab_experiments.runs.sources import Sources
 
 _RANDOM_EPISODES = 10_000
 
@@ -29,6 +29,11 @@ class Entry(NamedTuple):
     method: Method
     settings: Settings
     seed: int
+
+    @property
+    def names(self) -> Row:
+        seed_used = None if self.method.kind == "policy" else self.seed
+        return {"task": self.task.name, "policy": self.method.name, "training_seed": seed_used}
 
     def trial(self, effort: float) -> Trial:
         task, (name, kind) = self.task, self.method
@@ -76,21 +81,20 @@ class Run(NamedTuple):
 
     @property
     def names(self) -> Row:
-        task, method, _, seed = self.entry
-        seed_used = None if method.kind == "policy" else seed
-        return {"task": task.name, "policy": method.name, "training_seed": seed_used}
+        return self.entry.names
 
 
 def finish(entries: Sequence[Entry], effort: float, runner: Runner) -> list[Run]:
     """Run the entries that the runner lacks, and the optimum or bound of each of their tasks."""
-    methods = dict.fromkeys(entry.method for entry in entries)
-    sources = {method: Sources(method.name, method.check) for method in methods}
     bests = {
         task: [Cell(instance, Best()) for instance in task.instances]
         for task in dict.fromkeys(entry.task for entry in entries)
     }
-    cells = [Cell(x.task.instance, x.trial(effort), sources[x.method]) for x in entries]
-    outcomes = runner.finish([*(cell for group in bests.values() for cell in group), *cells])
+    with runner.workers:
+        methods = dict.fromkeys(entry.method for entry in entries)
+        players = {each: Player(each.name, runner.workers, each.check) for each in methods}
+        cells = [Cell(x.task.instance, x.trial(effort), policy=players[x.method]) for x in entries]
+        outcomes = runner.finish([*(cell for group in bests.values() for cell in group), *cells])
     scales = {
         task: Scale.of(task.instances, [outcomes[cell.key] for cell in group])
         for task, group in bests.items()

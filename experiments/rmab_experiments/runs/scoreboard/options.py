@@ -29,6 +29,8 @@ class Options(NamedTuple):
     workers: int | None = None
     scheduler: str | None = None
     untuned: bool = False
+    reuse: bool = False
+    force: bool = False
 
     def checked_effort(self) -> float:
         if checks.positive_number("effort", self.effort) > MAX_EFFORT:
@@ -36,7 +38,7 @@ class Options(NamedTuple):
         return self.effort
 
     def runner(self, folder: Path | None) -> Runner:
-        return Runner(folder and folder / FOLDER, self.workers, self.scheduler)
+        return Runner(folder and folder / FOLDER, self.workers, self.scheduler, self.reuse)
 
     def pairs(self) -> tuple[list[tuple[ScoredTask, Method]], list[str]]:
         """Each task with each method that takes it, and a note if some were left out."""
