@@ -6,7 +6,7 @@ from typing import Any
 
 from rmab_env import InputError
 from rmab_env.support.progress import Progress, reporting
-from rmab_experiments.reports.report import Report, Table, grouped
+from rmab_experiments.reports.report import Report, Row, Table, grouped
 from rmab_experiments.runs.scoreboard import entries
 from rmab_experiments.runs.scoreboard.entries import Entry
 from rmab_experiments.runs.scoreboard.options import Options
@@ -29,7 +29,7 @@ def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any)
         for number, practice in enumerate(task.practice())
     ]
     if folder and not options.force:
-        shared = {"effort": [options.checked_effort()], "seed": [seed]}
+        shared: Row = {"effort": [options.checked_effort()], "seed": [seed]}
         tried, names = {"search": [x.names for x in wanted]}, {"search": ("task", "policy")}
         check_replaceable(folder / "tuning.json", shared, tried, names)
     with reporting(progress):

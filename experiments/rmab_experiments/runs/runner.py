@@ -17,8 +17,8 @@ from rmab_experiments.runs.processes import Workers
 MAX_WORKERS = 1_024
 
 _HOW_TO_RESUME = (
-    "The finished cells are stored. To resume without running those of your own code again, "
-    "pass --reuse (reuse=True)."
+    "The finished cells are stored. To resume with those of your own code too, pass --reuse "
+    "(reuse=True), provided that the code, its data and the environment have not changed."
 )
 
 
@@ -74,7 +74,7 @@ class Runner:
                     self.ran.add(cell.key)
                     report_progress()
         except BaseException:
-            if store and any(wanted[key].is_users for key in outcomes):
+            if store and any(cell.is_users for cell in wanted.values()):
                 print(_HOW_TO_RESUME, file=sys.stderr)
             raise
         return outcomes

@@ -253,7 +253,7 @@ def test_the_search_chooses_the_best_candidate_and_the_scoreboard_uses_its_choic
     for flag, used in (("", settings), ("--untuned", {})):
         trial = Trial(*METHODS["optimistic"], "history", 100, 0, False, used)
         value = trial.measure(TASKS["observed-20"].instance)["mean"]
-        assert board(f"{line} {flag}")["results"][0]["value"] == value
+        assert board(f"{line} {flag} --force")["results"][0]["value"] == value
 
 
 def test_the_late_gain_is_that_of_the_second_half():

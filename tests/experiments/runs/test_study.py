@@ -121,7 +121,7 @@ def test_a_notebooks_objects_are_reused_only_if_asked_and_unedited(folder, monke
     "other",
     [
         {"instances": "adherence"},
-        {"policies": ["myopic"]},
+        {"policies": {"renamed": "t-step"}},
         {"seeds": [1]},
         {"episodes": 30},
         {"rewards": "expected"},
