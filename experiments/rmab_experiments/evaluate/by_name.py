@@ -51,8 +51,3 @@ class ByName(Tabular, Mapping[str, Result]):
     def _draw(self, ax: "drawing.Axes") -> None:
         drawing.plot_intervals(ax, {name: (x.mean, x.margin) for name, x in self.items()})
         ax.set_xlabel("discounted reward")
-
-
-def rare_loss(instance: Instance, rewards: str) -> float:
-    """A good policy loses nothing in most episodes, and about this in a few."""
-    return instance.reward_range if rewards == "controlled" else 0.0

@@ -18,7 +18,7 @@ from rmab_env import InputError, Instance
 from rmab_env.support.errors import unknown
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
-from rmab_experiments.evaluate.by_name import rare_loss
+from rmab_experiments.evaluate.controlled import sharpest
 from rmab_experiments.evaluate.estimates import Estimate, student_factor, unpack_residuals
 from rmab_experiments.reports import headlines, study_plots
 from rmab_experiments.reports.compare_report import NO_REFERENCE, Reference
@@ -53,11 +53,26 @@ class Site(NamedTuple):
         count, means = len(results), [result["mean"] for result in results]
         if self.varies:
             stderr, independent = Estimate.of(np.array(means)).stderr, count
+        elif count > 1 and "counts" in results[0]:
+            found = self._sharpest(samples, results)
+            row = {"mean": found.mean, "stderr": found.stderr, "margin": found.margin}
+            return {"seeds": count} | row
         else:
             stderr = math.hypot(*(result["stderr"] for result in results)) / count
             independent = count * (samples - 1) + 1
         mean, margin = math.fsum(means) / count, stderr * student_factor(independent)
         return {"seeds": count, "mean": mean, "stderr": stderr, "margin": margin}
+
+    def _sharpest(self, episodes: int, *policies: Sequence[Row]) -> Estimate:
+        """The controlled estimate from all of a policy's cells, or of its lead over a second."""
+        counts = [
+            np.hstack(
+                [[mean + unpack_residuals(x) for mean, x in cell["counts"]] for cell in cells]
+            )
+            for cells in policies
+        ]
+        batch = episodes * len(policies[0]) / counts[0].shape[1]
+        return sharpest(self.instances[0], counts[0], counts[1] if counts[1:] else None, batch)
 
     def gap(self, label: str, pooled: Row) -> Row:
         """Where the arms vary, each seed's gap is to its own optimum or bound."""
@@ -83,12 +98,13 @@ class Site(NamedTuple):
         leads = np.array([a["mean"] - b["mean"] for a, b in pairs])
         if self.varies:
             return Estimate.of(leads)
+        if first != second and all("counts" in each for pair in pairs for each in pair):
+            return self._sharpest(sampling["episodes"], *zip(*pairs, strict=True))
         if not all("residuals" in each for pair in pairs for each in pair):
             return Estimate(float(leads.mean()), math.nan, leads)  # an earlier release's cells
         spread = np.array([[unpack_residuals(x["residuals"]) for x in pair] for pair in pairs])
         samples = leads[:, None] + spread[:, 0] - spread[:, 1]
-        rare = 0.0 if first == second else rare_loss(self.instances[0], sampling.get("rewards", ""))
-        paired = Estimate.of(samples.ravel(), rare * samples.shape[1] / sampling["episodes"])
+        paired = Estimate.of(samples.ravel())
         return Estimate(float(leads.mean()), paired.stderr, paired.samples)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from rmab_env import Instance
 from rmab_experiments.evaluate.by_name import ByName
 from rmab_experiments.evaluate.comparison import compare
-from rmab_experiments.evaluate.estimates import pack_residuals, residuals_are_sound
+from rmab_experiments.evaluate.estimates import Estimate, pack_residuals, residuals_are_sound
 from rmab_experiments.evaluate.regret import regret
 from rmab_experiments.reports.compare_report import reference_for
 
@@ -63,12 +63,18 @@ class _Sampled(Job):
 
     def measure(self, instance: Instance) -> Outcome:
         (result,) = self.results(instance).values()
-        return {"mean": result.mean, "stderr": result.stderr, "residuals": pack_residuals(result)}
+        outcome = {"mean": result.mean, "stderr": result.stderr}
+        if getattr(result, "counts", None) is not None:  # a study chooses among them after pooling
+            counts = map(Estimate.of, result.counts)
+            outcome["counts"] = [[each.mean, pack_residuals(each)] for each in counts]
+        return outcome | {"residuals": pack_residuals(result)}
 
     def is_sound(self, outcome: Outcome) -> bool:
         samples = getattr(self, "runs", self.episodes)
         # Earlier releases kept no residuals.
         is_whole = "residuals" not in outcome or residuals_are_sound(outcome["residuals"], samples)
+        for mean, residuals in outcome.get("counts", []):
+            is_whole &= _is_number(mean) and residuals_are_sound(residuals, samples)
         return is_whole and super().is_sound(outcome)
 
 
