@@ -59,8 +59,8 @@ class Policy(ABC):
         """(episodes, arms) priorities. The top `budget` are activated; the first arm wins a tie.
 
         Under an at-most budget, only those above 0 are. With costs, scores are (episodes, arms,
-        actions): each action's gain over the passive one. Actions are then taken in order of gain
-        per cost while they fit. With two actions, (episodes, arms) will do.
+        actions): each action's gain over the passive one. The actions that gain most together
+        within the budget are taken. With two actions, (episodes, arms) will do.
         """
 
     def new_memory(self, episodes: int) -> Any:

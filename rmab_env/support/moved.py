@@ -58,7 +58,7 @@ _MOVES = {
         ("harness", "evaluate", "learners>registry training"),
         ("harness", "deploy", "planning present"),
         ("harness", "runs", "processes"),
-        ("sweep", "runs", "cells fresh_imports>recording grid runners>cluster sources versions"),
+        ("sweep", "runs", "cells grid runners>cluster versions"),
         ("reproductions", "runs", "scoreboard"),
         ("reproductions.scoreboard", "runs.scoreboard", "figure scores tables tasks trials"),
         ("reproductions.scoreboard", "runs", "runs>runner"),

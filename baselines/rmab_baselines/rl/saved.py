@@ -28,10 +28,6 @@ LAST_SEEN = "_last_obs", "_last_original_obs"  # as the agent saw them, and befo
 _OURS = {"stable_baselines3.common.policies": "PPO", "stable_baselines3.dqn.policies": "DQN"}
 
 
-class PickleWarning(UserWarning):
-    """A file is about to be unpickled, which can run any code."""
-
-
 def _require(trust: bool) -> None:
     if not checks.flag("trust", trust):
         raise InputError(

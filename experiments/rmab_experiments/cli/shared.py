@@ -175,7 +175,7 @@ json_option = option("--json as_json", "Print JSON instead of tables.", is_flag=
 def rewards_option(default: str | None, note: str = "") -> Decorator:
     text = (
         "How to estimate the reward. All three ways have the same mean; expected has a smaller "
-        f"error than sampled, and controlled has the smallest.{note}"
+        f"error than sampled, and controlled usually has the smallest.{note}"
     )
     kinds = click.Choice(["sampled", "expected", "controlled"])
     return option("--rewards", text, type=kinds, default=default)

@@ -36,6 +36,7 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @click.command()
 @click.argument("sources", metavar="INSTANCE...", nargs=-1, required=True)
 @shared.policy_option
+@shared.trust_option
 @option("--seeds", "Number of seeds, counted from 0.", type=click.IntRange(min=1), default=3)
 @option("--vary-arms", "Draw new arms from the family for each seed.", is_flag=True)
 @option("--grid", "Try each value of a policy's parameter.", multiple=True, metavar="KEY=V1,V2,...")

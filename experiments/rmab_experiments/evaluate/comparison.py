@@ -32,7 +32,7 @@ from rmab_experiments.evaluate.by_name import ByName as ByName
 from rmab_experiments.evaluate.controlled import PayingSimulator, sharpest
 from rmab_experiments.evaluate.estimates import Curve, Estimate
 from rmab_experiments.evaluate.leaks import Replay
-from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of
+from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of, trusting
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
 
@@ -145,6 +145,7 @@ def compare(
     seed: int = 0,
     *,
     rewards: str = "sampled",
+    trust: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
     """Simulate policies on the same random numbers, and estimate each one's discounted reward.
@@ -157,6 +158,7 @@ def compare(
         rewards: "sampled" pays by the hidden states. "expected" averages each slot's reward over
             the beliefs. "controlled" also averages the losses against the upper bound, and reports
             the sharpest of the three. They have the same mean, and its error is often far smaller.
+        trust: Whether a saved agent that `train` did not make may be unpickled.
         progress: Called with the policy under way and the share of the work done.
 
     Returns:
@@ -175,7 +177,8 @@ def compare(
     episodes = checks.whole_number("episodes", episodes, limit=MAX_EPISODES)
     seed = checks.seed(seed)
     checks.one_of("kind of rewards", rewards, ESTIMATORS)
-    builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
+    with trusting(trust):
+        builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
     check_steps(instance, episodes)
     with reporting(progress):
         built, losses = {}, None

@@ -28,12 +28,13 @@ MAX_TOTAL_ENTRIES = 3e8
 _SLOT_OVERHEAD = 1e4  # in entries: what a slot costs however few its branches
 
 
-def exact_value(instance: InstanceLike, policy: PolicyLike) -> float:
+def exact_value(instance: InstanceLike, policy: PolicyLike, *, trust: bool = False) -> float:
     """Compute a policy's expected discounted reward exactly, by following every outcome.
 
     Args:
         instance: An `Instance`, a shipped name or a path.
         policy: Anything that `make_policy` takes.
+        trust: Whether a saved agent that `train` did not make may be unpickled.
 
     Returns:
         The expected discounted reward over the horizon.
@@ -47,7 +48,7 @@ def exact_value(instance: InstanceLike, policy: PolicyLike) -> float:
     5.101
     """
     instance = load_instance(instance)
-    built = make_policy(policy, instance)
+    built = make_policy(policy, instance, trust=trust)
     if type(built) is Optimal:
         return built.value
     with blamed_on(label_of(policy)):

@@ -110,6 +110,7 @@ def regret(
     reference: PolicyLike = "whittle",
     *,
     resample: bool = False,
+    trust: bool = False,
     progress: Progress | None = None,
 ) -> Regrets:
     """Estimate how much each learner loses by not knowing the matrices.
@@ -124,6 +125,7 @@ def regret(
             negative.
         resample: Draw new arms for every episode. `instance` is then a family's name or a function
             of `seed`, and a learner keeps only what its `carried_to` passes on.
+        trust: Whether a saved agent that `train` did not make may be unpickled.
         progress: Called with the learner under way and the share of the work done.
 
     Returns:
@@ -149,7 +151,7 @@ def regret(
     marks = np.unique(np.linspace(0, slots, _CURVE_POINTS + 1).round().astype(np.int64))[1:]
     new_arms = functools.partial(_draws, family, episodes, seed) if family else None
     plan, results = RunPlan(instance, runs, episodes, seed, marks, new_arms=new_arms), {}
-    with reporting(progress):
+    with reporting(progress), registry.trusting(trust):
         with stage("the reference", 0, len(factories) + 1):
             build = registry.builder_of(reference)
             with blamed_on(registry.label_of(reference)):

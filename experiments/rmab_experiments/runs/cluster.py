@@ -1,6 +1,7 @@
 """Run cells on a Dask cluster, yielding each as it finishes."""
 
 import contextlib
+import functools
 import json
 import pickle
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from rmab_env import InputError, __version__
+from rmab_experiments.evaluate.registry import with_present_trust
 from rmab_experiments.runs.cells import Cell, failure, run_cell
 from rmab_experiments.runs.jobs import Outcome
 from rmab_experiments.runs.processes import Surroundings, Workers
@@ -84,7 +86,8 @@ class _Call:
 
 def _submit(client: Any, cell: Cell, surroundings: str) -> Any:
     """The scheduler unpickles tasks, so it gets only bytes and a standard-library function."""
-    task = pickle.dumps(_Call(_run_pickled, __version__, pickle.dumps((cell, surroundings))))
+    work = with_present_trust(functools.partial(_run, cell, surroundings))
+    task = pickle.dumps(_Call(_run_pickled, __version__, pickle.dumps(work)))
     return client.submit(pickle.loads, task, key=f"rmab-{uuid.uuid4().hex}")
 
 
@@ -92,7 +95,10 @@ def _run_pickled(version: str, pickled: bytes) -> Outcome:
     """The version comes first, as another one may not be able to unpickle the cell."""
     if version != __version__:
         return {"error": f"a worker has rmab-env {__version__}, not {version}"}
-    cell, surroundings = pickle.loads(pickled)
+    return pickle.loads(pickled)()
+
+
+def _run(cell: Cell, surroundings: str) -> Outcome:
     if not cell.is_users:
         return run_cell(cell)
     if getattr(_this_thread, "study", None) != surroundings:  # each study has a new process

@@ -22,6 +22,7 @@ from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from rmab_env.support.compiling.progress import give_notice, notice_given, reporting_compilation
 from rmab_env.support.threads import Item, Result
+from rmab_experiments.evaluate.registry import with_present_trust
 
 _START_WITH = {
     "PYTHONSAFEPATH": "1",  # a file in the working folder must not hide a standard module
@@ -114,6 +115,7 @@ class Workers:
 
     def _submit(self, work: Callable[[], Result]) -> tuple[Future[Result], ProcessPoolExecutor]:
         notice = None if notice_given.is_set() else self._notice
+        work = with_present_trust(work)
         call = _answer, work, self._surroundings or Surroundings.now(), os.getpid(), notice
         while worker := self._idle.pop() if self._idle else _spare.pop(os.getpid(), None):
             with contextlib.suppress(BrokenProcessPool):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 from rmab_env import InputError, Instance, TooLargeError, load_instance
-from rmab_env.files.paths import PathLike, checked_path
+from rmab_env.files.paths import PathLike, checked_path, note_input, refuse_inputs
 from rmab_env.suite.catalog import Overrides
 from rmab_env.support import checks
 from rmab_env.support.errors import unknown
@@ -17,8 +17,8 @@ from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting
 from rmab_experiments.evaluate import lineup
 from rmab_experiments.evaluate.comparison import ESTIMATORS, labelled
-from rmab_experiments.evaluate.registry import PolicyLike, label_of
-from rmab_experiments.reports.report import Row, instance_settings
+from rmab_experiments.evaluate.registry import PolicyLike, agent_files, label_of, trusting
+from rmab_experiments.reports.report import Row, instance_settings, possible_files
 from rmab_experiments.reports.study_report import Site, Study, study_report
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.grid import InstanceMaker, Loader, StudyGrid, by_name, instance_keys
@@ -91,6 +91,7 @@ def study(
     reference: PolicyLike = "whittle",
     reuse: bool = False,
     force: bool = False,
+    trust: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
@@ -119,6 +120,7 @@ def study(
             Pass it only if their code, their data and the environment are as they were.
         force: Whether to replace the summary of another study in `out`. Repeating a study, or
             adding seeds, policies or points to it, does not need this.
+        trust: Whether a saved agent that `train` did not make may be unpickled.
         workers: The number of local processes. The default is one per core.
         scheduler: A Dask `Client` or the address of a scheduler, whose workers are used instead.
         progress: Called with the work under way and the share of it that is done.
@@ -139,7 +141,7 @@ def study(
     folder = None if out is None else checked_path(out)
     sampling = seeds, episodes, baseline, vary_arms, rewards, runs, reference
     design = Design(instances, policies, grid, *sampling, overrides)
-    with reporting(progress):
+    with reporting(progress), trusting(trust):
         found = sweep(design, folder, force, workers=workers, scheduler=scheduler, reuse=reuse)
     if folder:
         found.save(folder)
@@ -151,13 +153,12 @@ def study(
 
 def sweep(design: Design, folder: Path | None, force: bool = False, **running: Any) -> Study:
     """Run the cells that the folder lacks, and summarise all. `running` is for `Runner`."""
-    summary = None if checks.flag("force", force) or not folder else folder / "sweep.json"
     runner = Runner(folder and folder / "cells", **running)
     with runner.workers:
-        return _sweep(design, runner, summary)
+        return _sweep(design, runner, folder, checks.flag("force", force))
 
 
-def _sweep(design: Design, runner: Runner, summary: Path | None) -> Study:
+def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> Study:
     if "seed" in design.overrides:
         raise InputError("give seeds, not seed; one draw of the arms is named as adherence:seed=2")
     grid, vary_arms = StudyGrid(design.grid), checks.flag("vary_arms", design.vary_arms)
@@ -182,7 +183,12 @@ def _sweep(design: Design, runner: Runner, summary: Path | None) -> Study:
         label: design.for_learners() if player.is_learner else design.for_policies()
         for label, player in players.items()
     }
-    if summary and summary.exists():
+    if folder:
+        for name in chosen.values():
+            for file in agent_files(name) if isinstance(name, str) else ():
+                note_input(checked_path(file))
+        refuse_inputs(possible_files("sweep", folder))
+    if folder and not force and (summary := folder / "sweep.json").exists():
         _check_only_adds(summary, grid, instances, seeds, sampling)
     reference = _reference(design, runner) if any(x.is_learner for x in players.values()) else None
     has_gaps = not all(player.is_learner for player in players.values())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env import Instance
+from rmab_env.model.kinds import HIDDEN, PASSIVE
 
 _FIRST = "0.1.0"
 
@@ -26,8 +27,30 @@ def _next_slot_can_break_ties(instance: Instance) -> bool:
     )
 
 
+def _has_extreme_rewards(instance: Instance) -> bool:
+    return instance.ordinary_range < instance.reward_range or instance.reward_range < 1e-6
+
+
+def _has_unaffordable_actions(instance: Instance) -> bool:
+    return bool((instance.kinds.costs > instance.limits).any())
+
+
+def _pays_unseen(instance: Instance) -> bool:
+    kinds = instance.kinds
+    return bool(kinds.rewards[kinds.sights == HIDDEN, PASSIVE].any())
+
+
+_PLANNING = r"(?!random$|round-robin$).*"
+
 # Oldest first. A release that changes any cell's numbers adds a row.
-_CHANGES = (_Change("0.2.0", r"myopic|.+:Myopic", _next_slot_can_break_ties),)
+_CHANGES = (
+    _Change("0.2.0", r"myopic|.+:Myopic", _next_slot_can_break_ties),
+    _Change("0.4.0", _PLANNING, _has_extreme_rewards),
+    _Change("0.4.0", "", _has_unaffordable_actions),
+    _Change("0.4.0", r"(?!$|optimal$)" + _PLANNING, lambda instance: instance.has_costs),
+    _Change("0.4.0", r"t-step|.*self-consistent|optimistic", lambda instance: True),
+    _Change("0.4.0", r"thompson|plug-in", _pays_unseen),
+)
 
 
 def same_numbers_since(instance: Instance, policy: str = "") -> str:

@@ -83,7 +83,7 @@ def _in_file(source: PathLike, finder: _Finder, encoding: str | None) -> list[st
 def _without_row_numbers(lines: list[str]) -> list[str]:
     """They would match arms that are named by number."""
     parts = [re.fullmatch(r'"?(\d+)"?[,;\t](.*)', line) for line in lines]
-    numbers = [int(part[1]) if part else None for part in parts]
+    numbers = [int(part[1]) if part else -1 for part in parts]
     if numbers in (list(range(first, first + len(lines))) for first in (0, 1)):
         return [part[2] for part in parts if part]
     return lines

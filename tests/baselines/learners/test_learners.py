@@ -207,7 +207,9 @@ def test_the_command_and_a_resumed_sweep_give_the_same_regret(rmab, folder):
     expected = regret("six-arm", ["plug-in", Stalest], 3, 4)
     assert [row["regret"] for row in learnt["results"]] == [each.mean for each in expected.values()]
     assert (folder / "res/learn.png").stat().st_size > 0
-    first, again = (rmab(f"sweep {flags} -p myopic --seeds 1 --workers 1").json() for _ in range(2))
+    first, again = (
+        rmab(f"sweep {flags} -p myopic --seeds 1 --workers 1 --reuse").json() for _ in range(2)
+    )
     assert again["notes"][-1].startswith("0 cells were run")
     assert [row["policy"] for row in again["results"]] == ["myopic"]
     for swept, row in zip(first["learners"], learnt["results"], strict=True):

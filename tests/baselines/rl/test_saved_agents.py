@@ -24,7 +24,7 @@ from rmab_baselines.rl.agents import AgentPolicy, load_agent
 from rmab_baselines.rl.sb3 import BatchedVecEnv
 from rmab_env import InputError
 from rmab_env.envs.observations import CONTINUING
-from rmab_experiments import compare, make_policy, train
+from rmab_experiments import compare, exact_value, make_policy, study, train
 from rmab_experiments.evaluate.registry import trusting, with_present_trust
 
 ID = "rmab_env:RestlessBandit-v0"
@@ -180,3 +180,18 @@ def test_an_agent_may_have_its_own_policy_class(folder, monkeypatch):
     importlib.invalidate_caches()
     with pytest.raises(InputError, match="needs the module 'own_network'"):
         load_agent("agent.zip", trust=True)
+
+
+def test_trust_reaches_every_way_of_scoring_a_file(rmab):
+    env = gymnasium.make("rmab_env:RestlessBandit-v0")
+    sb3.PPO("MlpPolicy", env, policy_kwargs={"activation_fn": torch.nn.ReLU}, seed=0).save(
+        "own.zip"
+    )
+    with pytest.raises(InputError, match=NEEDS_TRUST):
+        compare("six-arm", ["own.zip"], 10)
+    mean = compare("six-arm", ["own.zip"], 10, trust=True)["own.zip"].mean
+    assert exact_value("six-arm", "own.zip", trust=True) > 0
+    (row,) = study("six-arm", ["own.zip"], seeds=1, episodes=10, workers=1, trust=True).rows()
+    assert row["mean"] == pytest.approx(mean)
+    line = "compare six-arm -p own.zip --episodes 10 --rewards sampled --no-gap --json --trust"
+    assert rmab(line).json()["results"][0]["mean"] == pytest.approx(mean)

@@ -37,7 +37,7 @@ def test_a_sweep_mixes_instances_with_and_without_costs(rmab, folder, priced):
     with (folder / "out" / "sweep-instances.csv").open() as file:
         rows = [(row["budget"], row["at_most"]) for row in csv.DictReader(file)]
     assert rows == [("hours=2,cars=2", "True"), ("1", "")]
-    other = rmab(f"sweep priced.json --budget hours=3,cars=2 {flags}").json()
+    other = rmab(f"sweep priced.json --budget hours=3,cars=2 --force {flags}").json()
     assert "0 were reused" in other["notes"][-1]
 
 
