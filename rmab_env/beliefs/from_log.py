@@ -32,7 +32,8 @@ def rows_of(arm: Ints, kept: Ints) -> tuple[Ints, Ints]:
 def fingerprints(arm: Ints, arms: int, slot: Ints, shown: Ints, action: Ints) -> Floats:
     """(arms,) numbers that put arms in an order by their rows alone, whatever they are called."""
     since = slot - (slot.min() if len(slot) else 0)
-    return np.bincount(arm, np.sin(1e3 * np.sqrt(since + 2) + 2**0.5 * shown + np.e * action), arms)
+    marks = np.sin(1e3 * np.sqrt(since + 2) + 2**0.5 * shown + np.e * action)
+    return np.bincount(arm, marks, arms).astype(float)
 
 
 class LoggedRows(NamedTuple):

@@ -2,6 +2,12 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rmab_env.support.errors import shown
 
 # These would reverse the rest of a table's row, digits included.
 _DIRECTION_CODES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
@@ -65,3 +71,18 @@ def spreadsheet_text(text: str) -> str:
 def from_spreadsheet_text(text: str) -> str:
     """The inverse of `spreadsheet_text`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text
+
+
+def listed(names: Sequence[object], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(shown, names[:most])) + more
+
+
+def listed_rows(rows: ArrayLike) -> str:
+    """The lowest few, each once, as in "rows 2, 7 and 3 more"."""
+    distinct = np.unique(rows)
+    first = [str(row) for row in distinct[:5]]
+    if len(distinct) > len(first):
+        first.append(f"{len(distinct) - len(first):,} more")
+    return f"row {first[0]}" if len(first) == 1 else f"rows {', '.join(first[:-1])} and {first[-1]}"
