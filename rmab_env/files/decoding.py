@@ -1,26 +1,21 @@
-"""Read a text file in whichever encoding it was saved."""
+"""Turn a file into text, in whichever usual encoding it was saved."""
 
-import codecs
-import os
 import re
-import select
-import warnings
 from pathlib import Path
 
-from rmab_env.files.binary_formats import refuse_other_forms
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_FILE_BYTES
 
-_SECONDS_FOR_A_WRITER = 3.0
-
-# UTF-32 comes first, as its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+WESTERN = (
+    "Windows-1252"  # the one encoding that a file cannot prove, so readers say that they took it
 )
+
+_MARKS = {"utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff", "utf-16": rb"\xff\xfe|\xfe\xff"}
+_MARKS |= {
+    "utf-8": rb"\xef\xbb\xbf",
+    "utf-16-le": rb"([\t-\xff]\0){2}",
+    "utf-16-be": rb"(\0[\t-\xff]){2}",
+}
 # What other code pages look like when read as Windows-1252: runs of accented letters, symbols or
 # capitals inside words, and UTF-8 sequences.
 _NOT_WESTERN = re.compile(
@@ -28,14 +23,10 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with plain line ends. A byte-order mark overrules `encoding`."""
-    return text_of(read_bytes(path), path, encoding)
-
-
 def read_bytes(path: Path) -> bytes:
     try:
-        data = _read_bytes(path)
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
@@ -46,64 +37,39 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def text_of(data: bytes, path: Path, encoding: str | None = None) -> str:
-    """`read_text`, for a file that has been read."""
-    refuse_other_forms(data, path)
-    text = _decoded(data, encoding, path).replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise InputError("the file is not text: it holds NUL bytes")
-    if not text.strip():
-        raise InputError("the file is empty")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if fence := re.match(r"\s*```\w*(?=\n)", text):  # copied from Markdown
-        return text[fence.end() :].rstrip().removesuffix("```")
-    return text
-
-
-def _read_bytes(path: Path) -> bytes:
-    if not path.is_fifo():
-        with path.open("rb") as file:
-            return file.read(MAX_FILE_BYTES + 1)
-    # Opening a pipe in the usual way waits for ever if nothing writes to it.
-    with os.fdopen(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
-        select.select([pipe], [], [], _SECONDS_FOR_A_WRITER)
-        os.set_blocking(pipe.fileno(), True)
-        if data := pipe.read(MAX_FILE_BYTES + 1):
-            return data
-    raise InputError("it is a pipe, and nothing was written to it")
-
-
-def _decoded(data: bytes, encoding: str | None, path: Path) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    declared = marked or encoding or _unmarked_utf16(data)
+def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """The text with plain line ends, and its encoding. A byte-order mark overrules `encoding`."""
+    known = next((name for name, mark in _MARKS.items() if re.match(mark, data)), encoding)
     try:
-        return data.decode(declared or "utf-8")
+        text, taken = data.decode(known or "utf-8"), known or "utf-8"
     except UnicodeDecodeError as error:
+        text, taken = data.decode(WESTERN, errors="replace"), WESTERN
         line = data.count(b"\n", 0, error.start) + 1
-        if declared:
-            raise InputError(f"line {line} is not valid {declared}") from None
+        if known:
+            raise InputError(f"line {line} is not valid {known}") from None
+        if "\0" not in text and ("\ufffd" in text or _NOT_WESTERN.search(text)):
+            raise InputError(
+                f"line {line} is not UTF-8, and the file does not say which code page it is in. "
+                "Save it as UTF-8, or give --encoding (encoding= in Python), such as cp1250, "
+                "cp1251, cp1252, mac-roman, shift-jis or gbk"
+            ) from None
     except (LookupError, TypeError, ValueError):
         raise InputError(f"unknown encoding {shown(encoding)}") from None
-
-    text = data.decode("cp1252", errors="replace")
-    if "\ufffd" in text or _NOT_WESTERN.search(text):
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
         raise InputError(
-            f"line {line} is not UTF-8, and the file does not say which code page it is in. Save "
-            "it as UTF-8, or give --encoding (encoding= in Python), such as cp1250, cp1251, "
-            "mac-roman, shift-jis or gbk"
+            "the file is not text or an .xlsx workbook. Unpack it if it is compressed, save its "
+            "table as CSV or .xlsx, or load it in Python and pass on the data frame or the arrays"
         )
-    warnings.warn(
-        f"{path}: line {line} is not UTF-8, so the file was read as Windows-1252. "
-        "If names look wrong, give --encoding (encoding= in Python)",
-        stacklevel=2,
-    )
-    return text
+    if not text.strip():
+        raise InputError("the file is empty")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), taken
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    """Digits and commas in UTF-16 have a zero in every other byte."""
-    start = data[:4096]
-    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if 2 * high_bytes.count(0) > len(high_bytes) and start.strip(b"\x00"):
-            return name
-    return None
+# For the readers that have yet to move to data frames.
+def read_text(path, encoding=None):
+    return decoded(read_bytes(path), encoding)[0]
+
+
+def text_of(data, path, encoding=None):
+    return decoded(data, encoding)[0]

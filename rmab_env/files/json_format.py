@@ -18,9 +18,7 @@ from rmab_env.support.errors import InputError, TooLargeError, located, shown, u
 from rmab_env.support.limits import MAX_ARMS, MAX_NESTING, MAX_OBSERVED_STATES
 from rmab_env.support.text import typed_name
 
-FORMAT = 1
-GENERAL_FORMAT = 2  # only for signals, observed arms, `at_most` or state names
-ACTIONS_FORMAT = 3  # only for costs, named actions or a budget that is no whole number
+FORMAT = 3  # the second added signals and observed arms, and the third costs and named actions
 SETTINGS = ("budget", "discount", "horizon")
 
 _NOT_NUMBERS = ("observed", "state_names")
@@ -31,19 +29,14 @@ _LABELS = ("name", "description")
 
 
 def to_dict(instance: Instance, editable: bool = False) -> dict[str, Any]:
-    """JSON data in the lowest format that holds it, so that older releases open what they can."""
+    """The instance as JSON data."""
     arms = arm_records(instance.arms, editable)
     fields = {key: getattr(instance, key) for key in (*_LABELS, *SETTINGS)}
     given = {key: value for key, value in fields.items() if value is not None}
     given["budget"] = plain_amounts(instance.budget)
     if instance.at_most:
         given["at_most"] = True
-    version = FORMAT
-    if instance.has_costs or any("actions" in arm for arm in arms):
-        version = ACTIONS_FORMAT
-    elif instance.is_general or any("state_names" in arm for arm in arms):
-        version = GENERAL_FORMAT
-    return {"format": version, **given, "arms": arms}
+    return {"format": FORMAT, **given, "arms": arms}
 
 
 def arm_to_dict(arm: Arm) -> dict[str, Any]:
@@ -57,8 +50,6 @@ def editable_arm(arm: Arm) -> dict[str, Any]:
 def dumps(instance: Instance, fit: dict[str, Any] | None = None) -> str:
     """JSON text with one arm per line. `fit` is what a fit keeps beside its arms."""
     data = to_dict(instance, editable=True)
-    if fit is not None:
-        data["format"] = max(data["format"], GENERAL_FORMAT)
     encode = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
     arms = ",\n".join(f"    {encode(arm)}" for arm in data.pop("arms"))
     settings = json.dumps(data, indent=2, ensure_ascii=False).removesuffix("\n}")
@@ -82,9 +73,9 @@ def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str,
     """`parse` for data. From Python, it may hold `Arm`s and any container of numbers."""
     # The format is checked first: a newer file may well have keys that are unknown here.
     version = checks.whole_number("format", _numbers("format", data.get("format", FORMAT)))
-    if version > ACTIONS_FORMAT:
+    if version > FORMAT:
         raise InputError(
-            f"the file has format {version}, and this version reads up to {ACTIONS_FORMAT}; "
+            f"the file has format {version}, and this version reads up to {FORMAT}; "
             "upgrade rmab-env"
         )
     known = ("format", *_LABELS, *SETTINGS, "at_most", "fit", "arms")

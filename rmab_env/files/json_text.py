@@ -2,11 +2,12 @@
 
 import functools
 import hashlib
-import json
 import marshal
 import re
 from collections.abc import Callable
 from typing import Any
+
+import rapidjson
 
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_JSON_LISTS, MAX_JSON_VALUES, MAX_NESTING
@@ -16,11 +17,6 @@ Pairs = list[tuple[str, Any]]
 NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")  # free text, ignored
 
 _BY_NAME = ("actions", "cost", "budget")  # their keys name actions and resources
-_HAND_EDITED = 2**21  # characters
-# The closing quote is optional, so that an open string costs one pass and not one per quote.
-_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
-_COMMENT = re.compile(rf"({_STRING})|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
-_TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[\]}}])")
 
 
 def digest(values: Any) -> bytes:
@@ -33,45 +29,50 @@ def too_deep() -> TooLargeError:
 
 
 def loads(text: str) -> Any:
-    """JSON, with the comments and trailing commas of a file small enough to be edited by hand."""
+    """JSON, with the comments and trailing commas of a file that was edited by hand."""
     for marks, what, limit in (("[{", "lists", MAX_JSON_LISTS), (",", "values", MAX_JSON_VALUES)):
         if (count := sum(map(text.count, marks))) > limit:
             raise TooLargeError(f"the file has about {count:,} {what}; the limit is {limit:,}")
-    if len(text) <= _HAND_EDITED:
-        for leniency in (_COMMENT, _TRAILING_COMMA):
-            # Blanked out in place, so that errors give the right line and column.
-            text = leniency.sub(lambda match: match[1] or re.sub(r".", " ", match[0]), text)
-    objects = _Objects()
+    objects = _Objects(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)
     try:
-        data = json.loads(text, object_pairs_hook=objects.make)
-    except json.JSONDecodeError as error:
-        near = text[max(error.pos - 20, 0) : error.pos + 20].strip()
-        raise InputError(
-            f"line {error.lineno}, column {error.colno} is not valid JSON: {error.msg} "
-            f"(near {shown(near)})"
-        ) from None
+        data = objects(text)
     except RecursionError:
         raise too_deep() from None
     except InputError:
         raise
-    except ValueError:  # Python's own limit on the digits of an integer
-        raise InputError("a number has thousands of digits") from None
+    except ValueError as error:
+        raise _invalid(text, error) from None
     objects.refuse_repeats()
     return data
 
 
-class _Objects:
+def _invalid(text: str, error: ValueError) -> InputError:
+    """The parser's error, with a line and a column in place of its count of bytes."""
+    if not (found := re.search(r"offset (\d+): (.*)", str(error))):
+        return InputError(f"the file is not valid JSON: {error}")
+    before = text.encode()[: int(found[1])].decode(errors="ignore")
+    line, column = before.count("\n") + 1, len(before) - before.rfind("\n")
+    near = text[max(len(before) - 20, 0) : len(before) + 20].strip()
+    return InputError(
+        f"line {line}, column {column} is not valid JSON: {found[2]} (near {shown(near)})"
+    )
+
+
+class _Objects(rapidjson.Decoder):
     """Makes a text's objects, innermost first, with plain keys and no notes.
 
     Only its parent shows that an object's keys are names, which must stay as they are written.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, parse_mode: int) -> None:
         self._shared: dict[bytes, dict[str, Any]] = {}
         # By id, the objects whose keys were changed. Holding each keeps its id its own.
         self._written: dict[int, tuple[dict[str, Any], Pairs]] = {}
 
-    def make(self, pairs: Pairs) -> dict[str, Any]:
+    def start_object(self) -> Pairs:
+        return []  # a dict would hide a repeated key
+
+    def end_object(self, pairs: Pairs) -> dict[str, Any]:
         data = {key: x for written, x in pairs if (key := _plain(written)).lstrip("_") not in NOTES}
         for key in _BY_NAME:
             if key in data and (found := self._written.pop(id(data[key]), None)):

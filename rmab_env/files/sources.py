@@ -15,7 +15,7 @@ from rmab_env.files.arms.layouts import grid_of, read_arms
 from rmab_env.files.decoding import read_bytes, text_of
 from rmab_env.files.tables.frames import as_frame, frame_grid
 from rmab_env.files.tables.grid import Grid, file_grid
-from rmab_env.files.tables.workbook import is_workbook
+from rmab_env.files.tables.sheet_rows import is_workbook
 from rmab_env.support.containers import is_dict
 from rmab_env.support.errors import InputError, TooLargeError
 from rmab_env.support.limits import MAX_ARMS

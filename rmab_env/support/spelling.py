@@ -24,6 +24,7 @@ _SURE_MARK = re.compile(
 )
 _ONLY_DIGITS = re.compile(r"[-+\u2212]?[0-9,' ]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 _PLAINER = {0x200B: "", 0xFF0E: ".", **{0xFF10 + n: str(n) for n in range(10)}}  # full-width digits
+_ESCAPED_SPACE = re.compile("_x000[9AD]_", re.IGNORECASE)  # a tab or line end from a workbook
 _POINT_ZERO = re.compile(r"(-?[0-9]+)[.,]0")
 
 
@@ -32,7 +33,7 @@ def cell_text(value: object) -> str:
     if isinstance(value, str):
         if not value.isascii():
             value = unicodedata.normalize("NFC", value).translate(_PLAINER)
-        text = " ".join(value.split())
+        text = " ".join((_ESCAPED_SPACE.sub(" ", value) if "_x" in value else value).split())
         if text[:1] == "'":
             text = from_spreadsheet_text(text)
     elif isinstance(value, datetime.datetime):

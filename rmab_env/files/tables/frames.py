@@ -1,18 +1,40 @@
-"""Data frames of any library, dicts of columns and lists of records."""
+"""A data frame from a file, from any library's frame, from a dict of columns or from records."""
 
-import re
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rmab_env.files.tables.grid import Grid
-from rmab_env.files.tables.table import CellTable, check_size
+from rmab_env.files.decoding import WESTERN, decoded, read_bytes
+from rmab_env.files.tables.cells import check_size
+from rmab_env.files.tables.delimited import text_cells
+from rmab_env.files.tables.workbook import is_workbook, sheet_cells
 from rmab_env.support.errors import InputError, shown
-from rmab_env.support.spelling import cell_text
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
-def as_frame(source: Any) -> Any:
+def file_cells(
+    path: Path, encoding: str | None = None, sheet: str | None = None
+) -> dict[str, "DataFrame"]:
+    """The text of every cell, by sheet. A text file has one sheet, with an empty name."""
+    if is_workbook(data := read_bytes(path)):
+        return sheet_cells(data, sheet)
+    if sheet is not None:
+        raise InputError("sheet applies only to a workbook, and the file is not a workbook")
+    text, taken = decoded(data, encoding)
+    cells = text_cells(text)
+    if taken == WESTERN and encoding is None:
+        cells.attrs["notes"].append(
+            f"The file is not UTF-8, so it was read as {WESTERN}. If names look wrong, give "
+            "--encoding."
+        )
+    return {"": cells}
+
+
+def as_frame(source: Any) -> "DataFrame":
     """The source as a data frame of pandas."""
     import pandas as pd
 
@@ -25,9 +47,11 @@ def as_frame(source: Any) -> Any:
     elif not isinstance(source, pd.DataFrame | pd.Series | list | np.ndarray):
         raise InputError(f"expected a path, a data frame or a dict of columns, not {shown(source)}")
     try:
-        return pd.DataFrame(source)
+        frame = pd.DataFrame(source)
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot make a table of it: {error}") from None
+    check_size(*frame.shape)
+    return frame
 
 
 def _column(values: Any) -> Any:
@@ -37,6 +61,13 @@ def _column(values: Any) -> Any:
     if isinstance(values, list) and values and hasattr(values[0], "as_py"):
         return [value.as_py() for value in values]
     return list(values) if hasattr(values, "to_list") and not hasattr(values, "iloc") else values
+
+
+# For the readers that have yet to move to data frames.
+import re
+from rmab_env.files.tables.grid import Grid
+from rmab_env.files.tables.table import CellTable
+from rmab_env.support.spelling import cell_text
 
 
 def frame_grid(frame: Any) -> Grid:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rmab_env.files.decoding import read_text
 from rmab_env.files.tables.table import check_size
-from rmab_env.files.tables.workbook import MAX_CELLS, Uncalculated, is_workbook, read_sheet
+from rmab_env.files.tables.sheet_rows import MAX_CELLS, Uncalculated, is_workbook, read_sheet
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError
 from rmab_env.support.limits import MAX_FILE_BYTES

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.files.tables.workbook import refuse_uncalculated
+from rmab_env.files.tables.sheet_rows import refuse_uncalculated
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.spelling import cell_text

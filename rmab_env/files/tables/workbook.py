@@ -1,207 +1,181 @@
-"""The cells of one sheet of an Excel workbook, within limits."""
+"""The cells of an Excel workbook's sheets, within limits.
 
+Calamine reads the values and the merged cells. It shows neither formulas nor number formats, so
+the far slower openpyxl goes over a workbook again if it has any that could change a cell's text.
+"""
+
+import datetime
 import io
-import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from rmab_env.files.tables.cells import cells_frame
 from rmab_env.support.errors import InputError, TooLargeError, shown
-from rmab_env.support.limits import MAX_FILE_BYTES
+from rmab_env.support.limits import (
+    MAX_FILE_BYTES,
+    MAX_SHEET_AREA,
+    MAX_WORKBOOK_CELLS,
+    MAX_WORKBOOK_SETTINGS,
+)
 
-MAX_UNPACKED_BYTES = MAX_FILE_BYTES
-MAX_CELLS = 5_000_000  # blank ones before a row's last included
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-_SHEET_ROWS = 2**20  # Excel's own limit
-_STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
-_BEYOND_VALUES = re.compile(rb"""[<:](f|mergeCell)[ />]""")
+UNCALCULATED = "#UNCALCULATED!"  # the text of a formula whose result the file does not hold
 
-
-class Uncalculated(str):
-    """Stands for a formula whose result the file does not hold. It says where the cell is."""
-
-    __slots__ = ()
-
-
-def refuse_uncalculated(cells: Iterable[Any]) -> None:
-    """For the cells that are used. Such a formula does no harm in any other."""
-    for cell in cells:
-        if isinstance(cell, Uncalculated):
-            raise InputError(
-                f"{cell} holds a formula with no stored value; open the workbook in a "
-                "spreadsheet program, recalculate and save it, or write the values themselves"
-            )
+_SETTINGS = ("xl/styles.xml", "xl/workbook.xml", "[Content_Types].xml")
+_PADDED = r"0[-\\ 0]*0"  # a number format that adds zeros, such as 000 or 000-0000
 
 
-def is_workbook(path: Path) -> bool:
-    """Whether the file is a workbook, whatever it is called. A pipe is not looked into."""
+def is_workbook(data: bytes) -> bool:
+    """Whether the bytes are a zip archive with a workbook's parts, whatever the file is called."""
+    return data.startswith(b"PK\x03\x04") and bool(
+        re.search(rb"xl/work(book|sheets/\w+)\.xml", data)
+    )
+
+
+def sheet_cells(data: bytes, sheet: str | None = None) -> dict[str, "DataFrame"]:
+    """The cells of the named sheet, or of every sheet that holds anything, even if it is hidden."""
     try:
-        if not path.is_file():
-            return False
-        with zipfile.ZipFile(path) as archive:
-            return "xl/workbook.xml" in archive.namelist()
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return path.suffix.lower() in (".xlsx", ".xlsm") and _starts_as_zip(path)
-
-
-def _starts_as_zip(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return file.read(2) == b"PK"
-    except OSError:
-        return False
-
-
-def read_sheet(path: Path, sheet: str | None = None) -> list[list[Any]]:
-    """The rows from the first on, each up to its last filled cell. A blank cell is None.
-
-    Cells are text, numbers, booleans or dates, and a formula is its saved result or else
-    `Uncalculated`. Merged cells share their value. The default is the first visible sheet that
-    holds anything, with a warning if there are others. Hidden rows are read too.
-    """
-    with _opened(path) as (book, is_stale):
-        if sheet is None:
-            sheets = [each for each in book.worksheets if each.sheet_state == "visible"]
-        else:
-            key = str(sheet).strip().casefold()
-            sheets = [each for each in book.worksheets if each.title.strip().casefold() == key][:1]
-            if not sheets:
-                raise InputError(f"there is no sheet {shown(sheet)}, only {shown(book.sheetnames)}")
-        rows: list[list[Any]] = []
-        while sheets and not rows:
-            name, rows = sheets[0].title, _filled_rows(sheets.pop(0), is_stale)
-        others = [each.title for each in sheets if _starts_filled(each)]
-    if not rows:
+        with warnings.catch_warnings(action="ignore"):  # of styles, which hold no values
+            sheets = {name: cells for name, cells in _sheets(data, sheet) if len(cells)}
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # a damaged archive can fail anywhere in the parsers
+        raise InputError("cannot read it: the workbook is damaged") from None
+    if not sheets:
         raise InputError("the workbook is empty" if sheet is None else "the sheet is empty")
-    if others:
-        warnings.warn(
-            f"{path}: the sheet {shown(name)} was read, and not {shown(others)}", stacklevel=2
+    return sheets
+
+
+def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, "DataFrame"]]:
+    import python_calamine as calamine
+
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    has_formulas = _checked_for_formulas(archive)
+    styles, settings = (archive.read(x) if x in archive.namelist() else b"" for x in _SETTINGS[:2])
+    has_padding = bool(re.search(f"""formatCode=["']{_PADDED}["']""".encode(), styles))
+    if b"purl.oclc.org/ooxml" in settings:  # only Excel writes this form, and it stores results
+        if has_padding:
+            raise InputError(
+                "the leading zeros of numbers cannot be read from a Strict Open XML workbook; "
+                "save it as an ordinary .xlsx workbook"
+            )
+        has_formulas = False
+    written = _as_written(data) if has_formulas or has_padding else None
+    is_stale = bool(re.search(rb"""fullCalcOnLoad=["'][1t]""", settings))
+
+    book = calamine.load_workbook(io.BytesIO(data))
+    names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
+    for name in names if wanted is None else [_named(wanted, names)]:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        rows = sheet.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
+        if written is not None:
+            _complete(rows, written[name], is_stale)
+        texts = np.full((len(rows), max(map(len, rows), default=0)), "", object)
+        for number, row in enumerate(rows):
+            if row.count(None) < len(row):
+                texts[number, : len(row)] = list(map(_text, row))
+        _spread(texts, sheet.merged_cell_ranges)
+        yield name, cells_frame(texts, keep_gaps=True)
+
+
+def _named(wanted: str, names: list[str]) -> str:
+    for name in names:
+        if name.strip().casefold() == str(wanted).strip().casefold():
+            return name
+    raise InputError(f"there is no sheet {shown(wanted)}, only {shown(names)}")
+
+
+def _check(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise TooLargeError(
+            f"the workbook has {count:,} {what}; the limit is {limit:,}, so save the sheet as CSV"
         )
-    return rows
 
 
-def every_row(path: Path) -> list[list[Any]]:
-    """The rows of all sheets, hidden ones too."""
-    with _opened(path) as (book, is_stale):
-        return [row for sheet in book.worksheets for row in _filled_rows(sheet, is_stale)]
+def _checked_for_formulas(archive: zipfile.ZipFile) -> bool:
+    """Check the limits by counting tags, before any parser runs. True if a cell has a formula."""
+    from openpyxl.utils import column_index_from_string
+
+    # zipfile never yields more than a member declares, so those sizes bound the work.
+    size = sum(member.file_size for member in archive.infolist())
+    _check(-(-size // 2**20), MAX_FILE_BYTES >> 20, "MB when unpacked")
+    cells, area, has_formulas = 0, 0, False
+    for member in archive.infolist():
+        xml = archive.read(member)
+        if member.filename in _SETTINGS:
+            _check(xml.count(b"<"), MAX_WORKBOOK_SETTINGS, "entries in its styles or settings")
+        elif found := re.search(rb"(<(?:\w{1,20}:)?)sheetData", xml):
+            tag = found[1]
+            cells += max(xml.count(tag + b"c", found.end()), xml.count(tag + b"row"))
+            _check(cells, MAX_WORKBOOK_CELLS, "cells or more, empty ones included")
+            # A sheet is held as one rectangle, so a far cell costs all those before it.
+            columns = set(re.findall(rb""" r=["']([A-Z]{1,3})\d[^<>/]*+>""", xml))
+            rows = re.findall(rb""" r=["'](\d{1,9})[^<>/]*+>""", xml)
+            width = max((column_index_from_string(x.decode()) for x in columns), default=0)
+            area += width * max(map(int, rows), default=0)
+            _check(area, MAX_SHEET_AREA, "cells from A1 to the last row and column in use")
+            has_formulas |= any(tag + ending in xml for ending in (b"f>", b"f ", b"f/"))
+    return has_formulas
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[Any, bool]]:
-    """The workbook, and whether it asks to be recalculated."""
+def _as_written(data: bytes) -> Any:
     import openpyxl
 
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
-            archive = zipfile.ZipFile(file)
-            # zipfile never yields more than a member declares, so those sizes bound the work.
-            if (size := sum(m.file_size for m in archive.infolist())) > MAX_UNPACKED_BYTES:
-                raise TooLargeError(
-                    f"the workbook unpacks to {size >> 20:,} MB; the limit is "
-                    f"{MAX_UNPACKED_BYTES >> 20} MB, so save the sheet as CSV"
-                )
-            settings = archive.read("xl/workbook.xml")
-            usual = _transitional(archive) if _STRICT_NAMESPACE.search(settings) else file
-            book = openpyxl.load_workbook(usual, read_only=True, data_only=True, keep_links=False)
-            yield book, bool(re.search(rb"""fullCalcOnLoad=["'][1t]""", settings))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged archive can fail anywhere in the parsers
-        reason = getattr(error, "strerror", None) or "the workbook is damaged"
-        raise InputError(f"cannot read it: {reason}") from None
+    return openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False)
 
 
-def _filled_rows(sheet: Any, is_stale: bool) -> list[list[Any]]:
-    _complete(rows := _rows(sheet), sheet, is_stale)
-    while rows and not rows[-1]:
-        rows.pop()
-    return rows
-
-
-def _transitional(archive: zipfile.ZipFile) -> IO[bytes]:
-    """A Strict Open XML workbook in the usual namespaces, which are all that openpyxl knows."""
-    usual = rb"http://schemas.openxmlformats.org/\1/2006/"
-    with zipfile.ZipFile(file := io.BytesIO(), "w") as copy:
-        for name in set(archive.namelist()):
-            copy.writestr(name, _STRICT_NAMESPACE.sub(usual, archive.read(name)))
-    return file
-
-
-def _complete(rows: list[list[Any]], sheet: Any, is_stale: bool) -> None:
-    """Put in the formulas and merged cells that openpyxl leaves blank."""
-    from openpyxl.utils import coordinate_to_tuple, get_column_letter, range_boundaries
-    from openpyxl.xml.functions import iterparse
-
-    with sheet._get_source() as source:
-        text = source.read()
-    merged, results, number = [], {}, 0
-    for _, element in iterparse(io.BytesIO(text)) if _BEYOND_VALUES.search(text) else ():
-        if element.tag.endswith("}mergeCell"):
-            merged.append(range_boundaries(element.get("ref")))
-        elif element.tag.endswith("}row"):
-            number, column = int(float(element.get("r", number + 1))), 0
-            for cell in element:
-                column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
-                if cell.find("{*}f") is not None:  # the result of ="" is stored as empty text
-                    results[number, column] = cell.findtext("{*}v") or cell.get("t") == "str"
-            element.clear()
+def _complete(rows: list[list[Any]], written: Any, is_stale: bool) -> None:
+    """Put in the leading zeros that a format shows, and mark the formulas that have no result."""
+    written.reset_dimensions()  # some programs declare a wrong size, which would cut rows short
+    formulas = []
+    for row, cells in enumerate(written.iter_rows()):
+        for column, cell in enumerate(cells):
+            if cell.value is None:
+                continue
+            rows += ([] for _ in range(row + 1 - len(rows)))
+            (values := rows[row]).extend([None] * (column + 1 - len(values)))
+            if cell.data_type == "f":
+                formulas.append((values, column, values[column]))
+            if type(values[column]) is float and re.fullmatch(_PADDED, cell.number_format):
+                values[column] = _text(values[column]).zfill(cell.number_format.count("0"))
     # XlsxWriter stores 0 for every result, and asks for the workbook to be recalculated.
-    are_placeholders = is_stale and set(results.values()) == {"0"}
-    for (row, column), result in results.items():
-        if are_placeholders or not result:
-            place = f"cell {get_column_letter(column)}{row} of {shown(sheet.title)}"
-            _put(rows, row, column, Uncalculated(place))
-    _spread(rows, merged)
+    are_placeholders = is_stale and {result for *_, result in formulas} <= {0, None}
+    for values, column, result in formulas:
+        if result is None or are_placeholders:
+            values[column] = UNCALCULATED
 
 
-def _spread(rows: list[list[Any]], merged: list[tuple[int, int, int, int]]) -> None:
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    if isinstance(value, datetime.timedelta):
+        import pandas as pd
+
+        return str(pd.Timedelta(value))
+    return "" if value is None else str(getattr(value, "value", value))  # an error has a value
+
+
+def _spread(texts: NDArray[Any], merged: list[tuple[tuple[int, int], tuple[int, int]]]) -> None:
     """Copy each merged value into the rows and columns that hold something of their own."""
-    if not merged:
-        return
-    own = [{n for n, cell in enumerate(row, 1) if cell is not None} for row in rows]
-    columns, work = set().union(*own), 0
-    for left, top, right, bottom in merged:
-        if top > len(rows) or left not in own[top - 1]:
-            continue
-        if len(own[top - 1]) == 1:  # a title or a remark across the table
-            right = left
-        down = range(top, min(bottom, len(rows)) + 1)
-        if (work := work + len(down) * right) > 4 * MAX_CELLS:
-            raise TooLargeError("the sheet has too many merged cells; unmerge them")
-        for row, column in itertools.product(down, range(left, right + 1)):
-            if own[row - 1] and column in columns:
-                _put(rows, row, column, rows[top - 1][left - 1])
+    filled = texts != ""
+    in_row, in_column, area = filled.sum(axis=1), filled.any(axis=0), 0
+    for (top, left), (bottom, right) in merged:
+        if top < len(in_row) and left < len(in_column) and filled[top, left]:
+            is_title = in_row[top] == 1  # or a remark across the table
+            down, across = slice(top, bottom + 1), slice(left, (left if is_title else right) + 1)
+            _check(area := area + texts[down, across].size, MAX_SHEET_AREA, "merged cells")
+            texts[down, across][np.outer(in_row[down] > 0, in_column[across])] = texts[top, left]
 
 
-def _put(rows: list[list[Any]], row: int, column: int, value: Any) -> None:
-    cells = rows[row - 1]
-    cells += [None] * (column - len(cells))
-    cells[column - 1] = value
-
-
-def _starts_filled(sheet: Any) -> bool:
-    corner = sheet.iter_rows(max_row=20, max_col=20, values_only=True)
-    return any(cell is not None for row in corner for cell in row)
-
-
-def _rows(sheet: Any) -> list[list[Any]]:
-    sheet.reset_dimensions()  # some programs declare a wrong size, which would cut the rows short
-    rows: list[list[Any]] = []
-    cells = 0
-    for values in sheet.iter_rows(values_only=True):
-        cells += len(values)
-        if cells > MAX_CELLS or len(rows) == _SHEET_ROWS:
-            raise TooLargeError(
-                f"the sheet is over the limit of {MAX_CELLS:,} cells or {_SHEET_ROWS:,} rows, "
-                "so save it as CSV"
-            )
-        row = list(values)
-        while row and row[-1] in (None, ""):
-            row.pop()
-        rows.append(row)
-    return rows
+# For the readers that have yet to move to data frames.
+from rmab_env.files.tables.sheet_rows import MAX_CELLS, every_row, refuse_uncalculated  # noqa

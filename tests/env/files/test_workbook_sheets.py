@@ -1,4 +1,5 @@
 import datetime
+import io
 import zipfile
 
 import openpyxl
@@ -6,45 +7,117 @@ import pytest
 
 from rmab_env import InputError, TooLargeError
 from rmab_env.files.tables import workbook
-from rmab_env.files.tables.workbook import is_workbook, read_sheet
+from rmab_env.files.tables.workbook import UNCALCULATED, is_workbook, sheet_cells
 
-ROWS = [["arm", "day"], [], [None, datetime.datetime(2024, 3, 1), 0.5]]
+USUAL, STRICT = "http://schemas.openxmlformats.org", "http://purl.oclc.org/ooxml"
+TO_STRICT = {f"{USUAL}/{x}/2006/": f"{STRICT}/{x}/" for x in ("spreadsheetml", "officeDocument")}
 
 
-@pytest.fixture
-def path(tmp_path):
+def saved(book, changes=()):
+    """The workbook's bytes, with these changes to its XML."""
+    book.save(plain := io.BytesIO())
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode().replace("<v />", "<v></v>").replace("<v/>", "<v></v>")
+            for before, after in dict(changes).items():
+                text = text.replace(before, after)
+            new.writestr(name, text)
+    return file.getvalue()
+
+
+def book_of(*rows, merged=()):
     book = openpyxl.Workbook()
-    for name, rows in (("Calls", ROWS), ("Notes", [["none"]])):
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(tmp_path / "book.dat")
-    return tmp_path / "book.dat"
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    return book
 
 
-def test_reads_the_named_sheet_or_the_first_that_is_filled(path):
-    assert is_workbook(path)
-    assert read_sheet(path, "notes") == [["none"]]
-    with pytest.warns(UserWarning, match="'Calls' was read, and not .'Notes'"):
-        assert read_sheet(path) == ROWS
+def rows_of(book, changes=()):
+    return sheet_cells(saved(book, changes))["Sheet"].to_numpy().tolist()
+
+
+def test_reads_the_named_sheet_or_all_that_are_filled():
+    book = book_of()
+    book.create_sheet("Calls")["C3"] = "a"
+    book.create_sheet("Notes").append(["none"])
+    book["Notes"].sheet_state = "hidden"
+    assert is_workbook(data := saved(book))
+    sheets = {name: cells.to_dict() for name, cells in sheet_cells(data).items()}
+    assert sheets == {"Calls": {0: {3: "a"}}, "Notes": {0: {1: "none"}}}
+    assert list(sheet_cells(data, " notes")) == ["Notes"]
     with pytest.raises(InputError, match="no sheet 'x'"):
-        read_sheet(path, "x")
+        sheet_cells(data, "x")
+    with pytest.raises(InputError, match="the sheet is empty"):
+        sheet_cells(data, "Sheet")
 
 
-def test_limits_the_cells_and_the_unpacked_size(path, monkeypatch):
-    monkeypatch.setattr(workbook, "MAX_CELLS", 4)
-    with pytest.raises(TooLargeError, match="4 cells"):
-        read_sheet(path)
-    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 2**20)
-    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("padding", bytes(2**21))
-    with pytest.raises(TooLargeError, match="unpacks to 2 MB"):
-        read_sheet(path)
+@pytest.mark.parametrize("changes", [{}, TO_STRICT], ids=["usual", "strict"])
+def test_a_cell_becomes_the_text_that_keeps_its_meaning(changes):
+    texts = {
+        44120712345678: "44120712345678",
+        1 / 3: "0.3333333333333333",
+        True: "True",
+        "007": "007",
+        "#REF!": "#REF!",
+        "well_x000D_": "well",
+        datetime.datetime(2024, 3, 1): "2024-03-01",
+        datetime.datetime(2024, 3, 1, 9, 30): "2024-03-01 09:30:00",
+        datetime.timedelta(hours=36): "1 days 12:00:00",
+    }
+    assert rows_of(book_of(list(texts)), changes) == [list(texts.values())]
 
 
-def test_a_cut_workbook_is_called_damaged(path):
-    cut = path.with_suffix(".xlsx")
-    cut.write_bytes(path.read_bytes()[:900])
-    assert is_workbook(cut)
+def test_a_format_keeps_its_leading_zeros():
+    book = book_of([], [None, 7, 7, 1234])
+    book.active["B2"].number_format = book.active["D2"].number_format = "000"
+    assert rows_of(book) == [["007", "7", "1234"]]
+    with pytest.raises(InputError, match=r"leading zeros.*ordinary \.xlsx"):
+        rows_of(book, TO_STRICT)
+
+
+def test_merged_cells_share_their_value_but_a_title_does_not():
+    book = book_of(["Calls"], ["a", 1], [None, 2], [], ["b", 3], merged=["A1:B1", "A2:A4"])
+    assert rows_of(book) == [["Calls", ""], ["a", "1"], ["a", "2"], ["b", "3"]]
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        ({}, UNCALCULATED),
+        ({"<v></v>": "<v>0</v>"}, UNCALCULATED),  # as XlsxWriter leaves it
+        ({"<v></v>": "<v>0</v>", 'fullCalcOnLoad="1"': ""}, "0"),
+        ({"<v></v>": "<v>2</v>"}, "2"),
+        ({'r="B2"': 'r="B2" t="str"'}, ""),
+    ],
+)
+def test_a_formula_is_its_stored_result(changes, text):
+    cells = sheet_cells(saved(book_of(["a"], [None, "=1+1"]), changes))["Sheet"]
+    assert cells.reindex([1, 2], columns=[0, 1], fill_value="").loc[2, 1] == text
+
+
+@pytest.mark.parametrize(
+    ("before", "added", "limit"),
+    [
+        ("</cellXfs>", "<xf/>" * 500_000, "styles or settings; the limit is 500,000"),
+        ("</row>", "<c/>" * 5_000_000, "empty ones included; the limit is 5,000,000"),
+        ("</sheetData>", '<row r="9999"><c r="XFD9999"><v>1</v></c></row>', "limit is 20,000,000"),
+    ],
+    ids=["styles", "cells", "far"],
+)
+def test_limits_come_before_parsing(before, added, limit):
+    with pytest.raises(TooLargeError, match=limit):
+        rows_of(book_of(["a"]), {before: added + before})
+
+
+def test_the_unpacked_size_is_limited(monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_FILE_BYTES", 2**20)
+    with pytest.raises(TooLargeError, match="2 MB when unpacked; the limit is 1,"):
+        rows_of(book_of(["a"]), {"</row>": " " * 2**20 + "</row>"})
+
+
+def test_a_cut_workbook_is_called_damaged():
+    assert is_workbook(cut := saved(book_of(["a"]))[:-900])
     with pytest.raises(InputError, match="damaged"):
-        read_sheet(cut)
+        sheet_cells(cut)
