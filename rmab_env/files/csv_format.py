@@ -7,30 +7,23 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.arm_records import arm_records
-from rmab_env.files.arms.cost_columns import cost_heading, resource_in
-from rmab_env.files.arms.header import (
-    COST,
-    INDICES,
-    MAX_COLUMNS,
-    ArmColumn,
-    columns_of,
-    field_in,
-    heading,
-)
+from rmab_env.files.arms.header import INDICES, Column, column_of, resource_in
+from rmab_env.files.arms.names import name_in
 from rmab_env.files.csv_text import csv_text
-from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
 from rmab_env.model.costs import UNNAMED, by_resource
 from rmab_env.model.instance import Instance
-from rmab_env.support.errors import InputError, TooLargeError, shown
-from rmab_env.support.limits import MAX_CSV_LINE_LENGTH
+from rmab_env.support.errors import InputError, TooLargeError, located, shown
+from rmab_env.support.limits import MAX_CSV_LINE_LENGTH, MAX_SIGNALS, MAX_STATES
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import printable
+
+_MAX_COLUMNS = 2 * MAX_STATES * (MAX_STATES + MAX_SIGNALS + 2) + 100
 
 
 def dumps(instance: Instance) -> str:
     """CSV text. Cells are blank past an arm's own states, and for fields at their default."""
     widest = int(instance.kinds.states.max())
-    if widest**2 > MAX_COLUMNS:
+    if widest**2 > _MAX_COLUMNS:
         raise TooLargeError(f"a row cannot hold an arm of {widest:,} states; save it as JSON")
     arms = arm_records(instance.arms, editable=True)
     for name, arm in zip(instance.arm_names, arms, strict=True):
@@ -39,32 +32,35 @@ def dumps(instance: Instance) -> str:
                 f"{shown(name)} has the actions {shown(list(arm['actions']))}, but a table holds "
                 "only a passive and an active one, without names; save it as JSON"
             )
+        with located("a table would not be read back, so save it as JSON"):
+            for text in (name, *arm.get("state_names", ())):
+                name_in(text)
         if "state_names" in arm:
             arm["state_name"] = arm.pop("state_names")
     costs = [by_resource(arm.pop("cost", 1)) for arm in arms]
     resources = _resources(costs)
-    columns: list[ArmColumn] = []
-    for field in ("name", "state_name", *ARRAY_FIELDS, *SIGNAL_FIELDS, "observed"):
-        given = [arm[field] for arm in arms if field in arm]
+    columns: list[Column] = []
+    for field, indices in INDICES.items():
+        given, shape = [arm[field] for arm in arms if field in arm], (widest,) * indices
+        if given and "observation" in field:
+            shape = max(map(len, given)), max(len(x[0]) for x in given)
         # A template always has columns for the name and the belief, to fill in or leave blank.
-        if given and field in SIGNAL_FIELDS:
-            columns += columns_of(field, (max(map(len, given)), max(len(x[0]) for x in given)))
-        elif given or field in ("name", "initial_belief"):
-            columns += columns_of(field, (widest,) * INDICES[field])
+        if given or field in ("name", "initial_belief"):
+            columns += [Column(field, numbers) for numbers in np.ndindex(shape)]
 
     def row(arm: dict[str, Any], cost: Mapping[str, float]) -> list[object]:
         cells = {
-            ArmColumn(field, index): value
+            Column(field, index): value
             for field, values in arm.items()
             for index, value in np.ndenumerate(np.array(values, dtype=object))
         }
         return [*map(cells.get, columns), *(cost.get(resource, 0) for resource in resources)]
 
-    headings = [*map(heading, columns), *map(cost_heading, resources)]
+    headings = [*(column.heading for column in columns), *map(_cost_heading, resources)]
     text = csv_text(itertools.chain([headings], map(row, arms, costs)), "\r\n")
-    if len(headings) > MAX_COLUMNS or max(map(len, text.split("\r\n"))) > MAX_CSV_LINE_LENGTH:
+    if len(headings) > _MAX_COLUMNS or max(map(len, text.split("\r\n"))) > MAX_CSV_LINE_LENGTH:
         raise TooLargeError(
-            f"a row would pass the limit of {MAX_COLUMNS:,} columns or {MAX_CSV_LINE_LENGTH:,} "
+            f"a row would pass the limit of {_MAX_COLUMNS:,} columns or {MAX_CSV_LINE_LENGTH:,} "
             "characters; save it as JSON"
         )
     return text
@@ -76,7 +72,11 @@ def _resources(costs: list[Mapping[str, float]]) -> list[str]:
         return []
     used = list(dict.fromkeys(name for cost in costs for name in cost if cost[name]))
     for name in used:
-        cell = cost_heading(name)
-        if field_in(cell) != COST or resource_in(cell_text(printable(cell))) != name:
+        cell = _cost_heading(name)
+        if column_of(cell).field != "cost" or resource_in(cell_text(printable(cell))) != name:
             raise InputError(f"no heading can name the resource {shown(name)}; save it as JSON")
     return used or [UNNAMED]
+
+
+def _cost_heading(resource: str) -> str:
+    return f"cost_{resource}" if resource else "cost"

@@ -1,22 +1,29 @@
-"""Blanks, flags and lists of numbers as people type them."""
+"""Cells, flags and lists of numbers as people type them."""
 
 import contextlib
 import csv
 import functools
-from collections.abc import Callable, Iterable, Mapping
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from rmab_env.files.tables.workbook import UNCALCULATED
+from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import decimal_marks
 from rmab_env.support.spelling import parse_number as parse_number
 
 _MISSING = frozenset(("", "na", "nan", "<na>", "n/a", "#n/a", "null", "none"))
+_NUMBER = re.compile(r"\s*[-+=(\u2212']*[.,]?\d[\d.,/\u2044\seE+%)-]*")
 _FLAGS = dict.fromkeys(("true", "t", "yes"), True) | dict.fromkeys(("false", "f", "no"), False)
 
 
 def is_missing(cell: object) -> bool:
     """Whether the cell is blank, or what R, NumPy, pandas or Excel write for a blank."""
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    return isinstance(cell, str) and cell.strip().lower() in _MISSING
 
 
 def parse_flag(cell: str) -> bool:
@@ -29,22 +36,46 @@ def parse_flag(cell: str) -> bool:
     raise InputError(f"{shown(cell)} is neither true nor false")
 
 
-def number_reader(cells: Iterable[Any]) -> Callable[[Any], float]:
-    """Reads a typed cell as a number. All the `cells` are gone through only to settle a 1,234."""
+def holds_number(cell: object) -> bool:
+    """Whether the cell has the look of a number, a fraction or a percentage."""
+    return not isinstance(cell, str) or bool(_NUMBER.fullmatch(unicodedata.normalize("NFKC", cell)))
+
+
+def cell_numbers(cells: Any, headings: Sequence[object]) -> Floats:
+    """A frame of typed cells as numbers, with NaN for a blank."""
+    values = cells.to_numpy(object)
 
     @functools.cache
-    def marks() -> set[str]:
-        return decimal_marks(".5" if isinstance(cell, float) else str(cell) for cell in cells)
+    def marks() -> set[str]:  # all the cells are gone through only to settle a 1,234
+        return decimal_marks(".5" if isinstance(x, float) else str(x) for x in values.flat)
 
-    def number(cell: Any) -> float:
+    def number(cell: object) -> float:
         if isinstance(cell, float):
             return cell
+        if (text := str(cell)).removeprefix("0.").isdecimal() and len(text) < 30:  # most are so
+            return float(text)
+        if is_missing(text):
+            return np.nan
         try:
-            return parse_number(str(cell), {".", ","})
+            return parse_number(text, {".", ","})
         except InputError:
-            return parse_number(str(cell), marks())
+            return parse_number(refuse_uncalculated(text), marks())
 
-    return number
+    numbers: list[float] = []
+    try:
+        for cell in values.flat:
+            numbers.append(number(cell))
+    except InputError as error:
+        row, column = divmod(len(numbers), len(headings))
+        place = f"{cells.index.name} {cells.index[row]}, column {shown(headings[column])}"
+        raise InputError(f"{place}: {error}") from None
+    return np.array(numbers, dtype=float).reshape(values.shape)
+
+
+def refuse_uncalculated(text: str) -> str:
+    if text == UNCALCULATED:
+        raise InputError("its formula has no stored value; open the workbook and save it again")
+    return text
 
 
 def parse_by_state(text: str, sign: str) -> list[float] | dict[str, float]:

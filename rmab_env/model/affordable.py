@@ -19,6 +19,7 @@ _INSIDE = ("rmab_env", "dataclasses")
 
 def checked_budget(budget: Any, at_most: object, arms: Arms) -> tuple[Cost, bool, bool]:
     """The budget, whether the instance has costs, and whether the budget is a ceiling."""
+    budget = checks.scalar(budget)
     at_most = None if at_most is None else checks.flag("at_most", at_most)
     if arms.has_unit_costs and not hasattr(budget, "keys"):
         # Below 1 no arm could be active, and a share of the arms was more likely meant.

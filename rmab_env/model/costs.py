@@ -60,6 +60,7 @@ def check_resources(field: str, amounts: Mapping[Any, Any]) -> None:
 
 
 def _amount(field: str, value: Any) -> float:
+    value = checks.scalar(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if value is None or (is_number and value != value):
         raise InputError(f"{field} is missing ({value}); give a number")

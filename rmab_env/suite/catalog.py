@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from rmab_env.files import csv_format, json_format
+from rmab_env.files.arms.options import ReadOptions
 from rmab_env.files.atomic import write_atomically
 from rmab_env.files.json_format import SETTINGS
 from rmab_env.files.paths import PathLike, checked_path, note_input
-from rmab_env.files.sources import ARM_FIELDS, Data, ReadOptions, from_data, from_file, is_data
+from rmab_env.files.sources import Data, from_data, from_file, is_data
 from rmab_env.files.typed_numbers import parse_flag, parse_number
 from rmab_env.model.affordable import ample_budget
 from rmab_env.model.arms import Arms
@@ -28,6 +29,7 @@ ANY_BUDGET: Any = object()  # a budget for work that ignores it, such as listing
 
 _DATA = Path(__file__).parent / "data"
 _FAMILY_SETTINGS = ("arms", *SETTINGS, "seed", "at_most", "resources")
+_OF_EVERY_ARM = ("reward", "passive_reward", "observed", "cost")
 _READING = ("encoding", "sheet", "axes")
 
 
@@ -100,8 +102,9 @@ def load_instance(
         resources: For the family "random-actions", the number of resources.
         reward, passive_reward, observed, cost: As in `Arm`, for the arms of your own file or data.
         encoding: A text file's encoding. The default detects it.
-        sheet: A workbook's sheet. The default is the first that holds anything.
-        axes: The order of the axes in an array of matrices, as in "arm,action,from,to".
+        sheet: A workbook's sheet. It is needed if several hold anything.
+        axes: The order of the axes in an array of matrices, as in "arm,action,from,to". It is
+            needed if there is an axis of actions.
 
     Returns:
         The `Instance`.
@@ -117,11 +120,8 @@ def load_instance(
     settings: dict[str, Any] = {key: given[key] for key in known if given[key] is not None}
     for key in overrides:
         raise unknown("option", key, known)
-    options = ReadOptions(
-        {key: settings.pop(key) for key in ARM_FIELDS if key in settings},
-        budget=None if settings.get("budget") is ANY_BUDGET else settings.get("budget"),
-        **{key: settings.pop(key, None) for key in _READING},
-    )
+    replaced = {key: settings.pop(key) for key in _OF_EVERY_ARM if key in settings}
+    options = ReadOptions(replaced, settings, **{key: settings.pop(key, None) for key in _READING})
     if options.replaced and (isinstance(source, Instance) or is_shipped(source)):
         raise InputError(f"{next(iter(options.replaced))} applies only to your own files and data")
     if isinstance(source, str) and is_shipped(source) and os.path.isfile(source):  # noqa: PTH113
@@ -141,7 +141,7 @@ def load_instance(
         settings = _with_budget(settings, source.arms)
         return source.replace(**settings) if settings else source
     if is_data(source):
-        return _instance(from_data(source, options) | settings, "data")
+        return _instance(from_data(source, options), options)
     if not isinstance(source, str | bytes | os.PathLike):
         raise InputError(
             "expected an Instance, a name, a path, a data frame, a dict or an array, "
@@ -149,18 +149,12 @@ def load_instance(
         )
     path = _DATA / f"{source}.json" if is_shipped(source) else _existing(source)
     with located(os.fsdecode(source)):
-        return _instance({"name": path.stem} | from_file(path, options) | settings, "file")
+        return _instance({"name": path.stem} | from_file(path, options), options)
 
 
-def _instance(arguments: dict[str, Any], source: str) -> Instance:
-    if missing := [key for key in SETTINGS if key not in arguments]:
-        flags = f"{' '.join(f'--{key}' for key in missing)} (keyword arguments in Python)"
-        keywords = f"{', '.join(f'{key}=' for key in missing)} to load_instance"
-        raise InputError(
-            f"the {source} gives no {', '.join(missing)}; "
-            f"pass {flags if source == 'file' else keywords}"
-        )
-    return Instance(**_with_budget(arguments, arguments["arms"]))
+def _instance(own: dict[str, Any], options: ReadOptions) -> Instance:
+    options.ask(held=own)
+    return Instance(**_with_budget({**own, **options.settings}, own["arms"]))
 
 
 def _with_budget(settings: dict[str, Any], arms: Any) -> dict[str, Any]:

@@ -15,13 +15,18 @@ _EPSILON = float(np.finfo(float).eps)
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)  # how far 1 - p - q can fall below a true zero
 
 
+def scalar(value: Any) -> Any:
+    """The one entry of an array without axes, as `numpy.load` gives a number. Else the value."""
+    return np.asanyarray(value)[()] if getattr(value, "shape", None) == () else value
+
+
 def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def whole_number(field: str, value: Any, low: int = 1, limit: int | None = None) -> int:
     """An integer of at least `low`. Floats such as 6.0 are accepted."""
-    if not _is_number(value) or abs(value) == np.inf or value % 1 != 0:
+    if not _is_number(value := scalar(value)) or abs(value) == np.inf or value % 1 != 0:
         raise InputError(f"{field} must be a whole number, not {shown(value)}")
     if value < low:
         raise InputError(f"{field} must be at least {low}, not {value}")
@@ -35,13 +40,13 @@ def seed(value: Any) -> int:
 
 
 def positive_number(field: str, value: Any) -> float:
-    if not _is_number(value) or not 0 < value < 1e300:
+    if not _is_number(value := scalar(value)) or not 0 < value < 1e300:
         raise InputError(f"{field} must be a positive number, not {shown(value)}")
     return float(value)
 
 
 def share(field: str, value: Any) -> float:
-    if not _is_number(value) or not 0 < value <= 1:
+    if not _is_number(value := scalar(value)) or not 0 < value <= 1:
         raise InputError(f"{field} must be a number above 0 and at most 1, not {shown(value)}")
     return float(value)
 
@@ -57,7 +62,7 @@ def one_of(field: str, value: object, choices: Collection[str]) -> str:
 
 
 def flag(field: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value := scalar(value), bool | np.bool_):
         raise InputError(f"{field} must be True or False, not {shown(value)}")
     return bool(value)
 

@@ -1,73 +1,70 @@
-"""Decide which columns of a table name its arms."""
+"""The names that a table gives its arms and their states."""
 
 import re
-import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import Any
 
-from rmab_env.files.arms.header import COST, ID, INDEX, LABEL, Header, field_in
-from rmab_env.files.tables.grid import Row
-from rmab_env.files.typed_numbers import is_missing
-from rmab_env.support.errors import shown
-from rmab_env.support.text import typed_name
+from rmab_env.files.arms.header import Column, hint
+from rmab_env.files.typed_numbers import holds_number, is_missing, refuse_uncalculated
+from rmab_env.support.errors import InputError, shown
+from rmab_env.support.spelling import cell_text
+from rmab_env.support.text import from_spreadsheet_text, typed_name
 
-_WHOLE_AS_FLOAT = re.compile(r"[0-9]{1,15}\.0|[0-9]\.[0-9]{18}e\+(?:0[0-9]|1[0-4])")
+_ERROR = re.compile(r"#(?:N/A|[A-Z][A-Z/0]+[!?])")
+_SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]+))?e\+([0-9]{1,3})", re.IGNORECASE)
 
 
-def arm_names(header: Header, rows: Iterable[Row], source: str) -> list[str | None]:
-    """From `name`, or else an id, other headings in front, or an index that does not just count."""
-    kinds = ("name", ID, LABEL, INDEX)
-    cells: dict[int, list[str]] = {n: [] for n, c in enumerate(header.columns) if c.field in kinds}
-    count = 0
-    for row in rows:
-        count += 1
-        for place, column in cells.items():
-            column.append(str(row[place]))
-    used: list[int] = []
-    for kind in kinds:
-        own = [place for place in cells if header.columns[place].field == kind]
-        for place in own:
-            cells[place] = _tidy(cells[place], kind != "name" or header.cells[place][:1] == "#")
-        own = [n for n in own if any(cells[n]) and not (kind == INDEX and _counts(cells[n]))]
-        distinct = [place for place in own if len(set(cells[place])) == count]
-        used = used or distinct[-1:] or own
-    for place in cells:
-        if header.columns[place].field != LABEL:
-            continue
-        if place not in used or _are_numbers(cells[place]):
-            what = "read as the arms' names" if place in used else "ignored"
-            warnings.warn(
-                f"{source}: the unknown column {shown(header.cells[place])} was {what}. "
-                "Call it name, or start its heading with # to have it ignored",
-                stacklevel=2,
+def name_in(cell: object) -> str:
+    """The name in a cell, unless a spreadsheet has damaged it."""
+    text = refuse_uncalculated(cell) if isinstance(cell, str) else cell_text(cell)
+    text = typed_name(from_spreadsheet_text(text.strip())) or ""
+    if _ERROR.fullmatch(text):
+        raise InputError(f"{shown(text)} is a spreadsheet's error, and no name; repair the cell")
+    if match := _SCIENTIFIC.fullmatch(text):
+        number = float(text.replace(",", "."))
+        if len(match[1] or "") < int(match[2]) or number > 2**53:
+            raise InputError(
+                f"{shown(text)} is an id that has lost digits; export the ids again, as text"
             )
-    meant = field_in(first.lstrip("# ")) if (first := header.cells[0])[:1] == "#" else None
-    if meant == COST or (meant in ("name", ID) and not used):
-        role = "holds the arms' costs" if meant == COST else "names the arms"
-        warnings.warn(
-            f"{source}: the column {shown(first)} was ignored. If it {role}, "
-            'remove the #, as numpy.savetxt does with comments=""',
-            stacklevel=2,
-        )
-    return [typed_name("/".join(cells[place][n] for place in used)) for n in range(count)]
+        return cell_text(number)  # numpy.savetxt writes every digit
+    return text
 
 
-def _tidy(cells: list[str], may_be_floats: bool) -> list[str]:
-    if sum(map(is_missing, filter(None, cells))) > 1:  # one "NA" may well be a name
-        cells = ["" if is_missing(cell) else cell for cell in cells]
-    if may_be_floats or "e+" in "".join(cells[:1]):
-        cells = [_as_whole(cell) for cell in cells]
-    return cells
+def arm_names(cells: Any, headings: Sequence[str], columns: Sequence[Column]) -> list[str | None]:
+    """From `name`, or else from ids, words before the numbers, or an index that does not count."""
+    front = next(n for n, column in enumerate(columns) if column.numbers)
+    for kind in ("name", "id", "unknown", "index"):
+        places = [n for n, column in enumerate(columns) if column.field == kind]
+        found = {n: _names(cells[n], headings[n], kind) for n in places}
+        used = {n: x for n, x in found.items() if any(x) and (kind != "index" or not _counts(x))}
+        if used:
+            break
+    for n, heading in enumerate(headings):
+        if columns[n].field != "unknown":
+            continue
+        if hint(heading) or n > front or n not in used or all(map(holds_number, used[n])):
+            advice = hint(heading) or "head it name if it names the arms"
+            raise InputError(
+                f"unknown column {shown(heading)}; {advice} (start a heading with # to skip it)"
+            )
+    distinct = [names for names in used.values() if len(set(names)) == len(cells)]
+    parts = distinct if len(distinct) == 1 else list(used.values()) or [[""] * len(cells)]
+    return ["/".join(names) or None for names in zip(*parts, strict=True)]
 
 
-def _as_whole(cell: str) -> str:
-    """An id that passed through an array of floats, as it was before."""
-    is_whole = _WHOLE_AS_FLOAT.fullmatch(cell) and float(cell).is_integer()
-    return str(int(float(cell))) if is_whole else cell
+def _names(cells: Any, heading: str, kind: str) -> list[str]:
+    names, is_text = [], kind == "name" and not heading.startswith("#")  # savetxt writes floats
+    for row, cell in cells.items():
+        try:
+            names.append(name_in(cell if is_text else cell_text(cell)))
+        except InputError as error:
+            raise InputError(
+                f"{cells.index.name} {row}, column {shown(heading)}: {error}"
+            ) from None
+    if sum(map(is_missing, filter(None, names))) > 1:  # one "NA" may well be a name
+        return ["" if is_missing(name) else name for name in names]
+    return names
 
 
-def _counts(cells: list[str]) -> bool:
-    return any(all(c in ("", str(n)) for n, c in enumerate(cells, start)) for start in (0, 1))
-
-
-def _are_numbers(cells: list[str]) -> bool:
-    return not any(character.isalpha() for cell in cells for character in cell)
+def _counts(names: list[str]) -> bool:
+    return any(all(x in ("", str(n)) for n, x in enumerate(names, start)) for start in (0, 1))

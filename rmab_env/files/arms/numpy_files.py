@@ -8,7 +8,8 @@ from typing import Any
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from rmab_env.support.errors import InputError, TooLargeError, located, shown
+from rmab_env.support import checks
+from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.limits import MAX_FILE_BYTES, MAX_MATRIX_ENTRIES
 
 MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
@@ -29,9 +30,8 @@ def read_npy(data: bytes) -> NDArray[Any]:
     file = io.BytesIO(data)
     try:
         is_first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            file
-        )
+        read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
     except Exception:  # the header is Python's syntax, and can fail anywhere in its parser
         raise InputError("the array's header is damaged, or over 10,000 characters") from None
     if dtype.hasobject:
@@ -41,10 +41,8 @@ def read_npy(data: bytes) -> NDArray[Any]:
             "numpy.savez(file, **dict), and arms of different sizes as CSV or JSON"
         )
     # With an axis of length 0 the file is small, but the others would still be walked.
-    if (entries := math.prod(max(length, 1) for length in shape)) > MAX_MATRIX_ENTRIES:
-        raise TooLargeError(
-            f"the array has {entries:,} entries; the limit is {MAX_MATRIX_ENTRIES:,}"
-        )
+    entries = math.prod(max(length, 1) for length in shape)
+    checks.whole_number("the number of entries", entries, limit=MAX_MATRIX_ENTRIES)
     fits = min(shape, default=0) >= 0 < dtype.itemsize
     if not fits or math.prod(shape) * dtype.itemsize > len(data) - file.tell():
         raise InputError(f"the array is damaged: the file does not hold its shape, {shape}")
@@ -57,7 +55,13 @@ def read_npy(data: bytes) -> NDArray[Any]:
 def read_npz(data: bytes) -> dict[str, NDArray[Any]]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_members(members := archive.infolist())
+            members = archive.infolist()
+            checks.whole_number("the number of arrays", len(members), limit=_MAX_ARRAYS)
+            size = sum(member.file_size for member in members)
+            checks.whole_number("the unpacked size in bytes", size, 0, MAX_UNPACKED_BYTES)
+            # Only for these does zipfile unpack no more than it is asked for.
+            if {x.compress_type for x in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+                raise InputError("the archive is not packed as numpy.savez packs them")
             arrays = {}
             for member in members:
                 key = member.filename.removesuffix(".npy")
@@ -68,19 +72,3 @@ def read_npz(data: bytes) -> dict[str, NDArray[Any]]:
         raise
     except Exception:  # a damaged archive can fail anywhere in zipfile and zlib
         raise InputError("cannot read it: the archive of arrays is damaged") from None
-
-
-def _check_members(members: list[zipfile.ZipInfo]) -> None:
-    if len(members) > _MAX_ARRAYS:
-        raise TooLargeError(
-            f"the archive has {len(members):,} arrays; the limit is {_MAX_ARRAYS}, "
-            "so stack the arms"
-        )
-    if (size := sum(member.file_size for member in members)) > MAX_UNPACKED_BYTES:
-        raise TooLargeError(
-            f"the archive unpacks to {size >> 20:,} MB; the limit is "
-            f"{MAX_UNPACKED_BYTES >> 20} MB, so pass the arrays to Instance.from_arrays"
-        )
-    # Only for these does zipfile unpack no more than it is asked for.
-    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
-        raise InputError("the archive is not packed as NumPy packs them; save it with numpy.savez")

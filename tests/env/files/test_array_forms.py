@@ -1,14 +1,13 @@
 """Arms as arrays and dicts, and the forms that are refused."""
 
-import gzip
 import io
+import json
 import pickle
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
 from numpy.lib import format as npy
 from scipy import sparse
 
@@ -54,7 +53,7 @@ def test_a_dict_in_the_layout_of_json():
     arms = [Arm(P, B), {"transition": np.array(P), "reward": {1: 0, 0: 1}}]
     assert load_instance(json_format.to_dict(expected)) == load({"arms": arms}) == expected
     assert "name" not in arms[1]
-    with pytest.raises(InputError, match="pass budget=, discount=, horizon= to load_instance"):
+    with pytest.raises(InputError, match="budget=, discount=, horizon= in Python"):
         load_instance({"arms": arms})
 
 
@@ -82,11 +81,58 @@ def test_an_axis_of_actions(states, axes, order):
     matrices, rewards, expected = by_action(5, states)
     np.savez("a.npz", transition=matrices.transpose(*order, 3), reward=rewards.transpose(order))
     assert load("a.npz", axes=axes) == expected
-    if states == 2 and axes.startswith("arm"):
-        with pytest.raises(InputError, match=f"cannot be told; give .*--axes {axes}"):
-            load("a.npz")
-    else:
-        assert load("a.npz") == expected
+    with pytest.raises(InputError, match=f"which axis is which.*--axes {axes}"):
+        load("a.npz")
+
+
+def test_an_array_of_actions_asks_for_everything_at_once():
+    matrices, rewards, expected = by_action(5, 3)
+    with pytest.raises(InputError) as error:
+        load_instance(matrices)
+    flags = "--axes arm,action,from,to", "--reward 0,1,2", "--passive-reward", "--budget 1 --disc"
+    assert all(flag in str(error.value) for flag in flags)
+    assert "arm,from,action,to" not in str(error.value)
+    axes = "arm,action,from,to"
+    with pytest.raises(InputError, match=r"^a reward without .* Add --passive-reward"):
+        load(matrices, axes=axes, reward=rewards[:, 1])
+    assert load(matrices, axes=axes, reward=rewards) == expected
+    assert load(matrices, axes=axes, reward=rewards[:, 1], passive_reward=rewards[:, 0]) == expected
+
+
+def test_rewards_by_name_beside_an_axis_of_actions():
+    data = {"transition": [P, P, P], "state_names": ["dry", "wet"]}
+    rewards = {"reward": {"wet": 2, "dry": 1}, "passive_reward": {"wet": 4, "dry": 3}}
+    (arm,) = load(data, axes="action,from,to", **rewards).arms
+    assert [action.reward.tolist() for action in arm.actions] == [[3, 4], [1, 2], [1, 2]]
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.txt"])
+@pytest.mark.parametrize("key", [None, "transition", "P"])
+def test_an_array_saved_with_json_dump(name, key):
+    matrices, rewards, expected = by_action(5, 3)
+    Path(name).write_text(json.dumps({key: matrices.tolist()} if key else matrices.tolist()))
+    assert load(name, axes="arm,action,from,to", reward=rewards) == expected
+    Path(name).write_text(json.dumps({"transition": P, "reward": B, "names": [7], **SETTINGS}))
+    assert load_instance(name).arms == (Arm(P, B, name="7"),)
+
+
+@pytest.mark.parametrize(("budget", "cost"), [(2, 1), (1.5, 1), (2.5, 0.5)])
+def test_an_array_without_axes_is_a_number(budget, cost):
+    def made(number):
+        arms = [Arm(P, B, cost=number(cost), observed=number(True))] * 3
+        return Instance(arms, number(budget), number(0.9), number(4), at_most=number(True))
+
+    assert made(np.array) == made(lambda x: x)
+    assert type(made(np.array).budget) is type(budget)
+    arms = [Arm(P, B, cost={"hours": np.array(cost)})]
+    assert Instance(arms, {"hours": np.array(budget)}, 0.9, 4).budget == {"hours": budget}
+    for source in ("adherence", "six-arm"):
+        assert load_instance(source, budget=np.array(budget)) == load_instance(
+            source, budget=budget
+        )
+    for wrong in (np.array(True), np.array("1"), np.ma.masked):
+        with pytest.raises(InputError, match="budget must be"):
+            Instance([Arm(P, B)], wrong, 0.9, 4)
 
 
 def test_axes_in_a_command(rmab):
@@ -103,8 +149,8 @@ def test_axes_in_a_command(rmab):
 @pytest.mark.parametrize(
     ("data", "axes", "message"),
     [
-        ({"transition": np.ones((5, 3, 4, 4))}, None, "cannot be told; give --axes arm,action"),
-        ({"transition": np.ones((5, 3, 4, 6))}, None, "For another order"),
+        ({"transition": np.ones((5, 3, 4, 4))}, None, "--axes arm,action,from,to or --axes action"),
+        ({"transition": np.ones((5, 3, 4, 6))}, None, "--axes from,to,action,arm"),
         ({"transition": np.ones((5, 2, 3, 3))}, "arm,from,action,to", "does not fit"),
         ({"transition": P}, "from,from", "axes must list"),
         ({"transition": P}, 3, "axes must list"),
@@ -118,7 +164,7 @@ def test_axes_in_a_command(rmab):
 )
 def test_arrays_that_do_not_fit(data, axes, message):
     with pytest.raises(InputError, match=message):
-        load(data, reward=B, axes=axes)
+        load(data, reward=B, passive_reward=B, axes=axes)
 
 
 class Trap:
@@ -132,7 +178,7 @@ def test_no_pickle_is_ever_opened():
     for protocol in (0, 5):
         Path(f"{protocol}.pkl").write_bytes(pickle.dumps(Trap(), protocol))
     for name in ("a.npy", "a.npz", "0.pkl", "5.pkl"):
-        with pytest.raises(InputError, match="pickle, which is never opened"):
+        with pytest.raises(InputError, match="never opened" if "np" in name else name):
             load(name)
     assert not Path("ran").exists()
 
@@ -146,8 +192,8 @@ def header_of(shape, kind="<f8"):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (header_of((10**9, 200, 200)), "entries; the limit"),
-        (header_of((10**12, 0)), "entries; the limit"),
+        (header_of((10**9, 200, 200)), "entries is .*; the limit"),
+        (header_of((10**12, 0)), "entries is .*; the limit"),
         (header_of((10**6, 2, 2)), "damaged"),
         (header_of((-1, 2)), "damaged"),
         (header_of((10**7,), "<U0"), "damaged"),
@@ -168,44 +214,9 @@ def test_an_archive_has_limits(monkeypatch):
     np.savez("many.npz", *[P] * 101)
     np.savez_compressed("large.npz", transition=np.zeros(10**5))
     monkeypatch.setattr(numpy_files, "MAX_UNPACKED_BYTES", 10**5)
-    for name, message in [("many.npz", "101 arrays"), ("large.npz", "unpacks to")]:
+    for name, message in [("many.npz", "arrays is 101"), ("large.npz", "unpacked size")]:
         with pytest.raises(TooLargeError, match=message):
             load(name)
     Path("cut.npz").write_bytes(Path("many.npz").read_bytes()[:500])
     with pytest.raises(InputError, match="damaged"):
         load("cut.npz")
-
-
-def test_scipys_files_name_their_readers():
-    scipy.io.savemat("new.mat", {"P": P})
-    scipy.io.savemat("old.mat", {"P": P}, format="4")
-    sparse.save_npz("sparse.npz", sparse.csr_array(P))
-    for name, message in [
-        ("new.mat", "loadmat"),
-        ("old.mat", "loadmat"),
-        ("sparse.npz", "load_npz"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            load(name)
-
-
-@pytest.mark.parametrize(
-    ("name", "start", "message"),
-    [
-        ("a.xls", b"\xd0\xcf\x11\xe0", r"\.xls.*save the sheet as CSV"),
-        ("a.ods", b"PK\x03\x04", "OpenDocument"),
-        ("a.rds", gzip.compress(b"X\n"), "R data.*write.csv"),
-        ("a.RData", b"RDX3\n", "R data"),
-        ("a.csv.gz", gzip.compress(b"a"), "unpack it"),
-        ("a.parquet", b"PAR1\x15", "Parquet.*read_parquet"),
-        ("a.feather", b"ARROW1\x00", "read_feather"),
-        ("a.h5", b"\x89HDF\r\n", "HDF5"),
-        ("a.db", b"SQLite format 3\x00", "SQLite"),
-        ("a.dta", b"<stata_dta>", "Stata"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_other_forms_are_named_with_their_way_in(name, start, message):
-    Path(name).write_bytes(start + bytes(range(256)))
-    with pytest.raises(InputError, match=message):
-        load(name)

@@ -39,21 +39,22 @@ def test_a_column_of_costs_or_one_for_each_resource(folder, in_front):
             assert load_instance(other, budget=budget, **SLOTS) == loaded
 
 
-def test_columns_that_only_look_like_costs_are_read_as_before(folder):
-    for heading in ("cost_centre", "host", "cost_id"):
-        loaded = table(folder, heading, "north", "south", in_front=True, budget=1)
-        assert (loaded.arm_names, loaded.has_costs) == (["north", "south"], False)
-    with pytest.warns(UserWarning, match="'# cost' was ignored"):
-        assert not table(folder, "# cost", "2.5", "3", in_front=True, budget=1).has_costs
+def test_columns_that_only_look_like_costs(folder):
+    loaded = table(folder, "cost_id", "north", "south", in_front=True, budget=1)
+    assert (loaded.arm_names, loaded.has_costs) == (["north", "south"], False)
+    with pytest.raises(InputError, match="column 'cost_centre': 'north' is not a number"):
+        table(folder, "cost_centre", "north", in_front=True)
+    with pytest.raises(InputError, match="'# cost' may be a note"):
+        table(folder, "# cost", "2.5", "3", in_front=True)
 
 
 @pytest.mark.parametrize(
     ("headings", "row", "message"),
     [
-        ("name,cost", "Ann,", "arm 'Ann': column 'cost': .*'active' is missing"),
-        ("name,cost_a,cost_b", "Ann,1,NA", "arm 'Ann': column 'cost_b': .*missing"),
+        ("name,cost", "Ann,", "arm 'Ann': column 'cost' is blank"),
+        ("name,cost_a,cost_b", "Ann,1,NA", "arm 'Ann': column 'cost_b' is blank"),
         ("name,cost", "Ann,-2", "arm 'Ann': action 'active': .*negative"),
-        ("name,cost", "Ann,$5", "arm 'Ann': column 'cost': .*not a number"),
+        ("name,cost", "Ann,$5", "row 2, column 'cost': .*not a number"),
         ("name,cost_hours", "Ann,1", "arm 'Ann': action 'active': unknown resource 'hours'"),
         ("cost,cost_hours", "1,1", "both cost and 'cost_hours'"),
         ("cost_hours,cost hours", "1,1", "appears twice"),
@@ -137,9 +138,10 @@ def test_an_archive_with_three_actions_in_any_order(folder, order):
 def test_what_is_given_once_holds_for_every_active_action(folder, rmab):
     paid, signals = [0, 1, 2, 3], np.full((4, 2), 0.5)
     np.save("a.npy", MOVES)
-    rmab("export a.npy a.json --reward 0,1,2,3 --cost 0,1,2 --budget 2.5 --discount .9 --horizon 5")
-    with pytest.warns(UserWarning, match="the passive action pays 0"):
-        direct = load_instance("a.npy", reward=paid, cost=[0, 1, 2], budget=2.5, **SLOTS)
+    flags = "--axes arm,action,from,to --reward 0,1,2,3 --passive-reward 0,0,0,0 --cost 0,1,2"
+    rmab(f"export a.npy a.json {flags} --budget 2.5 --discount .9 --horizon 5")
+    given = {"reward": paid, "passive_reward": [0] * 4, "cost": [0, 1, 2], "budget": 2.5}
+    direct = load_instance("a.npy", axes="arm,action,from,to", **given, **SLOTS)
     assert (
         load_instance("a.json")
         == direct
@@ -178,7 +180,7 @@ def test_faults_in_arrays_of_actions(changes, message):
 
 def test_headings_are_matched_to_the_budget_in_any_case(folder):
     budget = {"nurse hours": 4, "Cars": 1, "cars": 2}
-    loaded = table(folder, "COST_NURSE_HOURS,cost_cars,cost_CARS", "3,2,1", budget=budget)
+    loaded = table(folder, "COST_NURSE_HOURS,cost_cars,cost_Cars", "3,2,1", budget=budget)
     assert costs(loaded) == [{"nurse hours": 3, "cars": 2, "Cars": 1}]
     with pytest.raises(InputError, match="unknown resource 'CARS'"):
         table(folder, "cost_CARS", "1", budget=budget)

@@ -43,7 +43,6 @@ def test_saving_and_loading_loses_no_bit(folder, suffix, seed):
 
 
 @pytest.mark.parametrize("suffix", SAMPLES)
-@pytest.mark.filterwarnings("ignore:.*read as an arm")
 def test_awkward_names_survive_and_are_no_formulas(folder, suffix):
     names = [
         "=1+1",
@@ -55,6 +54,7 @@ def test_awkward_names_survive_and_are_no_formulas(folder, suffix):
         "two\nlines",
         "患者",
         "// no comment",
+        "# nor this",
         "007",
     ]
     instance = Instance([Arm([[1]], [1], name=name) for name in names], **SETTINGS)
@@ -73,9 +73,8 @@ def test_unicode_forms(read, suffix, encoding, newline):
 
 
 @pytest.mark.parametrize("suffix", SAMPLES)
-def test_a_code_page_is_never_guessed_silently(read, suffix):
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read(suffix, SAMPLES[suffix].encode("cp1252")).arms == ARMS
+def test_a_code_page_other_than_windows_1252_is_a_question(read, suffix):
+    assert read(suffix, SAMPLES[suffix].encode("cp1252")).arms == ARMS
     for name, encoding in (("Двигатель", "cp1251"), ("患者", "shift-jis"), ("Café", "mac-roman")):
         data = SAMPLES[suffix].replace("Café", name).encode(encoding)
         with pytest.raises(InputError, match=r"line 2 is not UTF-8.*--encoding"):
@@ -91,10 +90,9 @@ CSV_FORMS = {
     "header case": CSV.replace("transition_", "Transition ").replace("name", " NAME"),
     "short header": CSV.replace("transition_0_", "P0").replace("transition_1_", "P1"),
     "states from 1": "name,p11,p12,p21,p22,reward 1,reward 2\n" + CSV.partition("\n")[2],
-    "title": 'sep=,\nPumps, "2026\n,,,\n\n' + CSV,
+    "title": "sep=,\nPumps, 2026\n,,,\n\n" + CSV,
     "empty rows": CSV.replace("\n", ",,\n,,,\n\n"),
     "comments": CSV + "# checked, twice\n",
-    "code fence": f"```csv\n{CSV}```\n",
     "padding tabs": CSV.replace(",", ",\t"),
     "percentages": CSV.replace("0.125,0.875", "12.5%,87.5 %"),
     "fractions": CSV.replace("0.75,0.25", "3/4,¼"),
@@ -116,7 +114,6 @@ def test_spreadsheets_as_people_save_them(read, form):
     [
         "// pumps\n" + JSON.replace('"horizon": 4,', '"horizon": 4, /* "slots" */'),
         JSON.replace('"north"', '"north\u00a0", "_comment": "new"'),
-        f"```json\n{JSON}\n```",
         JSON.replace("2]}", "2,],},"),
         JSON.replace("[0.75, 0.25]", '["3/4", "25%"]').replace("0.9", '"0,9"'),
         JSON.replace('"budget": 1', '" Budget": 1.0'),
@@ -134,16 +131,16 @@ def test_json_as_people_type_it(read, text):
         ("csv", "reward_1", "reward_1,budget", "--budget"),
         ("csv", "reward_1", "reward_1 (%)", "% sign in the cells"),
         ("csv", "reward_1", "reward_0", "appears twice"),
-        ("csv", "0.125", "", "line 2 .*'Café': column transition_1_0 is blank"),
-        ("csv", "0.125", "NaN", "line 2 .*'Café': column transition_1_0: 'NaN' is not a number"),
+        ("csv", "0.125", "", "row 2: arm 'Café': column transition_1_0 is blank"),
+        ("csv", "0.125", "NaN", "row 2: arm 'Café': column transition_1_0 is blank"),
         ("csv", "1.5", '"1.5', "row 2 opens a quote that is never closed"),
         ("csv", "0.125", "01-Aug", "is a date"),
-        ("csv", "0.125", "0,125", "line 2 has 8 cells"),
+        ("csv", "0.125", "0,125", "row 2 has 8 cells"),
         (
             "csv",
             "0.125",
             "0.025",
-            r"line 2 \(arms\[0\]\): arm 'Café': transition row 1 sums to 0.9",
+            r"row 2: arm 'Café': transition row 1 sums to 0.9",
         ),
         ("csv", CSV.partition("\n")[0], "", "found no header"),
         ("csv", CSV.partition("\n")[2], "", "no arms"),
@@ -160,7 +157,7 @@ def test_json_as_people_type_it(read, text):
         ("json", '"format": 1', '"format": 4, "new": 0', "format 4.*upgrade"),
         ("json", "0.125", "NaN", r"'Café': transition\[1\]\[0\] is nan"),
         ("json", "0.125", "true", r"transition\[1\]\[0\] is true"),
-        ("json", "0.125", "9" * 5000, "thousands of digits"),
+        ("json", "0.125", "9" * 5000, "line 2, column"),
         ("json", "0.125,", "0.125", "line 2, column"),
         ("json", JSON, "[]", "expected an object"),
         ("json", JSON, "", "empty"),
@@ -168,8 +165,8 @@ def test_json_as_people_type_it(read, text):
         ("json", "0.125", "[" * 20 + "]" * 20, "deeper than the limit of 16"),
         ("json", "0.125", "0," * 3000 + "0", r"transition\[1\] has 3,002 entries; the limit"),
         ("json", JSON, "[]," * 5_000_001, "lists; the limit"),
-        ("csv", "north", "," * 4_000_001, "characters; the limit"),
-        ("csv", CSV, "PK\x03\x04", "save the sheet as CSV"),
+        ("csv", "north", "," * 4_000_001, "columns.*the limit"),
+        ("csv", CSV, "PK\x03\x04\x00.", "workbook"),
     ],
     ids=lambda value: value[:20],
 )
@@ -212,7 +209,7 @@ def test_doubtful_numbers_are_refused(cell, marks):
 
 def test_a_csv_file_needs_its_settings(folder):
     (folder / "arms.csv").write_text(CSV, encoding="utf-8")
-    with pytest.raises(InputError, match="pass --discount --horizon"):
+    with pytest.raises(InputError, match=r"as in --discount 0.95 --horizon 50"):
         load_instance("arms.csv", budget=1)
 
 

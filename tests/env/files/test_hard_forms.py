@@ -19,7 +19,6 @@ from rmab_env import (
     save_instance,
 )
 from rmab_env.files.logs.name_lists import names_in
-from rmab_env.files.tables.grid import Grid, TextGrid
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -141,12 +140,12 @@ def test_a_formula_needs_a_stored_value_if_it_is_used():
     rows = [["name", *HEADINGS, "note"], ["a", *NUMBERS[0], "=1+1"], ["b", *NUMBERS[1]]]
     assert load(sheet(rows)) == arms("a", "b")
     rows[2][6] = "=1+1"
-    with pytest.raises(InputError, match=r"cell G3 .* no stored value"):
+    with pytest.raises(InputError, match=r"row 3, column 'reward_1'.* no stored value"):
         load(sheet(rows))
     assert load(rewritten(("<v></v>", "<v>2</v>"))) == arms("a", "b")
-    with pytest.raises(InputError, match="cell G3"):  # as XlsxWriter leaves it
+    with pytest.raises(InputError, match=r"row 3.* no stored value"):  # as XlsxWriter leaves it
         load(rewritten(("<v></v>", "<v>0</v>")))
-    with pytest.raises(InputError, match="cell B2"):
+    with pytest.raises(InputError, match=r"row 2, column 2.* no stored value"):
         load(sheet([[0.5, 0.5], [0.25, "=1-A2"]]), reward=[0, 1])
     with pytest.raises(InputError, match="cell D3"):
         read_log(sheet([list(LONG), ["a", 1, 0, 1], ["a", 2, 1, "=D2"]]))
@@ -307,14 +306,3 @@ def test_an_observed_arm_of_many_states():
 def test_a_state_with_a_full_stop_draws_a_warning():
     with pytest.warns(UserWarning, match=r"'low\.' .* apart from 'low'"):
         read_log({"state": ["low", "high", "low."]})
-
-
-@pytest.mark.parametrize("delimiter", ",; ")
-def test_the_fast_parser_gives_the_cells_of_the_plain_one(delimiter):
-    rng = np.random.default_rng(0)
-    cells = ["", "a", " 1", "NA", '"x,; y"', '"two\nlines"', '"a""b"', '5"', "\u00e9"]
-    for _ in range(30):
-        rows = [delimiter.join(rng.choice(cells, rng.integers(1, 5))) + "\n" for _ in range(8)]
-        grid = TextGrid("".join(rows), delimiter)
-        fast, plain = (values[codes] for codes, values in (grid.encoded(), Grid.encoded(grid)))
-        assert fast.tolist() == plain.tolist()

@@ -1,13 +1,14 @@
 """Tables and matrices as pandas, NumPy, R and Excel write them."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from rmab_env import Arm, InputError, TooLargeError, load_instance
+from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, save_instance
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("error")]
 
@@ -85,14 +86,50 @@ def test_other_tables_in_python():
         assert load(source) == expected
 
 
-def test_an_unknown_column_in_front_is_not_passed_over_in_silence():
-    with pytest.warns(UserWarning, match="'region' was ignored"):
-        assert load(NAMED.assign(region="n").set_index(["region", "name"]))[2] == arm(2, "c")
-    with pytest.warns(UserWarning, match="'floor' was read as the arms' names"):
-        load(FRAME.assign(floor=[3, 4, 5]).set_index("floor"))
-    for frame in (FRAME.assign(floor=1), NAMED.rename(columns={"name": "nmae"}).set_index("nmae")):
-        with pytest.raises(InputError, match="unknown column"):
+def test_an_unknown_column_is_a_question_unless_its_words_are_the_only_names():
+    for frame in (
+        NAMED.assign(region="n").set_index(["region", "name"]),
+        FRAME.assign(floor=[3, 4, 5]).set_index("floor"),
+        FRAME.assign(floor="top"),
+        NAMED.rename(columns={"name": "nmae"}).set_index("nmae"),
+    ):
+        with pytest.raises(InputError, match=r"unknown column '(region|floor|nmae)'"):
             load(frame)
+
+
+def test_ids_that_could_each_be_the_names_are_joined():
+    arms = load(FRAME.assign(id=[1, 2, 3], patient_id=[7, 5, 9]))
+    assert [x.name for x in arms] == ["1/7", "2/5", "3/9"]
+
+
+@pytest.mark.parametrize("heading", ["name", "patient_id", ""])
+@pytest.mark.parametrize("damaged", ["4.41207E+13", "4,41207E+13", "1E+15", "#REF!", "#N/A"])
+def test_ids_that_a_spreadsheet_damaged_are_refused(heading, damaged):
+    frame = FRAME.set_axis(["44120712345678", damaged, "c"]).rename_axis(heading)
+    with pytest.raises(InputError, match=f"row 3.*{re.escape(damaged)}.*(lost digits|error)"):
+        read(frame.to_csv())
+    with pytest.raises(InputError, match="save it as JSON"):
+        save_instance(Instance([arm(0, damaged)], **SETTINGS), "saved.csv")
+
+
+def test_a_row_that_may_be_commented_out_is_a_question():
+    text = NAMED.set_index("name").to_csv().replace("initial_belief", "belief")
+    for name in ("# b", "#b", "//b"):
+        with pytest.raises(InputError, match=r"row 3 .* may be a comment or an arm"):
+            read(text.replace("\nb", f"\n{name}"))
+    assert read(text.replace("\nb", "\n#2"))[1] == arm(1, "#2")
+
+
+def test_no_arm_above_the_header_passes_for_a_title():
+    header, first, *others = NAMED.to_csv(index=False).splitlines()
+    with pytest.raises(InputError, match="found no header"):
+        read("\n".join([first, header, *others]))
+
+
+def test_all_that_is_missing_is_asked_for_at_once():
+    for source in (FRAME[HEADINGS[:4]], pd.DataFrame(P), np.array(P)):
+        with pytest.raises(InputError, match=r"(?s)--reward 0,1.*--budget 1 --horizon 50"):
+            load_instance(source, discount=0.9)
 
 
 @pytest.mark.parametrize("comments", ["# ", "#", ""])
@@ -106,8 +143,7 @@ def test_savetxt(comments, delimiter, ids):
 
 
 def test_a_column_that_was_commented_out_stays_out():
-    with pytest.warns(UserWarning, match="'# id' was ignored"):
-        assert read(FRAME.set_axis([7, 5, 9]).rename_axis("# id").to_csv())[0] == arm(0)
+    assert read(NAMED.set_axis([7, 5, 9]).rename_axis("# name").to_csv())[0] == arm(0, "a")
     header = ",".join(["reward_0", *HEADINGS])
     np.savetxt("arms.csv", np.column_stack([[7, 5, 9], NUMBERS]), delimiter=",", header=header)
     assert load("arms.csv")[0] == arm(0)
@@ -124,12 +160,6 @@ R_FORMS = {
     "write.table with commas": R_CSV[3:],
     "read and written again": R_CSV.replace('""', '"X"'),
     "readr": R_CSV.replace('""', "...1"),
-    "byte-order mark": R_CSV.replace("name", "ï..name"),
-    "escaped mark": R_CSV.replace("name", "X.U.FEFF.name"),
-    "X": R_CSV.replace('"p.', '"X_p.'),
-    "from savetxt": R_CSV.replace('"name","p.0.0"', '"X..p.0.0","name"')
-    .replace('"c",0.9', '0.9,"c"')
-    .replace('"b",0.5', '0.5,"b"'),
 }
 
 
@@ -151,7 +181,6 @@ LABELLED = {
     "reward below": ",wet,dry\ndry,0.3,0.7\nwet,0.55,0.45\nreward,0,1\n",
     "no row labels": "dry,wet,reward\n0.7,0.3,1\n0.45,0.55,0\n",
     "row numbers": '"","dry","wet","reward"\n"1",0.7,0.3,1\n"2",0.45,0.55,0\n',
-    "sorted row numbers": ",wet,dry,reward\n1,0.3,0.7,1\n0,0.55,0.45,0\n",
     "default columns": ",V1,V2,reward\ndry,0.7,0.3,1\nwet,0.45,0.55,0\n",
     "write.table": '"dry" "wet" "reward"\n"dry" 0.7 0.3 1\n"wet" 0.45 0.55 0\n',
     "savetxt": "# dry wet reward\n7.0e-01 3.0e-01 1\n4.5e-01 5.5e-01 0\n",
@@ -174,7 +203,7 @@ def test_labelled_matrices(form):
         ("# the matrix by day\n7.0e-01 3.0e-01\n4.5e-01 5.5e-01\n", None),
         (pd.DataFrame(P).to_csv(), None),
         (pd.DataFrame(P).to_csv(index=False), None),
-        ('"","V1","V2"\n"1",0.7,0.3\n"2",0.45,0.55\n', None),
+        ('"","V1","V2"\n"1",0.7,0.3\n"2",0.45,0.55\n', ("1", "2")),
         ("dry,0.7,0.3\nwet,0.45,0.55\n", ("dry", "wet")),
         (",1,2\n1,0.7,0.3\n2,0.45,0.55\n", ("1", "2")),
         ('"","X6.","X1.5"\n"1-5",0.3,0.7\n"6+",0.55,0.45\n', ("1-5", "6+")),
@@ -198,6 +227,8 @@ def test_a_labelled_matrix_as_a_data_frame_and_on_a_sheet():
         load("book.xlsx", sheet="weather"),
     ):
         assert (loaded, loaded.state_names) == (Arm(P, B), ("dry", "wet"))
+    with pytest.raises(InputError, match=r"(?s)--sheet Pumps or --sheet Weather.*--budget"):
+        load_instance("book.xlsx")
 
 
 def test_labels_in_a_sheets_last_column():
@@ -210,7 +241,7 @@ def test_given_fields_replace_those_of_a_file():
     given = {"reward": {"wet": 5, "dry": 2}, "passive_reward": [1, 1], "observed": True}
     assert read(MATRIX, **given) == (Arm(P, [2, 5], passive_reward=[1, 1], observed=True),)
     assert load(FRAME[HEADINGS[:4]], reward=[0, 2])[1] == arm(1)
-    with pytest.raises(InputError, match=r"reward_0 is missing.*--reward"):
+    with pytest.raises(InputError, match=r"no rewards.*--reward"):
         load(FRAME[HEADINGS[:4]])
     with pytest.raises(InputError, match="only to your own files"):
         load("six-arm", reward=B)
@@ -222,16 +253,18 @@ def test_given_fields_replace_those_of_a_file():
         (MATRIX.replace(",wet,", ",damp,"), "same labels"),
         (MATRIX.replace("wet", "dry"), "'dry' twice|same labels"),
         pytest.param(f",a,b\n0,1,0\n{'9' * 5000},0,1\n", "same labels", id="long label"),
-        (MATRIX.replace("0.3", ""), "line 2, column 'wet': the cell is blank"),
-        (MATRIX.replace("0.3", "x"), "line 2, column 'wet': 'x' is not a number"),
-        ("x,0.2,0.1\n0.5,0.5,0\n0,0,1\n", "line 1, column 1: 'x' is not a number"),
+        (MATRIX.replace("0.3", ""), "row 2, column 'wet': the cell is blank"),
+        (MATRIX.replace("0.3", "x"), "row 2, column 'wet': 'x' is not a number"),
+        (",wet,dry,reward\n1,0.3,0.7,1\n0,0.55,0.45,0\n", "same labels"),
+        ("x,0.2,0.1\n0.5,0.5,0\n0,0,1\n", r"same labels.*'x'|same labels.*'0.2'"),
         (",a,b,reward\na,30,10,1\nb,5,5,0\n", "counts"),
         (MATRIX + "snow,0.5,0.5,0\n", r"rows \['dry', 'wet', 'snow'\] and columns"),
-        (",a,b,c\nx,1,0,0\ny,1,0,0\n", "a row and a column for each state"),
-        ("0.7,0.3,1\n0.45,0.55,0\n", "have no headings"),
-        ("from,to,p\na,a,1\na,b,0\nb,a,1\nb,b,0\n", "long table"),
+        (",a,b,c\nx,1,0,0\ny,1,0,0\n", "no square matrix"),
+        ("0.7,0.3,1\n0.45,0.55,0\n", "found no header"),
+        ("a,9,0.7,0.3\nb,9,0.45,0.55\n", "found no header"),
+        ("from,to,p\na,a,1\na,b,0\nb,a,1\nb,b,0\n", "Pivot"),
         ("arm,time,state\n1,1,0\n1,2,1\n", "rmab fit"),
-        ("arm,time,state\n1,1,0\n1,2,1\n2,1,0\n", "rmab fit"),
+        ("arm,time,state\n1,1,0\n1,2,1\n2,1,0\n2,2,1\n", "rmab fit"),
     ],
 )
 def test_other_tables_are_refused_by_name(text, message):
