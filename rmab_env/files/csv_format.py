@@ -10,20 +10,21 @@ from rmab_env.files.arm_records import arm_records
 from rmab_env.files.arms.header import INDICES, Column, column_of, resource_in
 from rmab_env.files.arms.names import name_in
 from rmab_env.files.csv_text import csv_text
+from rmab_env.files.tables.cells import check_size
 from rmab_env.model.costs import UNNAMED, by_resource
 from rmab_env.model.instance import Instance
 from rmab_env.support.errors import InputError, TooLargeError, located, shown
-from rmab_env.support.limits import MAX_CSV_LINE_LENGTH, MAX_SIGNALS, MAX_STATES
+from rmab_env.support.limits import MAX_COLUMNS
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import printable
 
-_MAX_COLUMNS = 2 * MAX_STATES * (MAX_STATES + MAX_SIGNALS + 2) + 100
+_AS_JSON = "a table could not be read back, so save it as JSON"
 
 
 def dumps(instance: Instance) -> str:
     """CSV text. Cells are blank past an arm's own states, and for fields at their default."""
     widest = int(instance.kinds.states.max())
-    if widest**2 > _MAX_COLUMNS:
+    if widest**2 > MAX_COLUMNS:
         raise TooLargeError(f"a row cannot hold an arm of {widest:,} states; save it as JSON")
     arms = arm_records(instance.arms, editable=True)
     for name, arm in zip(instance.arm_names, arms, strict=True):
@@ -32,7 +33,7 @@ def dumps(instance: Instance) -> str:
                 f"{shown(name)} has the actions {shown(list(arm['actions']))}, but a table holds "
                 "only a passive and an active one, without names; save it as JSON"
             )
-        with located("a table would not be read back, so save it as JSON"):
+        with located(_AS_JSON):
             for text in (name, *arm.get("state_names", ())):
                 name_in(text)
         if "state_names" in arm:
@@ -57,13 +58,9 @@ def dumps(instance: Instance) -> str:
         return [*map(cells.get, columns), *(cost.get(resource, 0) for resource in resources)]
 
     headings = [*(column.heading for column in columns), *map(_cost_heading, resources)]
-    text = csv_text(itertools.chain([headings], map(row, arms, costs)), "\r\n")
-    if len(headings) > _MAX_COLUMNS or max(map(len, text.split("\r\n"))) > MAX_CSV_LINE_LENGTH:
-        raise TooLargeError(
-            f"a row would pass the limit of {_MAX_COLUMNS:,} columns or {MAX_CSV_LINE_LENGTH:,} "
-            "characters; save it as JSON"
-        )
-    return text
+    with located(_AS_JSON):
+        check_size(1 + len(arms), len(headings))
+    return csv_text(itertools.chain([headings], map(row, arms, costs)), "\r\n")
 
 
 def _resources(costs: list[Mapping[str, float]]) -> list[str]:

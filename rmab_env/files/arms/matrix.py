@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.arms.header import column_of, letters
-from rmab_env.files.arms.names import name_in
+from rmab_env.files.arms.names import counted_from_one, name_in
 from rmab_env.files.arms.options import ReadOptions, reward_question
 from rmab_env.files.typed_numbers import cell_numbers, holds_number
 from rmab_env.model.arm import Arm
@@ -35,7 +35,8 @@ def read_arm(cells: Any, options: ReadOptions) -> Arm:
         [n for n, x in enumerate(side) if not _vector(x)] for side in (headings, labels)
     )
     checks.whole_number("the number of states", len(down), limit=MAX_OBSERVED_STATES)
-    names, order = _states(tuple(labels[n] for n in down), tuple(headings[n] for n in across))
+    sides = tuple(labels[n] for n in down), tuple(headings[n] for n in across)
+    names, order = _states(*sides)
     across = [across[n] for n in order]
     titles = [heading or n + 1 for n, heading in zip(cells.columns, headings, strict=True)]
     numbers = cell_numbers(cells, titles)
@@ -51,6 +52,8 @@ def read_arm(cells: Any, options: ReadOptions) -> Arm:
             place = f"row {cells.index[rows[i]]}, column {shown(titles[columns[j]])}"
             raise InputError(f"{place}: the cell is blank; write 0 for a zero")
         fields[field] = block if field == "transition" else block.ravel()
+    if names is None and 1 in map(_first_number, sides):
+        fields["transition"] = counted_from_one(fields["transition"])
     fields |= options.replaced
     arm = Arm(**{"reward": np.zeros(len(down))} | fields, state_names=names)
     if "reward" not in fields:  # asked only now that the numbers are known to be a matrix
@@ -104,8 +107,7 @@ def _states(rows: Labels, columns: Labels) -> tuple[Labels | None, list[int]]:
     as_given = list(range(len(rows)))
     named = [side for side in (rows, columns) if any(side) and _first_number(side) is None]
     if not named:
-        from_one = 1 in (_first_number(rows), _first_number(columns))
-        return tuple(str(n + 1) for n in as_given) if from_one else None, as_given
+        return rows if rows == columns and rows[0] == "1" else None, as_given
     in_r = tuple(re.sub(r"\W", ".", x if x[:1].isalpha() else f"X{x}") for x in rows)
     if all(rows) and (order := same_states(columns, rows) or same_states(columns, in_r)):
         return rows, order

@@ -6,7 +6,9 @@ from typing import Any
 
 from rmab_env.files.arms.header import Column, hint
 from rmab_env.files.typed_numbers import holds_number, is_missing, refuse_uncalculated
+from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
+from rmab_env.support.labels import Labelled
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import from_spreadsheet_text, typed_name
 
@@ -28,6 +30,11 @@ def name_in(cell: object) -> str:
             )
         return cell_text(number)  # numpy.savetxt writes every digit
     return text
+
+
+def counted_from_one(matrix: Floats) -> Labelled:
+    """The matrix, marked so that a state given by its number is not taken to count from 0."""
+    return Labelled(matrix, [tuple(str(state + 1) for state in range(len(matrix)))] * 2)
 
 
 def arm_names(cells: Any, headings: Sequence[str], columns: Sequence[Column]) -> list[str | None]:

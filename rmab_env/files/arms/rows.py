@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.arms.header import INDICES, Column, column_of, with_one_cost
-from rmab_env.files.arms.names import arm_names, name_in
+from rmab_env.files.arms.names import arm_names, counted_from_one, name_in
 from rmab_env.files.arms.options import ReadOptions, reward_question
 from rmab_env.files.typed_numbers import (
     cell_numbers,
@@ -148,7 +148,7 @@ class _Table:
         if not all(map(is_missing, names)):  # beside others, "none" is a name
             fields["state_names"] = names
         elif self.first_state:
-            fields["state_names"] = range(1, states + 1)
+            fields["transition"] = counted_from_one(fields["transition"])
         try:
             return Arm(**fields, **self.replaced)
         except InputError as error:

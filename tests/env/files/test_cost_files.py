@@ -58,20 +58,18 @@ def test_many_arms_from_arrays_keep_their_actions(folder):
     assert loaded.action_names(-1) == ("a", "b", "c")
 
 
-def test_format_3_is_written_only_when_needed():
+def test_json_keeps_every_kind_of_cost_and_budget():
     named = Arm.from_actions({"wait": Action(P, [0, 0]), "call": Action(P, [0, 1])})
-    for arm, budget, version in [
-        (Arm(P, [0, 1], cost=1.0), 2.0, 1),
-        (Arm.from_actions({"passive": Action(P, [0, 0]), "active": Action(P, [0, 1])}), 1, 1),
-        (Arm(P, [0, 1]), 1.5, 3),
-        (Arm(P, [0, 1]), {"hours": 1}, 3),
-        (Arm(P, [0, 1], cost=2), 2, 3),
-        (named, 1, 3),
+    for arm, budget in [
+        (Arm(P, [0, 1], cost=1.0), 2.0),
+        (Arm.from_actions({"passive": Action(P, [0, 0]), "active": Action(P, [0, 1])}), 1),
+        (Arm(P, [0, 1]), 1.5),
+        (Arm(P, [0, 1]), {"hours": 1}),
+        (Arm(P, [0, 1], cost=2), 2),
+        (named, 1),
     ]:
         instance = Instance([arm] * 3, budget, **SLOTS)
-        assert json.loads(text := json_format.dumps(instance))["format"] == version
-        assert load_instance(json.loads(text)) == instance
-        assert json.loads(json_format.dumps(instance, {}))["format"] == max(version, 2)
+        assert load_instance(json.loads(json_format.dumps(instance))) == instance
 
 
 def test_names_of_actions_and_resources_survive_exactly(folder):

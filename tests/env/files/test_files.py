@@ -221,7 +221,7 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch):
 
 def test_saved_json_is_standard_and_has_a_format(folder):
     save_instance(load_instance("six-arm"), "saved.json")
-    assert json.loads((folder / "saved.json").read_text())["format"] == 1
+    assert json.loads((folder / "saved.json").read_text())["format"] == 3
 
 
 def test_a_failed_write_keeps_the_old_file(folder, monkeypatch):

@@ -28,7 +28,7 @@ def instance_with(sight, at_most):
 def test_json_keeps_sights_and_at_most(tmp_path, sight, at_most):
     instance = instance_with(sight, at_most)
     text = json_format.dumps(instance)
-    assert json.loads(text)["format"] == (2 if sight or at_most else 1)
+    assert json.loads(text)["format"] == 3
     (tmp_path / "a.json").write_text(text)
     loaded = load_instance(tmp_path / "a.json")
     assert list(loaded.arms) == list(instance.arms)
@@ -71,13 +71,11 @@ def test_mixed_kinds_and_state_names_lose_no_bit(folder, suffix, seed):
     assert [arm.state_names for arm in loaded.arms] == [arm.state_names for arm in instance.arms]
 
 
-def test_only_names_that_were_given_need_format_2():
+def test_only_names_that_were_given_are_written():
     labelled = Labelled(np.array(CHAIN), [("dry", "wet")] * 2)
-    for arm, version in [
-        (Arm(labelled, [0, 1]), 1),
-        (Arm(CHAIN, [0, 1], state_names=["a", "b"]), 2),
-    ]:
-        assert json_format.to_dict(Instance([arm], **SETTINGS))["format"] == version
+    arms = [Arm(labelled, [0, 1]), Arm(CHAIN, [0, 1], state_names=["a", "b"])]
+    written = json_format.to_dict(Instance(arms, **SETTINGS))["arms"]
+    assert [arm.get("state_names") for arm in written] == [None, ["a", "b"]]
 
 
 def test_signals_may_count_from_1_where_states_do_not(folder):

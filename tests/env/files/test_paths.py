@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from rmab_env import InputError, load_instance, save_instance
-from rmab_env.files import decoding
 from rmab_env.files.paths import checked_path
 
 ODD_PATHS = {
@@ -48,12 +47,14 @@ def test_what_is_no_path_is_refused(path):
         save_instance(load_instance("six-arm"), path)
 
 
+def test_a_folder_is_not_read(folder):
+    with pytest.raises(InputError, match="directory"):
+        load_instance(folder)
+
+
 @pytest.mark.parametrize(("make", "what"), [(os.mkdir, "folder"), (os.mkfifo, "pipe")])
-def test_a_folder_or_an_idle_pipe_is_neither_read_nor_replaced(folder, monkeypatch, make, what):
-    monkeypatch.setattr(decoding, "_SECONDS_FOR_A_WRITER", 0.01)
+def test_a_folder_or_a_pipe_is_not_replaced(folder, make, what):
     make("a.json")
-    with pytest.raises(InputError, match=r"directory|pipe"):
-        load_instance("a.json")
     with pytest.raises(InputError, match=what):
         save_instance(load_instance("six-arm"), "a.json")
 

@@ -203,7 +203,7 @@ def test_labelled_matrices(form):
         ("# the matrix by day\n7.0e-01 3.0e-01\n4.5e-01 5.5e-01\n", None),
         (pd.DataFrame(P).to_csv(), None),
         (pd.DataFrame(P).to_csv(index=False), None),
-        ('"","V1","V2"\n"1",0.7,0.3\n"2",0.45,0.55\n', ("1", "2")),
+        ('"","V1","V2"\n"1",0.7,0.3\n"2",0.45,0.55\n', None),
         ("dry,0.7,0.3\nwet,0.45,0.55\n", ("dry", "wet")),
         (",1,2\n1,0.7,0.3\n2,0.45,0.55\n", ("1", "2")),
         ('"","X6.","X1.5"\n"1-5",0.3,0.7\n"6+",0.55,0.45\n', ("1-5", "6+")),
