@@ -31,11 +31,14 @@ class Log:
         state: For each row, the position in `states` of what it showed, or -1 if nothing.
         action: For each row, the position of its action in `actions`, or 0 if passive.
         has_actions: Whether actions were recorded. If not, each sighting counts as an activation.
-        notes: What reading it assumed, and how many rows were left out and why.
+        notes: How it was read: which columns were used, and which cells and rows were not.
         clock: Turns slots into the log's own times, and back.
         reading: The arguments with which `read_log` reads a later log in the same way.
         carried: For each column that was asked for, its heading and each arm's latest text in it.
         actions: The actions' names, the passive one first.
+        is_ordered: Whether the states are numbers, yes and no, or in an order that was stated.
+        state_seen: "after" if the source's states followed the actions in their rows. Each has then
+            been moved to the next slot, and so is again the state before that slot's action.
 
     >>> log = read_log({"arm": ["a", "a", "b"], "time": [0, 1, 1], "state": [0, 1, 1]})
     >>> [log.arms[n] for n in log.arm]
@@ -56,6 +59,13 @@ class Log:
     reading: dict[str, Any] = field(default_factory=dict)
     carried: tuple[tuple[str, tuple[str, ...]], ...] = ()
     actions: tuple[str, ...] = TWO_ACTIONS
+    is_ordered: bool = True
+    state_seen: str = "before"
+
+    @property
+    def next_slot(self) -> int:
+        """The first slot whose action the log does not give."""
+        return int(self.slot.max()) + (self.state_seen == "before")
 
     def take(self, rows: Ints) -> Log:
         """The log of these rows alone, as increasing positions. Every arm keeps its number."""

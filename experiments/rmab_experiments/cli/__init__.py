@@ -30,7 +30,8 @@ _NO_MEMORY = re.compile(
 def _say(prefix: str, message: object) -> None:
     from rmab_env.support.text import printable
 
-    click.echo(f"{prefix}: {printable(str(message))}", err=True)
+    questions = map(printable, str(message).split("\n- "))
+    click.echo(f"{prefix}: " + "\n- ".join(questions), err=True)
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:

@@ -11,7 +11,8 @@ from rmab_experiments.cli.shared import option
 
 READING = (
     *("arm", "time", "state", "action", "group", "layout", "columns", "states", "missing"),
-    *("actions", "slot", "round_gaps", "date_order", "keep_far_dates", "encoding", "sheet"),
+    *("actions", "state_seen", "slot", "round_gaps", "date_order", "times", "first_time"),
+    *("keep_far_dates", "repeats", "incomplete_rows", "lookalikes", "encoding", "sheet"),
 )
 
 
@@ -37,8 +38,12 @@ def _matrix(_: click.Context, __: click.Parameter, text: str | None) -> list[lis
 
 
 def _column(role: str, what: str) -> shared.Decorator:
-    text = f"The log's column of {what}, or none.  [default: guessed from the headings]"
+    text = f"The log's column of {what}, or none.  [default: as the headings show]"
     return option(f"--{role}", text, metavar="COLUMN")
+
+
+def _choice(name: str, text: str, *choices: str) -> shared.Decorator:
+    return option(name, text, type=click.Choice(choices))
 
 
 _names = functools.partial(option, callback=comma_names, metavar="A,B")
@@ -50,7 +55,7 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 @option("--force", "Replace that file if it exists.", is_flag=True)
 @option(
     "--reward",
-    "Reward of an active arm in each state.  [default: evenly spaced from 0 to 1]",
+    "What each state pays.  [default: evenly from 0 to 1, if the states have an order]",
     callback=shared.by_state,
     metavar="0,1|low=0,high=1",
 )
@@ -86,25 +91,34 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 @_column("group", "groups")
 @option(
     "--layout",
-    "Shape of the log; long has a row for each sighting.  [default: guessed from the headings]",
+    "Shape of the log; long has a row for each sighting.  [default: as the headings show]",
     type=click.Choice(["long", "row-per-arm", "row-per-slot"]),
 )
 @_names("--columns", "In a wide log, the columns that hold states, in order.")
-@_names("--states", "The states' names, in order.")
+@_names("--states", "The states' names, from the worst to the best.")
 @_names("--missing", "Values which mean that no state was seen.")
 @_names("--actions", "The actions' names, with the passive action first.")
+@_choice("--state-seen", "Whether a row's state precedes its action's effect.", "before", "after")
 @option(
     "--slot", "Length of a slot: week, 2D, month, or a number for numeric times.", metavar="LENGTH"
 )
 @option(
     "--round-gaps", "Round the gaps between an arm's rows to whole slots (1 or more).", is_flag=True
 )
-@option(
-    "--date-order", "How to read a date such as 01/02/24.", type=click.Choice(["dmy", "mdy", "ymd"])
+@_choice("--date-order", "How to read a date such as 01/02/24.", "dmy", "mdy", "ymd")
+@_names("--times", "Labels such as Baseline, in the order of time.")
+@option("--first-time", "The log's first week or month, if it passes a new year.", metavar="TIME")
+@option("--keep-far-dates", "Confirm a few dates that are far from all others.", is_flag=True)
+@_choice("--repeats", "Which of an arm's rows in one slot counts.", "first", "last")
+@_choice(
+    "--incomplete-rows",
+    "For rows with no arm or time: repeat the cell above, or leave them out.",
+    "fill",
+    "drop",
 )
-@option("--keep-far-dates", "Keep rows dated long after all others.", is_flag=True)
+@_choice("--lookalikes", "For ids that differ only in case or leading zeros.", "merge", "apart")
 @option("--encoding", "Code page of a file that is not Unicode, such as cp1250.")
-@option("--sheet", "Sheet to read from a workbook.  [default: the first]", metavar="NAME")
+@option("--sheet", "A workbook's sheet, several separated by commas, or all.", metavar="NAME")
 @option("--budget", "Budget to save with the arms.  [default: a tenth of the arms]", type=int)
 @option("--discount", "Discount factor to save with the arms.", type=float, default=0.95)
 @option("--horizon", "Horizon to save with the arms.", type=int, default=50)
@@ -119,8 +133,9 @@ def fit(
 
     Example: rmab fit calls.csv --reward ill=0,well=1 --out arms.json
     """
-    from rmab_env import Arm, Instance, fit_arms, read_log
+    from rmab_env import Arm, Instance, fit_arms
     from rmab_env.estimation.stored import check_storable, fit_path
+    from rmab_env.files.logs.reading import read_for
     from rmab_experiments.reports.fit_report import fit_report
 
     target = None if out is None else fit_path(out)
@@ -128,8 +143,15 @@ def fit(
     reading = {key: options.pop(key) for key in READING}
     signals, passive_reward = options["observation"], options["passive_reward"]
     with shared.working(folder, target, force):
-        by_state = signals[0] if signals else options["reward"] or passive_reward
-        read = read_log(log, state_count=len(by_state) if by_state else None, **reading)
+        is_by_name = isinstance(options["reward"], dict) and not signals
+        read = read_for(
+            log,
+            reading,
+            rewarded=list(options["reward"]) if is_by_name else None,
+            action_effect=options["action_effect"],
+            is_saved=out is not None,
+            has_signals=bool(signals),
+        )
         budget = max(1, len(read.arms) // 10) if budget is None else budget
         Instance([Arm([[1]], [0])] * len(read.arms), budget, discount, horizon)  # only to check
         if target:

@@ -1,78 +1,80 @@
 """Number a log's actions: yes and no, or several by name."""
 
-from collections.abc import Collection
-
 import numpy as np
 
-from rmab_env.files.logs.context import Reading
-from rmab_env.files.logs.labels import NOT_AVAILABLE, folding, in_one_case, in_order
-from rmab_env.files.tables.table import Cells, listed, listed_rows
+from rmab_env.files.logs.columns import Texts, by_frequency, naturally, renamed
+from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.logs.states import NO, SPREADSHEET_ERROR, YES, folding, shows_no_state
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.support.arrays import Ints
-from rmab_env.support.errors import InputError, shown
+from rmab_env.support.errors import InputError
 from rmab_env.support.spelling import is_number
-from rmab_env.support.text import counted
+from rmab_env.support.text import counted, listed, listed_rows
 
 MAX_LOGGED_ACTIONS = 12
 
-_NO = frozenset(["0", "false", "f", "no", "n", "passive", "none", "not called"])
-_YES = frozenset(["true", "t", "yes", "y", "active", "x"])
-_ACTIVE = _YES | {"1", "call", "called"}
+_NO = {*NO, "passive", "none", "not called"}
+_YES = {*YES, "active", "x", "call", "called"}
 _RESTING = _NO | {"wait", "rest", "idle", "nothing", "do nothing", "no action", "no contact", "-"}
 
 
-def are_actions(texts: Collection[str]) -> bool:
-    """Whether all could be read as yes or no, and some as yes."""
-    folded = set(map(folding(texts), texts)) - NOT_AVAILABLE
-    return folded <= _NO | _ACTIVE and bool(folded & _ACTIVE)
-
-
-def numbered_actions(cells: Cells, rows: Ints, reading: Reading) -> tuple[Ints, tuple[str, ...]]:
+def numbered_actions(cells: Texts, rows: Ints, reading: Reading) -> tuple[Ints, tuple[str, ...]]:
     """Each cell's action, and the actions' names. The first is the passive one."""
     given = reading.given.get("actions")
-    fold = folding([*cells.texts, *(given or ())])
-    absent = NOT_AVAILABLE - set(map(fold, given or ()))
-    cells = cells.mapped(lambda text: "" if fold(text) in absent else text)
-    if len(blank := rows[cells.where("".__eq__)]):
+    fold = folding([*cells.categories, *(given or ())])
+    named = set(map(fold, given or ()))
+
+    def is_blank(text: str) -> bool:
+        return shows_no_state(text) and not (fold(text) in named or SPREADSHEET_ERROR.match(text))
+
+    cells = renamed(cells, lambda text: "" if is_blank(text) else text)
+    if len(blank := rows[cells.isin([""])]):
         reading.note(
             f"Took {counted(len(blank), 'blank action')} as passive: {listed_rows(blank)}."
         )
-    names = given if given is not None else _found_names(cells, rows, reading)
+    counts = by_frequency(cells)
+    spelling = {fold(text): text for text in reversed(counts)}
+    names = given or _found(spelling, next(iter(counts)) == "", reading)
     if not 2 <= len({*map(fold, names)} - {""}) == len(names) <= MAX_LOGGED_ACTIONS:
         raise InputError(
             f"actions must be 2 to {MAX_LOGGED_ACTIONS} different names, the passive one first, "
             f"not {listed(names)}. If the column holds something else, give --action none"
         )
-    numbers = dict.fromkeys(["", *_RESTING], 0)
-    numbers |= dict.fromkeys(_ACTIVE if len(names) == 2 else (), 1)
+    numbers = dict.fromkeys(["", *_RESTING], 0) | dict.fromkeys(_YES if len(names) == 2 else (), 1)
     numbers |= {fold(name): number for number, name in enumerate(names)}
-    for text in cells.texts:
-        if fold(text) not in numbers:
-            raise InputError(
-                f"{listed_rows(rows[cells.where(text.__eq__)])}: the action {shown(text)} is not "
-                f"one of {listed(names, MAX_LOGGED_ACTIONS)}"
-            )
-    return np.array([numbers[fold(text)] for text in cells.texts])[cells.codes], tuple(names)
-
-
-def _found_names(cells: Cells, rows: Ints, reading: Reading) -> list[str]:
-    fold = folding(cells.texts)
-    others = [text for text in cells.texts if text and fold(text) not in _NO | _ACTIVE]
-    if not others:
-        return list(TWO_ACTIONS)
-    plain_yes = _YES if all(map(is_number, others)) else _YES | {"1"}
-    if plain_yes & set(map(fold, cells.texts)):  # beside it, another value is more likely a slip
-        raise InputError(
-            f"{listed_rows(rows[cells.where(others[0].__eq__)])}: the action {shown(others[0])} is "
-            "not 0 or 1, yes or no, true or false, or active or passive. List every action in "
-            "--actions, or if the column holds something else, give --action none"
+    if strays := [text for folded, text in spelling.items() if folded not in numbers]:
+        written = [spelling[x] for x in sorted(spelling, key=lambda x: numbers.get(x, np.inf)) if x]
+        reading.ask(
+            f"{listed_rows(rows[cells.isin(strays)])}: the action {listed(strays)} is not one of "
+            f"{listed(names, MAX_LOGGED_ACTIONS)}. Correct it, or list every action, the passive "
+            f"one first, as in {flag('actions', written[:MAX_LOGGED_ACTIONS])}"
         )
-    spelt = {fold(text): text for text in in_order(in_one_case(cells, reading)).texts if text}
-    resting = [text for folded, text in spelt.items() if folded in _RESTING]
-    active = [text for folded, text in spelt.items() if folded not in _RESTING]
-    advice = "--actions (actions= in Python) lists them, with the passive one first."
-    if resting or "" in cells.texts:
-        reading.note(f"The active actions are {listed(active, MAX_LOGGED_ACTIONS)}. {advice}")
-    else:
-        reading.doubt(f"Took all of {listed(active, MAX_LOGGED_ACTIONS)} to be active. {advice}")
-    return [*(resting[:1] or ["none"]), *(active or TWO_ACTIONS[1:])]
+    by_text = [numbers.get(fold(text), 0) for text in cells.categories]
+    return np.array(by_text)[cells.codes], tuple(names)
+
+
+def _found(spelling: dict[str, str], is_mostly_blank: bool, reading: Reading) -> list[str]:
+    """The actions' names, from the spelling of each folded text."""
+    resting = sorted(text for folded, text in spelling.items() if folded in _RESTING)
+    others = {
+        folded: text
+        for folded, text in spelling.items()
+        if folded not in {"", *_RESTING} and not SPREADSHEET_ERROR.match(text)
+    }
+    active = sorted(others.values(), key=naturally)
+    if all(map(is_number, others)) and spelling.keys() & {"", "0"}:
+        codes = [str(n) for n in range(1, len(others) + 1) if str(n) in others]  # so never 99
+        return ["0", *codes] if len(codes) > 1 else list(TWO_ACTIONS)
+    # Beside a plain yes, another word is more likely a slip than a second action.
+    is_yes = any(folded in YES and not is_number(folded) for folded in others)
+    if is_yes or (others.keys() <= _YES and spelling.keys() <= {"", *_NO, *_YES}) or not others:
+        return list(TWO_ACTIONS)
+    if resting or is_mostly_blank or ("" in spelling and len(active) == 1):
+        reading.note(f"The active actions are {listed(active, MAX_LOGGED_ACTIONS)}.")
+    elif len(active) <= MAX_LOGGED_ACTIONS:
+        reading.ask(
+            f"none of the actions {listed(active, MAX_LOGGED_ACTIONS)} is known to be the passive "
+            f"one. List them with it first, as in {flag('actions', active)}, or give "
+            f"{flag('actions', ['none', *active])} if all are active"
+        )
+    return [resting[0] if resting else "none", *active]

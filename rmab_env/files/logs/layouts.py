@@ -1,271 +1,259 @@
-"""List a table's entries, whether it is long or wide."""
+"""List what a table says of each arm at each time, whether it is long or wide."""
 
+import contextlib
 import re
-from typing import Any, NamedTuple
+from collections import defaultdict
 
 import numpy as np
 
-from rmab_env.files.logs import column_order
-from rmab_env.files.logs.actions import are_actions
-from rmab_env.files.logs.context import Reading
-from rmab_env.files.logs.headings import (
-    ACTION_HEADING,
-    NO_COLUMN,
-    PERIODS,
-    ROLES,
-    STATE_HEADING,
-    WHO,
-    doubt_unused,
-    flag,
-    headed,
-    key_of,
-    listed_headings,
-    position,
-    roles_of,
-)
-from rmab_env.files.logs.labels import NOT_AVAILABLE, folding
-from rmab_env.files.tables.table import Cells, CellTable, categories
-from rmab_env.model.times import NUMBERED, are_dates
+from rmab_env.files.logs.actions import MAX_LOGGED_ACTIONS
+from rmab_env.files.logs.columns import Frame, Texts, coded, in_order, texts_of
+from rmab_env.files.logs.questions import flag
+from rmab_env.files.logs.roles import NO_COLUMN, PERIODS, ROLES, WHO, Roles, key_of
+from rmab_env.files.logs.states import folding, shows_no_state
+from rmab_env.model.times import are_times
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import is_number
-from rmab_env.support.text import counted
+from rmab_env.support.text import counted, listed
 
-LAYOUTS = ("long", "row-per-arm", "row-per-slot")
-_TIME_LABEL = re.compile(rf"({PERIODS}|state|status|w|d|m|y|x)s?")
+LAYOUTS = LONG, ROW_PER_ARM, ROW_PER_SLOT = "long", "row-per-arm", "row-per-slot"
 
-Roles = dict[str, int]  # the column of each role that has one
-
-
-class Entries(NamedTuple):
-    """What the table says of an arm at a time, each with the number of its row."""
-
-    arm: Cells
-    time: Cells
-    state: Cells
-    action: Cells | None
-    group: Cells | None
-    rows: Ints
-    layout: str
-    state_order: list[str] | None
-    column_order: list[str] | None = None  # of a wide log, if its headings do not show it
-
-    def take(self, kept: Any) -> "Entries":
-        """The entries that a mask keeps."""
-        if kept.all():
-            return self
-        taken: dict[str, Any] = {
-            name: cells.take(kept)
-            for name, cells in self._asdict().items()
-            if isinstance(cells, Cells)
-        }
-        return self._replace(**taken, rows=self.rows[kept])
+_OF_TIMES = re.compile(rf"date|({PERIODS}|state|status|w|d|m|y|x)s?")
+_FOLLOWS_ITS_ACTION = re.compile(r"outcome|result|respon|repl[yi]|success|after|next|reward")
+_WITHOUT = {
+    "arm": "all rows are of one arm",
+    "time": "an arm's rows are successive slots",
+    "action": "the log records no actions",
+}
 
 
-def entries_of(table: CellTable, reading: Reading) -> Entries:
-    given = reading.given
-    named = {role: given[role] for role in ROLES if role in given}
-    layout, columns = given.get("layout"), given.get("columns")
-    if not len(table.rows) or not table.headings:
+def entries_of(roles: Roles) -> Frame:
+    """A categorical column for each role that is known, indexed by row number."""
+    import pandas as pd
+
+    if roles.table.empty:
         raise InputError("there are no rows below the header")
-    is_long = layout == "long" or (layout is None and columns is None)
-    chosen = [position(table, name) for name in columns or ()]
-    found = roles_of(table, named, ROLES if is_long else ("arm", "time", "group"), chosen)
-    if not is_long and (named.keys() & {"state", "action"}):
-        raise InputError("a wide log has no column of states or of actions; its cells are states")
-    rest = [n for n, name in enumerate(table.headings) if n not in found.values() and _names(name)]
-    if is_long:
-        _further_roles(table, found, rest, reading)
-    if "state" in found:
-        return _long(table, found, rest, reading)
-    if layout == "long" or "action" in found or not rest:
-        raise _no_states(table)
-    return _wide(table, found, chosen or rest, reading)
+    roles.find("arm")
+    layout = _layout(roles)
+    columns, rows = _long(roles) if layout == LONG else _wide(roles, layout == ROW_PER_ARM)
+    entries = pd.DataFrame(columns, roles.table.index[rows]).assign(position=rows)
+    heading = roles.headings[roles.found["time"]] if "time" in roles.found else ""
+    entries.attrs = {"layout": layout, "heading": heading}
+    return entries
 
 
-def _further_roles(table: CellTable, found: Roles, rest: list[int], reading: Reading) -> None:
-    """Move columns with less usual headings from `rest` to `found`, where that is beyond doubt."""
+def _timed(roles: Roles) -> dict[str, list[int]]:
+    """The sets of columns whose headings are dates, numbers, or one label with numbers."""
+    columns, families = roles.unused, defaultdict(list)
+    for n, kind in zip(columns, are_times([roles.headings[n] for n in columns]), strict=True):
+        families[key_of(kind)].append(n)
+    return {kind: members for kind, members in families.items() if kind and len(members) > 1}
 
-    def take(role: str, columns: list[int]) -> None:
-        if role not in found and len(columns) == 1:
-            found[role] = columns[0]
-            rest.remove(columns[0])
 
-    take("state", rest)
-    could_be_wide = "action" not in found and ("arm" not in found or _timed(table, rest)[0])
-    if "state" not in found and "layout" not in reading.given and could_be_wide:
+def _layout(roles: Roles) -> str:
+    given, timed = roles.reading.given, _timed(roles)
+    if "layout" in given or given.keys() & {"state", "action"}:
+        return given.get("layout", LONG)
+    if "arm" in roles.found:
+        is_wide = "columns" in given or (timed and not roles.repeats(roles.found["arm"]))
+        return ROW_PER_ARM if is_wide else LONG
+    if "columns" not in given and (roles.proposed("state") or roles.proposed("action")):
+        return LONG
+    times = [roles.found["time"]] if "time" in roles.found else roles.proposed("time")
+    if not times and roles.index is not None and roles.holds_dates(roles.index):
+        times = [roles.index]
+    if times:
+        is_wide = len({*roles.unused} - {*times}) > 1 and not roles.repeats(times[0])
+        return ROW_PER_SLOT if is_wide or "columns" in given else LONG
+    kind, members = next(iter(timed.items()), ("", [0]))
+    first = 0 if roles.index is None else roles.index
+    is_labelled = first < members[0] and not all(map(is_number, roles.texts(first).categories))
+    if re.fullmatch(WHO, kind):
+        return ROW_PER_SLOT
+    if _OF_TIMES.fullmatch(kind) or is_labelled or ("columns" in given and not kind):
+        return ROW_PER_ARM
+    return LONG
+
+
+def _long(roles: Roles) -> tuple[dict[str, Texts], Ints]:
+    found, reading, count = roles.found, roles.reading, len(roles.table)
+    for role in (*ROLES[1:], "year"):
+        roles.find(role)
+    if "time" not in roles.settled and roles.index is not None and roles.holds_dates(roles.index):
+        roles.take("time", roles.index)
+    _settle_state(roles)
+    _ask_about_spare_columns(roles)
+    _ask_about_order(roles)
+    columns = {role: roles.texts(n) for role, n in found.items()}
+    used = ", ".join(f"{role} from {shown(roles.headings[n])}" for role, n in found.items())
+    _note_columns(roles, f"with {used}", roles.unused)
+    is_absent = {role: role not in roles.settled or role in reading.given for role in _WITHOUT}
+    if "arm" not in found and is_absent["arm"]:
+        name = roles.headings[found["state"]] if "state" in found else "arm"
+        columns["arm"] = coded(np.zeros(count, int), [name])
+        reading.note(f"There is no column of arms, so {_WITHOUT['arm']}.")
+    if "time" not in found and is_absent["time"]:
+        columns["time"] = texts_of(roles.table.groupby(roles.arms).cumcount())
+        reading.note(f"There is no column of times, so {_WITHOUT['time']}.")
+    return columns, np.arange(count)
+
+
+def _readable(roles: Roles, columns: list[int]) -> list[int]:
+    """A column that is not used need not be readable."""
+    kept = []
+    for n in columns:
+        with contextlib.suppress(InputError):
+            kept += [n] * any(roles.texts(n).categories)
+    return kept
+
+
+def _settle_state(roles: Roles) -> None:
+    wide = f"for a wide log give {flag('layout', ROW_PER_ARM)} or {flag('layout', ROW_PER_SLOT)}"
+    if "state" in roles.settled:
+        is_by_heading = "state" in roles.found and "state" not in roles.reading.given
+        if is_by_heading and roles.unused and not roles.varies(roles.found["state"]):
+            others = [n for n in _readable(roles, roles.unused) if roles.varies(n)]
+            if others:  # since no arm ever changes its state there
+                roles.ask("state", [*others, roles.found.pop("state")])
+    elif len(roles.unused) == 1:
+        roles.take("state", roles.unused[0])
+    else:
+        varying = [n for n in _readable(roles, roles.unused) if roles.varies(n)]
+        roles.ask("state", varying or roles.unused or list(roles.found.values()), wide)
+
+
+def _ask_about_spare_columns(roles: Roles) -> None:
+    """A role is taken to have no column only if no unused column could have it."""
+    if roles.settled.issuperset(_WITHOUT):
         return
-    take("state", headed(table, rest, STATE_HEADING))
-    if "action" not in reading.given and "action" not in found:
-        columns = headed(table, rest, ACTION_HEADING)
-        take("action", [n for n in columns if are_actions({*table.cells(n).texts} - {""})])
-    take("state", rest)
+    spare = _readable(roles, roles.unused)
+    if roles.index is not None and roles.index not in roles.found.values():
+        counts = [list(map(str, range(first, first + len(roles.table)))) for first in (0, 1)]
+        spare += [roles.index] * (list(roles.texts(roles.index).categories) not in counts)
+    if "state" in roles.found and "time" not in roles.found:
+        spare = [n for n in spare if not roles.agree(n, roles.found["state"])]
+    tests = {
+        "arm": lambda n: roles.repeats(n) and len(roles.texts(n).categories) > 1,
+        "time": roles.varies,
+        "action": lambda n: n != roles.index and _could_be_actions(roles, n),
+    }
+    for role, test in tests.items():
+        if role not in roles.settled and (columns := list(filter(test, spare))):
+            roles.ask(role, columns, f"give {flag(role, NO_COLUMN)} if {_WITHOUT[role]}")
 
 
-def _names(heading: str) -> bool:
-    """Whether the heading is more than what pandas or R puts above the row numbers."""
-    return heading.lower() not in ("", "index", "x", "rownames") and heading[:8] != "Unnamed:"
+def _could_be_actions(roles: Roles, column: int) -> bool:
+    """Whether it has a few values that come and go, unlike a count or the mark of a first row."""
+    texts, arms = roles.texts(column), roles.arms
+    if len(texts.categories) > MAX_LOGGED_ACTIONS or not roles.varies(column, blanks=True):
+        return False
+    if "time" in roles.found and arms.any():
+        times = roles.texts(roles.found["time"]).codes
+        if not roles.varies(column, times, blanks=True) and roles.repeats(roles.found["time"]):
+            return False  # it is the same for all at a time, as the month is
+    order = np.argsort(arms, kind="stable")
+    is_same_arm = np.diff(arms[order]) == 0
+    if len(texts.categories) > 2:
+        steps = np.diff(in_order(texts).codes[order])[is_same_arm]
+        return bool(steps.min() < 0 < steps.max())
+    is_first = np.append(True, ~is_same_arm)
+    return not np.array_equal(is_first, texts.codes[order] == texts.codes[order[0]])
 
 
-def _no_states(table: CellTable) -> InputError:
-    return InputError(
-        f"cannot tell where the states are among the headings {listed_headings(table.headings)}. "
-        f"Name their column with {flag('state')}, or for a wide log give --layout row-per-arm or "
-        "row-per-slot"
-    )
-
-
-def _note_what_was_read(table: CellTable, how: str, rest: list[int], reading: Reading) -> None:
-    """Put first in the notes how the rows were read, and which columns were ignored."""
-    reading.notes.insert(0, f"Read {len(table.rows):,} rows, {how}.")
-    carried = {position(table, name) for name in reading.given.get("carry", ())}
-    if names := [table.headings[n] for n in rest if n not in carried]:
-        reading.notes.insert(
-            1, f"Ignored {counted(len(names), 'column')}: {listed_headings(names)}."
+def _ask_about_order(roles: Roles) -> None:
+    reading, heading = roles.reading, roles.headings[roles.found.get("state", 0)]
+    is_absent = "action" not in roles.settled or reading.given.get("action") == NO_COLUMN
+    is_open = "state" in roles.found and "state_seen" not in reading.given
+    matters = reading.action_effect or not is_absent
+    if is_open and matters and _FOLLOWS_ITS_ACTION.search(key_of(heading)):
+        reading.ask(
+            f"{shown(heading)} may be what followed the action in its row. If so, give "
+            f"{flag('state_seen', 'after')}. If it was seen before the action took effect, give "
+            f"{flag('state_seen', 'before')}"
         )
 
 
-def _counted(count: int) -> Cells:
-    return Cells(np.arange(count), list(map(str, range(count))))
+def _note_columns(roles: Roles, how: str, ignored: list[int]) -> None:
+    carried = set(map(roles.position, roles.reading.given.get("carry", ())))
+    notes = [f"Read {len(roles.table):,} rows, {how}."]
+    if ignored := [n for n in ignored if n not in carried]:
+        notes.append(f"Ignored {counted(len(ignored), 'column')}: {roles.listed(ignored)}.")
+    roles.reading.notes[:0] = notes
 
 
-def _long(table: CellTable, found: Roles, rest: list[int], reading: Reading) -> Entries:
-    count = len(table.rows)
-    cells = {role: table.cells(n) for role, n in found.items() if role != "time"}
-    used = ", ".join(f"{r} from {shown(table.headings[found[r]])}" for r in ROLES if r in found)
-    _note_what_was_read(table, f"with {used}", rest, reading)
-    if "state" not in reading.given and headed(table, [found["state"]], ACTION_HEADING):
-        heading = shown(table.headings[found["state"]])
-        reading.doubt(f"The states were read from {heading}; {flag('state')} names another.")
-    if "time" in found:
-        cells["time"] = column_order.time_cells(table, found["time"], reading)
-    elif (index := _index(table)) and _holds_dates(index):
-        cells["time"] = index
-    lacking = [role for role in ROLES if role not in cells]
-    if "time" in cells and len(cells["time"].texts) == count:  # no two arms share a time
-        lacking = [role for role in lacking if role != "arm"]
-    doubt_unused(table, rest, lacking, reading)
-    cells.setdefault("arm", Cells(np.zeros(count, int), [table.headings[found["state"]] or "arm"]))
-    if "time" not in cells:
-        if "time" not in reading.given and len(rest) > ("arm" not in found):
-            raise InputError(
-                f"no heading of {listed_headings(table.headings)} is a usual one for the time. "
-                f"Name it with {flag('time')}, or give --time {NO_COLUMN} if rows are "
-                "successive slots"
-            )
-        turns = table.frame.groupby(cells["arm"].codes).cumcount().to_numpy()
-        cells["time"] = _counted(count).take(turns)
-        reading.note("There is no column of times, so an arm's rows are taken as successive slots.")
-    if "arm" not in found:
-        reading.note("There is no column of arms, so all rows are taken to be of one arm.")
-    arm, time, state = (cells[role] for role in ROLES[:3])
-    action, group, states = cells.get("action"), cells.get("group"), table.order_of(found["state"])
-    return Entries(arm, time, state, action, group, table.rows, "long", states)
+def _wide(roles: Roles, by_arm: bool) -> tuple[dict[str, Texts], Ints]:
+    given, count = roles.reading.given, len(roles.table)
+    if given.keys() & {"state", "action"}:
+        raise InputError("a wide log has no column of states or of actions; its cells are states")
+    own, other = ("arm", "time") if by_arm else ("time", "arm")
+    roles.find("group" if by_arm else "time")
+    chosen = _state_columns(roles, by_arm)
+    before = [n for n in roles.unused if n < min(chosen)]
+    if own not in roles.settled and (roles.index is not None or before):
+        if before and (len(before) > 1 or roles.repeats(before[0])):
+            roles.ask(own, before, f"give {flag(own, NO_COLUMN)} to number the rows")
+        else:
+            roles.take(own, before[0] if before else roles.index or 0)
+    cells = roles.table.iloc[:, chosen]
+    states = texts_of(cells.to_numpy(object).ravel())
+    if len(kinds := set(cells.dtypes)) == 1 and getattr(kind := kinds.pop(), "ordered", False):
+        states = texts_of(cells.stack(future_stack=True).astype(kind))
+    ignored = sorted({*roles.unused} - {*chosen})
+    if "columns" not in given:
+        _ask_about_columns(roles, chosen, states, ignored)
+    how = f"one for each {'arm' if by_arm else 'slot'}, with states in {len(chosen):,} columns"
+    _note_columns(roles, how, ignored)
+    rows, across = np.divmod(np.arange(count * len(chosen)), len(chosen))
+    headings = [roles.headings[n] for n in chosen]
+    is_ordered = by_arm and ("columns" in given or not all(are_times(headings)))
+    is_ordered |= by_arm and bool(roles.table.attrs.get("is_ordered") or "times" in given)
+    columns = {role: roles.texts(n)[rows] for role, n in roles.found.items() if role != other}
+    columns.setdefault(own, coded(rows, list(map(str, range(count)))))
+    return columns | {other: coded(across, headings, is_ordered), "state": states}, rows
 
 
-def _index(table: CellTable) -> Cells | None:
-    """The last of the unnamed columns that lead the table."""
-    leading = next((n for n, name in enumerate(table.headings) if _names(name)), 0)
-    return table.cells(leading - 1) if leading else None
+def _state_columns(roles: Roles, by_arm: bool) -> list[int]:
+    given, timed = roles.reading.given, next(iter(_timed(roles).values()), [])
+    if "columns" in given:
+        chosen = list(map(roles.position, given["columns"]))
+    elif by_arm and "times" in given:  # a later log may have gained columns on the right
+        chosen = [roles.position(name) for name in given["times"] if name in roles.headings]
+        chosen += [n for n in timed if n > max(chosen, default=-1)]
+    else:
+        chosen = timed if by_arm and timed else roles.unused
+    headings = [roles.headings[n] for n in chosen]
+    if not chosen or len(set(headings)) < len(headings) or {*chosen} & {*roles.found.values()}:
+        raise InputError(
+            "the first row must give each column of states a heading of its own, but they are "
+            f"{listed(headings or roles.headings, 12)}"
+        )
+    return chosen
 
 
-def _holds_dates(cells: Cells | None) -> bool:
-    return cells is not None and all(are_dates(cells.texts[:20]))
-
-
-def _timed(table: CellTable, columns: list[int]) -> tuple[list[int], str]:
-    """The columns whose headings are dates, numbers or one label numbered, and which of those."""
-    families: dict[str, list[int]] = {}
-    headings = [table.headings[n] for n in columns]
-    for n, heading, is_date in zip(columns, headings, are_dates(headings), strict=True):
-        label = NUMBERED.fullmatch(heading)
-        if is_date or label or is_number(heading):
-            kind = "date" if is_date else key_of(label[1]) if label else "number"
-            families.setdefault(kind, []).append(n)
-    several = [(members, kind) for kind, members in families.items() if len(members) > 1]
-    return several[0] if len(several) == 1 else ([], "")
-
-
-def _wide(table: CellTable, found: Roles, columns: list[int], reading: Reading) -> Entries:
-    layout, chosen = reading.given.get("layout"), bool(reading.given.get("columns"))
-    (timed, kind), index, guessed = _timed(table, columns), _index(table), layout is None
-    keyless = index is None and not found.keys() & {"arm", "time"}
-    if keyless and timed and columns[0] == 0 < timed[0] and not chosen:
-        index, found = table.cells(columns.pop(0)), found | {"index": 0}
-        if guessed and len(index.texts) < len(index.codes):
-            raise _no_states(table)
-    layout = layout or _direction(found, kind, index)
-    if layout is None:  # only numbers head the columns. Three of them may be arm, time and state
-        could_be_long = kind != "number" or len(timed) <= 3
-        if could_be_long or len(_odd_columns(table.cells(*timed), len(timed))):
-            raise _no_states(table)
-        layout = "row-per-arm"
-        reading.doubt(f"Each row was taken to be an arm; {flag('layout')} says otherwise.")
-    by_arm, count = layout == "row-per-arm", len(table.rows)
-    if (own := "arm" if by_arm else "time") in found:
-        column = found[own]
-        index = table.cells(column) if by_arm else column_order.time_cells(table, column, reading)
-    if by_arm and not chosen:
-        columns = timed or columns
-        ordered = categories(table.heading_type) or []
-        ordered = [] if ordered == sorted(ordered) else ordered
-        if ordered := reading.given.get("column_order", ordered):
-            columns, chosen = column_order.as_ordered(table, columns, ordered, reading), True
-            timed = _timed(table, columns)[0]
-    headings = Cells(np.arange(len(columns)), [table.headings[n] for n in columns])
-    states = table.cells(*columns)
-    if not chosen and not (by_arm and timed):
-        odd = _odd_columns(states, len(columns))
-        if guessed and (by_arm or len(odd) == len(columns)):
-            raise _no_states(table)
-        if len(odd) and len(columns) > 1:
-            raise InputError(
-                f"{shown(headings.texts[odd[0]])} holds other values than the other columns. Name "
-                f"it with --{own}, list the columns of states with --columns, or if the log is "
-                "long, name its column of states with --state"
-            )
-    order, in_file_order = headings.texts, columns == sorted(columns)
-    is_ordered = by_arm and timed != columns and not in_file_order
-    if by_arm and timed == columns and (chosen or column_order.passes_new_year(order)):
-        times = column_order.times_in_order(order, reading)
-        headings, is_ordered = times or headings, chosen and times is not None
-    elif by_arm and timed != columns:
-        headings = _counted(len(columns))
-        reading.note("The headings are not times, so the columns are taken as successive slots.")
-    if index is None:
-        reading.note(f"There is no column of {own}s, so the rows are numbered from 0.")
-    down, across = np.divmod(np.arange(count * len(columns)), len(columns))
-    sides = (index or _counted(count)).take(down), headings.mapped(str).take(across)
-    group = table.cells(found["group"]).take(down) if by_arm and "group" in found else None
-    used = {*columns, found.get(own), found.get("index"), found.get("group") if by_arm else None}
-    rest = [n for n, name in enumerate(table.headings) if n not in used and _names(name)]
-    doubt_unused(table, rest, ["group"] * (by_arm and group is None), reading)
-    how = f"one for each {'arm' if by_arm else 'slot'}, with states in {len(columns):,} columns"
-    _note_what_was_read(table, how, rest, reading)
-    arm, time = sides if by_arm else sides[::-1]
-    rows, state_order = table.rows[down], table.order_of(*columns)
-    kept_order = order if is_ordered else None
-    return Entries(arm, time, states, None, group, rows, layout, state_order, kept_order)
-
-
-def _direction(found: Roles, kind: str, index: Cells | None) -> str | None:
-    if "arm" in found:
-        return "row-per-arm"
-    if "time" in found or _holds_dates(index):
-        return "row-per-slot"
-    labelled = index is not None and not all(map(is_number, index.texts[:20]))
-    if kind == "date" or _TIME_LABEL.fullmatch(kind) or (kind == "number" and labelled):
-        return "row-per-arm"
-    if re.fullmatch(WHO, kind) or (index is not None and not kind and not labelled):
-        return "row-per-slot"
-    return None
-
-
-def _odd_columns(states: Cells, columns: int) -> Ints:
-    """The columns whose values mostly occur in no other, and so are unlikely to be states."""
-    states = states.mapped(folding(states.texts))
-    cells = np.flatnonzero(states.where(lambda text: text and text not in NOT_AVAILABLE))
-    value, column = np.divmod(np.unique(states.codes[cells] * columns + cells % columns), columns)
-    is_own = np.bincount(value)[value] == 1
-    own, shared = (np.bincount(column[each], minlength=columns) for each in (is_own, ~is_own))
-    return np.flatnonzero((own > 1) & (own >= shared) | (own > 0) & (shared == 0) & (columns > 2))
+def _ask_about_columns(roles: Roles, chosen: list[int], states: Texts, ignored: list[int]) -> None:
+    """Ask if an ignored column holds only states, or a chosen one mostly values of its own."""
+    fold = folding(states.categories)
+    meanings = coded(states.codes, list(map(fold, states.categories)))
+    is_state = ~np.array(list(map(shows_no_state, meanings.categories)))
+    occurs = np.zeros((len(is_state), len(chosen)), bool)
+    occurs[meanings.codes, np.arange(len(meanings)) % len(chosen)] = True
+    occurs, known = occurs[is_state], {"", *meanings.categories}
+    is_own = occurs.sum(axis=1) == 1
+    own, common = occurs[is_own].sum(axis=0), occurs[~is_own].sum(axis=0)
+    is_odd = (own > 1) & (own >= common) | (own > 0) & (common == 0) & (len(chosen) > 2)
+    odd = [] if all(are_times([roles.headings[n] for n in chosen])) else np.compress(is_odd, chosen)
+    missed = [
+        n
+        for n in _readable(roles, ignored)
+        if all(x.casefold() in known or shows_no_state(x) for x in roles.texts(n).categories)
+    ]
+    if len(odd) or missed:
+        likely = [roles.headings[n] for n in sorted({*chosen, *missed} - {*odd} or chosen)]
+        cause = "other values than the rest" if len(odd) else "states too, or something like them"
+        roles.reading.ask(
+            f"{roles.listed(list(odd) or missed)} holds {cause}. List the columns of states in "
+            f"order, as in {flag('columns', likely[:200])}, or for a long log name its --state"
+        )
+        if len(odd):
+            roles.reading.stop_if_asked()  # its values would raise false questions about states

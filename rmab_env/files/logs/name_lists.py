@@ -7,12 +7,12 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from rmab_env.files.decoding import read_text
+from rmab_env.files.decoding import decoded, read_bytes
 from rmab_env.files.paths import PathLike, checked_path
-from rmab_env.files.tables.workbook import every_row, is_workbook, refuse_uncalculated
+from rmab_env.files.tables.workbook import UNCALCULATED, is_workbook, sheet_cells
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.spelling import cell_text
 
@@ -21,6 +21,7 @@ Words = tuple[str, ...]
 # A date, a decimal or an id such as p-17 is one word, and so is each mark between words.
 _WORD = re.compile(r"\w+(?:(?:[-.@]|(?<=\d)[/:](?=\d))\w+)*|[^\s\"']")
 _PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0$")
+_BLANK_BYTES = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # spaces and byte-order marks
 _INDEXED = re.compile(r"(\"\")?[,;\t]")  # how pandas and R start a header above row numbers
 
 
@@ -89,11 +90,14 @@ def _without_row_numbers(lines: list[str]) -> list[str]:
     return lines
 
 
-def _lines(source: PathLike, encoding: str | None) -> Iterator[str]:
-    path = checked_path(source)
-    if is_workbook(path):
-        for row in every_row(path):
-            refuse_uncalculated(row)
-            yield ";".join(map(cell_text, row))
-    elif not (path.is_file() and path.stat().st_size <= 16 and not path.read_bytes().strip()):
-        yield from read_text(path, encoding).splitlines()
+def _lines(source: PathLike, encoding: str | None) -> list[str]:
+    """Text is not split into cells, so no separator or quote can hide a name."""
+    data = read_bytes(checked_path(source))
+    if not is_workbook(data):
+        return decoded(data, encoding)[0].splitlines() if data.strip(_BLANK_BYTES) else []
+    rows = [row for cells in sheet_cells(data).values() for row in cells.to_numpy().tolist()]
+    if any(UNCALCULATED in row for row in rows):
+        raise InputError(
+            "a formula has no stored value; open the workbook in a spreadsheet program and save it"
+        )
+    return list(map(";".join, rows))

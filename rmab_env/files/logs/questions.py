@@ -11,10 +11,6 @@ from typing import Any
 from rmab_env.support.errors import InputError
 
 
-class Question(InputError):
-    """What the user must settle. Its message has a line for each thing."""
-
-
 @dataclass
 class Reading:
     """What every step of reading a log shares.
@@ -50,7 +46,7 @@ class Reading:
         if flags := dict.fromkeys(re.findall(r"(?<= --)[a-z-]+", text)):
             keywords = ", ".join(f"{name.replace('-', '_')}=" for name in flags)
             text += f" (in Python: {keywords})"
-        raise Question(text)
+        raise InputError(text)
 
 
 def flag(name: str, value: object = None) -> str:

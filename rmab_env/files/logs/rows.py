@@ -1,0 +1,111 @@
+"""Bring a log's entries to one row for an arm and a slot, without dropping a state unasked."""
+
+import numpy as np
+
+from rmab_env.files.logs.columns import Frame, where
+from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.logs.states import SPREADSHEET_ERROR, shows_no_state
+from rmab_env.model.kinds import PASSIVE
+from rmab_env.model.log import UNSEEN
+from rmab_env.support.arrays import Flags, Ints
+from rmab_env.support.errors import InputError, shown
+from rmab_env.support.text import counted, listed, listed_rows
+
+_TOTALS = ("total", "totals", "grand total", "average")
+
+
+def _lacks_an_arm(text: str) -> bool:
+    return not text or text.casefold() in _TOTALS or bool(SPREADSHEET_ERROR.fullmatch(text))
+
+
+def _lacks_a_time(text: str) -> bool:
+    return shows_no_state(text) or text.casefold() in _TOTALS
+
+
+def placed(entries: Frame, reading: Reading) -> Frame:
+    """The entries that have an arm and a time."""
+    how, tests = reading.given.get("incomplete_rows"), {"arm": _lacks_an_arm, "time": _lacks_a_time}
+    tests |= {"year": _lacks_a_time}
+    keys = [key for key in tests if key in entries]
+    says_something = np.zeros(len(entries), bool)
+    for role in {"state", "action"} & set(entries):
+        says_something |= ~where(entries[role].array, shows_no_state)
+    lacking = {}
+    for key in keys:
+        if how == "fill":
+            entries[key] = entries[key].where(entries[key] != "").ffill().fillna(entries[key])
+        lacking[key] = where(entries[key].array, tests[key])
+    is_unplaced = np.any([*lacking.values(), np.zeros(len(entries), bool)], axis=0)
+    if (lost := is_unplaced & says_something).any():
+        _ask_or_note(entries, {key: mask & lost for key, mask in lacking.items()}, reading)
+    if entries.attrs["layout"] == "row-per-arm":  # a remark below the table is no arm
+        is_unplaced |= ~np.isin(entries.position, entries.position[says_something])
+    if len(empty := np.setdiff1d(entries.index[is_unplaced], entries.index[says_something])):
+        reading.note(f"Left out {counted(len(empty), 'row')} with no state: {listed_rows(empty)}.")
+    if is_unplaced.all():
+        raise InputError("no row has an arm, a time and a state")
+    entries = entries[~is_unplaced] if is_unplaced.any() else entries
+    return entries.assign(**{key: entries[key].cat.remove_unused_categories() for key in keys})
+
+
+def _ask_or_note(entries: Frame, lost: dict[str, Flags], reading: Reading) -> None:
+    how, parts, has_blanks = reading.given.get("incomplete_rows"), [], False
+    for key, mask in lost.items():
+        if mask.any():
+            texts = list(entries[key][mask].unique())
+            has_blanks |= "" in texts
+            only = f", only {listed([*filter(None, texts)])}" * any(texts)
+            parts.append(f"{listed_rows(entries.index[mask])} with no {key}{only}")
+    rows = " and ".join(parts)
+    if how == "drop":
+        reading.note(f"Left out {rows}.")
+        return
+    fill = f"{flag('incomplete_rows', 'fill')} if a blank repeats the cell above it, or "
+    reading.ask(
+        f"there are states or actions in {rows}. Correct the log, or give "
+        f"{fill * (has_blanks and how is None)}{flag('incomplete_rows', 'drop')} to leave them out"
+    )
+
+
+def one_to_a_slot(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Ints, Ints]:
+    """The arm, slot, state and action of each row of the log, from entries sorted by arm and time.
+
+    The entries have numbers in "slot", "shown" and "taken". A slot is active if any of them was.
+    """
+    arm, slot = entries.arm.array.codes.astype(np.int64), entries.slot.to_numpy()
+    is_first = (np.diff(arm, prepend=-1) != 0) | (np.diff(slot, prepend=0) != 0)
+    row_of, which = is_first.cumsum() - 1, reading.given.get("repeats")
+    clashes, merged = np.zeros(len(arm), bool), []
+    for values, nothing in (
+        (entries.shown.to_numpy(), UNSEEN),
+        (entries.taken.to_numpy(), PASSIVE),
+    ):
+        filled = np.flatnonzero(values != nothing)[:: 1 if which == "last" else -1]
+        counting = np.full(row_of[-1] + 1, nothing)
+        counting[row_of[filled]] = values[filled]  # of several, the one that is written last stays
+        clashes |= (values != nothing) & (values != counting[row_of])
+        merged.append(counting)
+    if clashes.any() and which is None:
+        same_slot = entries[row_of == row_of[clashes.argmax()]]
+        reading.ask(
+            f"{listed_rows(same_slot.index)}: {shown(same_slot.arm.iloc[0])} has different states "
+            f"or actions in one slot, at {listed([*same_slot.time.unique()])} "
+            f"({counted(len(np.unique(row_of[clashes])), 'such slot')}). Say which counts with "
+            f"{flag('repeats', 'first')} or {flag('repeats', 'last')}. To keep every row, check "
+            "--arm and --time, or give a shorter --slot or --round-gaps"
+        )
+    elif len(repeats := entries.index[~is_first]):
+        reading.note(
+            f"Merged {counted(len(repeats), 'repeat')} of an arm in a slot, which was active if "
+            f"any of them was: {listed_rows(repeats)}."
+        )
+    return arm[is_first], slot[is_first], *merged
+
+
+def states_a_slot_later(arm: Ints, slot: Ints, state: Ints, action: Ints) -> tuple[Ints, ...]:
+    """What followed a row's action is the state in which the next slot begins."""
+    keys = np.concatenate([arm, arm]) * (slot.max() + 2) + np.concatenate([slot, slot + 1])
+    distinct, row_of = np.unique(keys, return_inverse=True)
+    states, actions = np.full(len(distinct), UNSEEN), np.full(len(distinct), PASSIVE)
+    actions[row_of[: len(arm)]], states[row_of[len(arm) :]] = action, state
+    return *np.divmod(distinct, slot.max() + 2), states, actions
