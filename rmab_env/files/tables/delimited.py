@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from rmab_env.files.tables.cells import cells_frame, check_size
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
-from rmab_env.support.limits import MAX_CELLS, MAX_FILE_BYTES
+from rmab_env.support.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**22
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LONGEST_SAMPLE = 200, 2**20, 2**24
 _DECLARED = re.compile(r'"?sep=([\t;,| ])"?[;,]*(?=\n)', re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!\w*\d)|//")  # but #1 is a name
 _QUOTED = re.compile(r'(?<![^\n\t;|, ])"(?:[^"]++|"")*+"(?![^\n\t;|, ])')
@@ -30,19 +30,32 @@ def text_cells(text: str) -> "DataFrame":
     """Every cell as text, whichever usual separator the text has."""
     if declared := _DECLARED.match(text):
         text = text[declared.end() :]
-    start = re.sub("([,;])\t+", r"\1 ", text[:_SAMPLE_CHARACTERS])  # such tabs only pad cells
-    sample = _QUOTED.sub("x", start).split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]
+    sample = _sample(text)
     separator = declared[1] if declared else _separator(sample)
-    usual = csv.field_size_limit(MAX_FILE_BYTES)  # a column that is not used may hold long notes
-    try:
-        texts, widths = _split(text, separator)
-    finally:
-        csv.field_size_limit(usual)
+    widths = [_width(line, separator) for line in sample]
+    check_size(lines := text.count("\n") + (not text.endswith("\n")), max(widths))
+    texts = _split_quickly(text, separator, max(widths)) if lines > max(widths) * 100 else None
+    if texts is None:
+        texts = _split(text, separator)
     prose = _prose(sample, separator)
-    if len(texts) < text.count("\n") + (not text.endswith("\n")):
+    if len(texts) < lines:
         _refuse_stray_quotes(texts, separator, is_spaced=prose is None)
-    _align_with_header(texts, widths, separator, prose or set())
+    _align_with_header(texts, np.minimum(widths, texts.shape[1]), separator, prose or set())
     return cells_frame(texts, keep_gaps=True)
+
+
+def _sample(text: str) -> list[str]:
+    """The first rows, in which every separator counts, as the quoted cells are masked."""
+    end = text.find("\n", _SAMPLE_CHARACTERS)
+    start = text[: min(len(text) if end < 0 else end, _LONGEST_SAMPLE)]
+    start = re.sub("([,;])\t+", r"\1 ", start)  # such tabs only pad cells
+    return _QUOTED.sub("x", start).split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]
+
+
+def _width(line: str, separator: str) -> int:
+    if separator == " ":
+        return len(line.removeprefix("# ").split(maxsplit=MAX_COLUMNS))
+    return line.count(separator) + 1
 
 
 def _most_common(widths: Iterable[int]) -> tuple[int, int]:
@@ -59,23 +72,21 @@ def _separator(sample: list[str]) -> str:
     lines = [line for line in lines if not _COMMENT.match(line)] or lines
 
     def merit(separator: str) -> tuple[bool, bool, int, int]:
-        widths = [len(line.split(None if separator == " " else separator)) for line in lines]
+        widths = [_width(line, separator) for line in lines]
         runs = [list(run) for split, run in itertools.groupby(widths, lambda n: n > 1) if split]
         run = max(runs, key=len, default=[])
         alike, width = _most_common(run)
         most = 2 * len(run) > len(lines)
         if separator == " ":  # a last resort, as names and dates have spaces in them
-            return len(run) == len(lines) or (most and width > 3), False, 0, 0
+            is_titled = most and width > 2 and any(map(str.isdigit, lines[-1]))
+            return len(run) == len(lines) or is_titled, False, 0, 0
         return most, most, len(run) if len(run) > 1 or separator == "," else -1, alike
 
     return max("\t;|, ", key=merit)  # commas come late, as they may be decimal marks
 
 
-def _split(text: str, separator: str) -> tuple[NDArray[Any], Ints]:
-    """The cells, padded to one width, and the width that each row had."""
-    import pandas as pd
-
-    check_size(text.count("\n"), 1)
+def _split(text: str, separator: str) -> NDArray[Any]:
+    """The cells without the spaces around them, padded to one width."""
     if separator != " " and text.count(separator) > MAX_CELLS:
         raise TooLargeError(f"the table is over the limit of {MAX_CELLS:,} cells")
     data = io.BytesIO(text.encode(errors="surrogatepass"))
@@ -86,20 +97,49 @@ def _split(text: str, separator: str) -> tuple[NDArray[Any], Ints]:
     lines = itertools.chain(lines, [_UNUSED])
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     parts, widths, widest, last = [], list[int](), 0, [_UNUSED]
-    while rows := list(itertools.islice(reader, 1 + min(len(widths), 500, 10**5 // (widest + 1)))):
-        widths += map(len, rows)
-        widest, last = max(widest, *map(len, rows)), rows[-1]
-        check_size(len(widths) - 1, widest)
-        # Equal cells share one string, which keeps a large log small.
-        codes, distinct = pd.factorize(np.fromiter(itertools.chain.from_iterable(rows), object))
-        parts.append(np.fromiter(map(str.strip, distinct), object)[codes])
+    usual = csv.field_size_limit(MAX_FILE_BYTES)  # a column that is not used may hold long notes
+    try:
+        while rows := list(itertools.islice(reader, 1 + min(len(widths), 500))):
+            widths += map(len, rows)
+            widest, last = max(widest, *map(len, rows)), rows[-1]
+            check_size(len(widths) - 1, widest)
+            parts.append(_stripped(np.fromiter(itertools.chain.from_iterable(rows), object)))
+    finally:
+        csv.field_size_limit(usual)
     if last != [_UNUSED]:
         raise _stray_quote(len(widths), "is never closed")
-    lengths, texts = np.array(widths), np.full((len(widths), widest), "", object)
-    texts[np.arange(widest) < lengths[:, None]] = np.concatenate(parts)
+    texts = np.full((len(widths), widest), "", object)
+    texts[np.arange(widest) < np.array(widths)[:, None]] = np.concatenate(parts)
     if separator == " ":
         texts[:, 0] = [cell.replace(_UNUSED, " ") for cell in texts[:, 0]]
-    return texts[:-1], lengths[:-1]
+    return texts[:-1]
+
+
+def _split_quickly(text: str, separator: str, width: int) -> NDArray[Any] | None:
+    """`_split` by pandas, for a tall table. None if a quote is open or a row exceeds `width`."""
+    import pandas as pd
+
+    if separator == " ":
+        return None
+    options = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
+    first = separator.join(['""'] * width) + "\n"  # of the full width, so short rows are padded
+    try:
+        data = io.BytesIO((first + text).encode())
+        frame = pd.read_csv(data, sep=separator, skipinitialspace=True, low_memory=False, **options)
+    except ValueError:
+        return None
+    texts = frame.to_numpy(copy=True)[1:]
+    if any(space in text for space in " \t\xa0".replace(separator, "")):
+        return np.array([_stripped(column) for column in texts.T]).T
+    return texts
+
+
+def _stripped(cells: NDArray[Any]) -> NDArray[Any]:
+    """Equal cells come to share one string, which keeps a large log small."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(cells)
+    return np.fromiter(map(str.strip, distinct), object)[codes]
 
 
 def _stray_quote(row: int, outcome: str) -> InputError:
@@ -132,7 +172,7 @@ def _refuse_stray_quotes(texts: NDArray[Any], separator: str, is_spaced: bool) -
 
 def _align_with_header(texts: NDArray[Any], widths: Ints, separator: str, prose: set[int]) -> None:
     """Give R's header the cell that it lacks, and refuse any other row that outruns the header."""
-    rows = [n for n, row in enumerate(texts[:_SAMPLE_ROWS]) if any(row) and n not in prose]
+    rows = [n for n, row in enumerate(texts[: len(widths)]) if any(row) and n not in prose]
     if not rows:
         return
     _, width = _most_common(widths[rows].tolist())
@@ -147,8 +187,9 @@ def _align_with_header(texts: NDArray[Any], widths: Ints, separator: str, prose:
             header = above
     for row in np.flatnonzero((texts[:, widths[header] :] != "").any(axis=1)):
         if row > header and not _COMMENT.match(texts[row, 0]):
+            count = np.flatnonzero(texts[row] != "")[-1] + 1
             raise InputError(
-                f"row {row + 1} has {widths[row]:,} cells, and the header in row {header + 1} has "
+                f"row {row + 1} has {count:,} cells, and the header in row {header + 1} has "
                 f"{widths[header]:,}. Put quotes around any cell that holds {shown(separator)}, or "
                 "give every column a heading"
             )

@@ -8,6 +8,7 @@ import pytest
 
 from rmab_env import InputError, TooLargeError
 from rmab_env.files.decoding import decoded
+from rmab_env.files.tables import delimited
 from rmab_env.files.tables.delimited import text_cells
 from rmab_env.files.tables.frames import as_frame, file_cells
 from rmab_env.support.spelling import cell_text
@@ -167,3 +168,20 @@ def test_frames_of_other_forms():
 def test_the_text_of_a_cell():
     values = ["well_x000D_", "very_x000D_\nwell", "p_x0001", 1.0, datetime.datetime(2024, 3, 1)]
     assert list(map(cell_text, values)) == ["well", "very well", "p_x0001", "1", "2024-03-01"]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_both_parsers_split_alike(seed):
+    choose = random.Random(seed).choice
+    separator = choose(",;\t|")
+    cells = ["", " ", "NA", " 007 ", "é", "#1", '"a,;|\nb"', '"a""b"', "5'3\"", '"a" b', "\xa0"]
+    rows = [separator.join(choose(cells) for _ in range(choose(range(5)))) for _ in range(200)]
+    text = "\n".join([*rows, separator.join("abcd")]) + choose(["", "\n", "\n\n"])
+    quickly = delimited._split_quickly(text, separator, 4)
+    assert quickly.tolist() == delimited._split(text, separator).tolist()
+
+
+def test_a_tall_table_with_row_names_and_a_very_wide_one():
+    tall = text_cells("x,y\n" + "".join(f"{n},5,6\n" for n in range(1_000)))
+    assert tall.loc[:2].to_numpy().tolist() == [["", "x", "y"], ["0", "5", "6"]]
+    assert text_cells("a_long_heading," * 10**5 + "\n" + "1," * 10**5).shape == (2, 10**5)
