@@ -11,7 +11,7 @@ import numpy as np
 from rmab_env.model.clock import MICROSECOND, MONTHS, SECONDS, Clock, months_of, plain
 from rmab_env.model.times import DAY, Times
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats
+from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, is_number, numbers_in
 
@@ -65,7 +65,7 @@ def clock_for(times: Times, slot: Any) -> Clock:
         month = int(months_of(np.array([first]))[0] // 1)
         return Clock(unit, month - month % np.gcd(int(length), 12), length, 0, times.date_order)
     start = first - ((first - A_MONDAY) % WEEK if length % WEEK == 0 else first % DAY)
-    phases = (np.floor(times.values) - start) % length
+    phases = (np.floor(np.unique(times.values)) - start) % length
     phases -= phases % DAY if length % DAY == 0 else 0
     phase = float(phases[0]) if np.ptp(phases) == 0 else 0
     return Clock(unit, start, length, phase, times.date_order)
@@ -80,31 +80,43 @@ def common_step(gaps: Floats) -> float:
 def plain_slot(times: Times, gaps: Floats) -> str | int | None:
     """The slot, if the times leave no doubt of it."""
     if times.kind == "number":
-        are_counts = (times.values % 1 == 0).all() and times.values.min() < 1e9
+        are_counts = (np.floor(times.values) == times.values).all() and times.values.min() < 1e9
         return 1 if are_counts and common_step(gaps) <= 1 else None
-    days = (gaps // DAY).astype(np.int64)
+    days = np.floor(gaps / DAY).astype(np.int64)
     lengths, counts = np.unique(days[1] - days[0], return_counts=True)
     if not len(lengths) or (commonest := lengths[counts.argmax()]) == 1:
         return "day"
     if commonest == 0:
         return None
-    days, step = days[:, days[0] < days[1]], np.gcd.reduce(lengths)
-    if times.kind == "duration":
-        return None if step % 7 else "week"
-    dates = days.astype("datetime64[D]")
-    months = dates.astype("datetime64[M]")
-    day_of_month = dates - months
-    month_ends = months_of((days + 1.0) * DAY) % 1 == 0
-    months_apart = (months[1] - months[0]).astype(int)
-    if ((day_of_month[0] == day_of_month[1]) | month_ends.all(axis=0)).all():
-        return next(name for name, size in MONTHS.items() if not (months_apart % size).any())
+    days, step = days.compress(days[0] < days[1], axis=1), np.gcd.reduce(lengths)
+    are_dates = times.kind == "date"
+    if are_dates and commonest >= 28 and (name := _whole_months(days)):
+        return name
     if step % 7 == 0:
         return "week"
-    weeks = (days * DAY - A_MONDAY) // WEEK
-    for name, apart in (("week", weeks[1] - weeks[0]), ("month", months_apart)):
-        if step == 1 and len(apart) >= _LEAST_GAPS and apart.all() and (apart == 1).mean() > 0.5:
-            return name
+    if are_dates and step == 1 and days.shape[1] >= _LEAST_GAPS:
+        if _are_successive((days - A_MONDAY // DAY) // 7):
+            return "week"
+        if _are_successive(days.astype("datetime64[D]").astype("datetime64[M]").astype(int)):
+            return "month"
     return None
+
+
+def _whole_months(days: Ints) -> str | None:
+    """The year, quarter or month that every gap is a multiple of, if there is one."""
+    dates, next_dates = days.astype("datetime64[D]"), (days + 1).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    day_of_month, is_last = dates - months, next_dates.astype("datetime64[M]") > months
+    if not ((day_of_month[0] == day_of_month[1]) | is_last.all(axis=0)).all():
+        return None
+    step = np.gcd.reduce((months[1] - months[0]).astype(int))
+    return next(name for name, size in MONTHS.items() if step % size == 0)
+
+
+def _are_successive(periods: Ints) -> bool:
+    """Whether no gap ends in the week or month in which it starts, and most end in the next."""
+    apart = periods[1] - periods[0]
+    return bool(apart.all() and (apart == 1).mean() > 0.5)
 
 
 def likely_slot(times: Times, gaps: Floats) -> str | float:

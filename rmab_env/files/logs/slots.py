@@ -193,10 +193,11 @@ def _spaced(times: Times, arm: Ints, far: Any, slot: Any) -> tuple[Times, Ints, 
     """
 
     def order_and_gaps(values: Floats) -> tuple[Ints, Floats]:
-        order = np.lexsort((values, arm))
+        order = np.argsort(arm + 1j * values, kind="stable")  # as lexsort, in less time
         usual = order[~far[order]]  # a mistyped year falls on another weekday
-        ends = np.array([values[usual[:-1]], values[usual[1:]]])
-        gaps = ends[:, (np.diff(arm[usual]) == 0) & (ends[0] < ends[1])]
+        ends = values[usual]
+        is_gap = (np.diff(arm[usual]) == 0) & (ends[:-1] < ends[1:])
+        gaps = np.array([ends[:-1][is_gap], ends[1:][is_gap]])
         if not gaps.size:  # no arm is seen twice
             distinct = np.unique(values[usual])
             gaps = np.array([distinct[:-1], distinct[1:]])
