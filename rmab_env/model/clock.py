@@ -76,7 +76,9 @@ class Clock:
         value, offsets = float(readings[0].values[0]), readings[0].offsets
         if self.utc_offset is not None and offsets is not None:
             return value - offsets[0] + self.utc_offset
-        return self.start + (value - self.start) % self.cycle if 0 < value <= self.cycle else value
+        if self.cycle and value <= self.cycle:
+            return self.start + (value - self.start) % self.cycle
+        return value
 
     def time_of(self, slot: int) -> str | float:
         """A slot as a number, a label, a duration or an ISO date.

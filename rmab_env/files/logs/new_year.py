@@ -15,7 +15,11 @@ from rmab_env.support.spelling import cell_text
 if TYPE_CHECKING:
     import pandas as pd
 
-_PARTS = {("second", WEEK): "week", ("month", 1): "month", ("month", 3): "quarter"}
+_PARTS: dict[tuple[str, float], str] = {
+    ("second", WEEK): "week",
+    ("month", 1): "month",
+    ("month", 3): "quarter",
+}
 _IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
 _SPREADSHEET_1970 = 25_569
 _SPREADSHEET_DAYS = (29_221, 54_789)  # the years 1980 to 2050
@@ -23,7 +27,7 @@ _SPREADSHEET_DAYS = (29_221, 54_789)  # the years 1980 to 2050
 
 def labelled(times: Times, heading: str) -> Times:
     """With "week", "month" or the like for a label, if their own or their heading says so."""
-    words = re.findall(r"week|wk|month|quarter|day|year", (times.label or heading).lower())
+    words = re.findall(r"week|wk|month|quarter|day|^year$", (times.label or heading).lower())
     label = words[0] if len(words) == 1 else times.label
     return times._replace(label=_PARTS.get(named_length(label), label))
 
@@ -53,7 +57,7 @@ def coded_dates(times: Times, reading: Reading) -> Times | None:
     if values.min() > 190_000 and values.max() < 210_000:
         years, numbers = np.divmod(values, 100)
         parts = [part for part in ("week", "month") if _fit_in_a_year(numbers, part)]
-        if _PARTS.get(length) in parts:
+        if _PARTS.get(length, "") in parts:
             return _dates(years, numbers, _PARTS[length])
         meaning = "a year and then a " + " or a ".join(parts)
     elif values.min() >= _SPREADSHEET_DAYS[0] and values.max() <= _SPREADSHEET_DAYS[1]:
@@ -76,8 +80,7 @@ def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times
     """Each entry's date, from its number and its year. A running count needs no year."""
     numbers, column = times.values, entries["year"].cat
     part = times.label or _PARTS.get(named_length(reading.given.get("slot")), "")
-    if not _fit_in_a_year(numbers, part if part in _IN_A_YEAR else "week"):
-        return times
+    parts = [x for x in _IN_A_YEAR if part in (x, "") and _fit_in_a_year(numbers, x)]
     arm, year_codes = entries["arm"].cat.codes.to_numpy(), column.codes.to_numpy()
     readings = read_times(column.categories.tolist())
     are_years = readings and np.isin(readings[0].values, range(1000, 3000)).all()
@@ -86,12 +89,12 @@ def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times
     same_arm, moves = np.diff(arm[order]) == 0, np.diff(numbers[order])
     steps = moves[same_arm & (np.diff(years[order]) != 0)]
     runs_on = len(steps) and steps.min() > 0 and np.median(steps) <= 2 * np.median(moves[same_arm])
-    if runs_on or (part not in _IN_A_YEAR and not (steps <= 0).any()):
+    if runs_on or (part not in parts and not (steps <= 0).any()):
         return times
-    if are_years and (part in _IN_A_YEAR or (not part and numbers.max() > 50)):
+    if are_years and parts and (part or numbers.max() > 50):
         return _dates(years, numbers, part or "week")
-    if are_years and not part:
-        ways = " or ".join(flag("slot", x) for x in _IN_A_YEAR if _fit_in_a_year(numbers, x))
+    if are_years and parts:
+        ways = " or ".join(flag("slot", each) for each in parts)
         reading.ask(f"The times start again each year. To say what they count, give {ways}.")
     else:
         reading.ask(
@@ -103,11 +106,17 @@ def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times
 
 def year_length(times: Times) -> int:
     """How many of these numbers would make a year, or 0 if they are no parts of one."""
-    parts = [times.label] if named_length(times.label)[0] else ["month", "week"]
+    is_named = named_length(times.label)[0]
+    parts = [times.label] if is_named else ["month", "week"] if times.values.min() > 0 else []
     for part in parts:
-        if part in _IN_A_YEAR and times.values.min() > 0 and _fit_in_a_year(times.values, part):
+        if part in _IN_A_YEAR and _fit_in_a_year(times.values, part):
             return max(_IN_A_YEAR[part], int(times.values.max()))
     return 0
+
+
+def unwrapped(numbers: Any, first: Any, cycle: int) -> Any:
+    """With those below the first in the next year."""
+    return numbers + cycle * (numbers < first)
 
 
 def first_given(times: Times, given: Any) -> float:
@@ -132,15 +141,16 @@ def first_of_year(
     pairs = np.unique((numbers[:-1] * 100 + numbers[1:])[np.diff(arm[by_arm]) == 0])
     before, after = np.divmod(pairs, 100)
     # For each number that could be first, how far each of an arm's rows is from the row above.
-    moves = (after - distinct[:, None]) % cycle - (before - distinct[:, None]) % cycle
-    rises, falls = (moves >= 0).all(axis=1), (moves <= 0).all(axis=1)
+    firsts = distinct[:, None]
+    moves = unwrapped(after, firsts, cycle) - unwrapped(before, firsts, cycle)
+    rises, falls = np.all([moves >= 0, moves <= 0], axis=2)
     rows_are_sorted = rises[0] or falls[0]
     rows_wrap = not rows_are_sorted and (rises | falls).any() and highest - lowest > cycle / 2
     holes, over_new_year = np.diff(distinct), cycle - highest + lowest
     has_hole, is_wide = holes.max() > over_new_year, entries.attrs["layout"] == "row-per-arm"
     if times.label in _IN_A_YEAR:
         fills_year = over_new_year <= max(holes.max(), cycle / 10)
-        is_one_year = "year" in entries or (is_wide and rows_are_sorted)
+        is_one_year = "year" in entries or (rows_are_sorted and (is_wide or lowest == 0))
         may_wrap = rows_wrap or has_hole or (fills_year and not is_one_year)
     else:  # nothing says that these are weeks or months, so only both ends of a year suggest it
         has_ends = over_new_year <= 1 + cycle / 10

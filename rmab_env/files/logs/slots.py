@@ -111,7 +111,7 @@ def _readings(
     if first is None:
         return [], {}
     cycle = new_year.year_length(times) if first > times.values.min() else 0
-    return [times._replace(values=times.values + cycle * (times.values < first))], {"cycle": cycle}
+    return [times._replace(values=new_year.unwrapped(times.values, first, cycle))], {"cycle": cycle}
 
 
 def _sorted_as_text(texts: list[str], readings: list[Times]) -> bool:
@@ -125,7 +125,7 @@ def _rises(times: Times) -> bool:
     values = times.values
     cycle = new_year.year_length(times) if times.kind == "number" else 0
     if cycle and np.ptp(values) > cycle / 2 and len(values) > 2:
-        values = (values - values[0]) % cycle
+        values = new_year.unwrapped(values, values[0], cycle)
     return bool((np.diff(values) >= 0).all())
 
 

@@ -219,7 +219,13 @@ def test_a_new_year_is_never_sorted_by_number(rows, heading, spell, cycle, first
 def test_numbers_that_need_no_word_on_the_new_year():
     assert slots(range(1, 13), heading="week") == slots(range(1, 13)) == list(range(12))
     assert slots(range(1, 61), heading="week") == list(range(60))
+    assert slots(range(53), heading="week") == list(range(53))
+
+
+def test_a_new_year_without_a_heading_or_with_a_week_0():
     asks("--first-time 51", "51,52,1,2")
+    asks("--first-time 50", "50,51,0,1", heading="Week of year")
+    assert slots("50,51,0,1", heading="week", first_time=50) == [0, 1, 2, 3]
 
 
 def test_the_columns_of_a_wide_log_show_a_new_year():
@@ -239,6 +245,7 @@ def test_years_beside_weeks_or_months():
     assert slots("3,12,3,4", year=years, heading="month", slot=1) == [0, 9, 12, 13]
     assert slots("3,12,3,4", year=years, slot="week") == [0, 9, 52, 53]
     asks("--slot week or --slot month", "3,12,3,4", year=years)
+    asks("write the times as dates", "364,365,1,2", year=years, heading="day")
     asks("Write the years", "3,12,3,4", year=[1, 1, 2, 2], heading="month")
     for running in ("1,2,3,4", "70,71,72,73", days([0, 7, 14, 21])):
         assert slots(running, year=years, heading="week") == [0, 1, 2, 3]
