@@ -6,12 +6,12 @@ from pathlib import Path
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_FILE_BYTES
 
-WESTERN = (
-    "Windows-1252"  # the one encoding that a file cannot prove, so readers say that they took it
-)
+WESTERN = "Windows-1252"  # no file can prove this encoding, so a reader says that it was taken
 
-_MARKS = {"utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff", "utf-16": rb"\xff\xfe|\xfe\xff"}
-_MARKS |= {
+# How a file starts. UTF-32 comes first, as its little-endian mark starts with UTF-16's.
+_MARKS = {
+    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": rb"\xff\xfe|\xfe\xff",
     "utf-8": rb"\xef\xbb\xbf",
     "utf-16-le": rb"([\t-\xff]\0){2}",
     "utf-16-be": rb"(\0[\t-\xff]){2}",
@@ -64,12 +64,3 @@ def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     if not text.strip():
         raise InputError("the file is empty")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), taken
-
-
-# For the readers that have yet to move to data frames.
-def read_text(path, encoding=None):
-    return decoded(read_bytes(path), encoding)[0]
-
-
-def text_of(data, path, encoding=None):
-    return decoded(data, encoding)[0]

@@ -175,7 +175,3 @@ def _spread(texts: NDArray[Any], merged: list[tuple[tuple[int, int], tuple[int, 
             down, across = slice(top, bottom + 1), slice(left, (left if is_title else right) + 1)
             _check(area := area + texts[down, across].size, MAX_SHEET_AREA, "merged cells")
             texts[down, across][np.outer(in_row[down] > 0, in_column[across])] = texts[top, left]
-
-
-# For the readers that have yet to move to data frames.
-from rmab_env.files.tables.sheet_rows import MAX_CELLS, every_row, refuse_uncalculated  # noqa
