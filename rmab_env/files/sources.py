@@ -49,7 +49,7 @@ def from_file(path: Path, options: ReadOptions) -> dict[str, Any]:
         if len(sheets) > 1:
             flags = " or ".join(f"--sheet {shlex.quote(printable(x))}" for x in [*sheets][:20])
             options.ask(f"{len(sheets):,} sheets are filled; choose {flags} (sheet= in Python)")
-        return {"arms": read_arms(*sheets.values(), options)}
+        return {"arms": read_arms(sheets.popitem()[1], options)}
     if options.sheet is not None:
         raise InputError("sheet applies only to a workbook")
     text, _ = decoded(data, options.encoding)

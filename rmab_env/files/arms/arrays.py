@@ -50,7 +50,8 @@ def parse(data: Mapping[str, Any], options: ReadOptions) -> dict[str, Any]:
             "the arrays have no names; save them as numpy.savez(file, transition=..., reward=...)"
         )
     # scipy.io.loadmat adds keys such as "__header__".
-    given = {key: _unwrapped(key, x) for key, x in data.items() if not str(key).startswith("__")}
+    keys = [key for key in data if data[key] is not None and not str(key).startswith("__")]
+    given = {key: _unwrapped(key, data[key]) for key in keys}
     settings = {key: given.pop(key) for key in _OF_INSTANCE if key in given}
     options = options._replace(settings={**settings, **options.settings})
     # Without costs or names, "transitions" may well have an axis of arms and none of actions.
@@ -106,7 +107,7 @@ def _ask_what_is_open(
         )
     if not given.keys() & {"reward", "rewards"}:
         questions.append(reward_question((shape or (2,))[order.index("to") if order else -1]))
-    if has_actions and given.get("passive_reward") is None and "rewards" not in given:
+    if has_actions and not given.keys() & {"passive_reward", "rewards"}:
         questions.append(_PASSIVE_QUESTION)
     if questions:
         options.ask(*questions)

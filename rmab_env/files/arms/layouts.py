@@ -19,6 +19,7 @@ def frame_cells(frame: Any) -> Any:
     headings = [" ".join(map(str, x)).strip() if isinstance(x, tuple) else x for x in frame.columns]
     parts = frame.index.set_names([None] * frame.index.nlevels).to_frame(), frame
     body = np.hstack([np.where(part.notna(), part.to_numpy(object), "") for part in parts])
+    body = np.frompyfunc(lambda x: str(x) if getattr(x, "ndim", 0) else x, 1, 1)(body)  # no arrays
     top = np.array([["" if x is None else str(x) for x in [*frame.index.names, *headings]]], object)
     return pd.DataFrame(np.vstack([top, body]), range(-1, len(frame)), dtype=object)
 

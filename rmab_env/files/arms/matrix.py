@@ -55,8 +55,9 @@ def read_arm(cells: Any, options: ReadOptions) -> Arm:
     if names is None and 1 in map(_first_number, sides):
         fields["transition"] = counted_from_one(fields["transition"])
     fields |= options.replaced
-    arm = Arm(**{"reward": np.zeros(len(down))} | fields, state_names=names)
-    if "reward" not in fields:  # asked only now that the numbers are known to be a matrix
+    reward = fields.pop("reward", None)
+    arm = Arm(**fields, reward=np.zeros(len(down)) if reward is None else reward, state_names=names)
+    if reward is None:  # asked only now that the numbers are known to be a matrix
         options.ask(f"{reward_question(len(down))}, or add a column headed reward")
     return arm
 

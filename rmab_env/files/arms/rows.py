@@ -138,7 +138,8 @@ class _Table:
             fields["cost"] = {x: whole_as_int(numbers.item(n)) for x, n in self.costs.items()}
         elif self.costs is not None:
             fields["cost"] = whole_as_int(numbers.item(self.costs))
-        states, names = len(fields["transition"]), []
+        states = len(fields["transition"])
+        names: list[str] = []
         for column, text in zip(self.text_columns, texts, strict=True):
             with located(f"column {column.heading}"):
                 if column.field == "observed":

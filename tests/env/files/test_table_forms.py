@@ -97,6 +97,11 @@ def test_an_unknown_column_is_a_question_unless_its_words_are_the_only_names():
             load(frame)
 
 
+def test_an_array_in_the_place_of_a_number_is_refused():
+    with pytest.raises(InputError, match=r"row 0, column 'p00': .* is not a number"):
+        load(pd.DataFrame({"p00": [np.ones(2)], "reward_0": [1]}))
+
+
 def test_ids_that_could_each_be_the_names_are_joined():
     arms = load(FRAME.assign(id=[1, 2, 3], patient_id=[7, 5, 9]))
     assert [x.name for x in arms] == ["1/7", "2/5", "3/9"]
