@@ -62,13 +62,14 @@ class LoggedRows(NamedTuple):
         return out
 
 
-def known_by(instance: Instance, history: LoggedRows, now: int) -> Ints:
+def known_by(instance: Instance, history: LoggedRows, now: int, seen_after: bool = False) -> Ints:
     """A mask of the rows that precede the decision of slot `now`.
 
-    An observed arm shows its state before the decision, so its row in that very slot counts.
+    A sighting in that very slot counts if its arm is observed, or if states are `seen_after` an
+    action, and so at the end of the slot before.
     """
-    observed = instance.sights[history.arm] == OBSERVED
-    return (history.slot < now) | ((history.slot == now) & observed & (history.shown != UNSEEN))
+    is_early = (instance.sights[history.arm] == OBSERVED) | seen_after
+    return (history.slot < now) | ((history.slot == now) & is_early & (history.shown != UNSEEN))
 
 
 def signal_actions(instance: Instance, history: LoggedRows) -> Ints:

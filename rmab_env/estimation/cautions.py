@@ -7,7 +7,7 @@ import numpy as np
 from rmab_env.estimation.drift import ADJUSTED
 from rmab_env.estimation.em import Peak, highest
 from rmab_env.estimation.problem import FitProblem
-from rmab_env.model.log import UNSEEN
+from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.errors import shown
 
 VISITED = 0.5  # expected moves
@@ -15,9 +15,25 @@ CAUSAL = (
     "The fitted effect of acting is causal only if the log records everything that influenced "
     "which arms were activated."
 )
+CALLS_ALONE = (
+    "The log has no column of actions, and its arms are not seen in every slot, so each sighting "
+    "may be a call. To plan, fit again with --action-effect if a call can change an arm's next "
+    "state, or with --no-action-effect if it only shows the state (in Python: action_effect=)."
+)
+ORDERS = {
+    "before": "A row's state is taken to be the one before its action took effect. If it is what "
+    "followed the action, give --state-seen after (in Python: state_seen=).",
+    "after": "A row's state is taken to be the one after its action took effect.",
+}
 
 _LEVEL_PEAKS = 1.92  # half the 95% point of chi-squared
 _ANOTHER_PEAK = 0.1
+
+
+def is_of_calls_alone(log: Log) -> bool:
+    """Whether the log has no actions, and yet some arm went unseen in some slot."""
+    slots = log.slot[log.state != UNSEEN]
+    return not log.has_actions and len(slots) < len(log.arms) * (int(np.ptp(slots)) + 1)
 
 
 def cautions(problem: FitProblem, states: tuple[str, ...], peaks: list[Peak]) -> Iterator[str]:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env.estimation import pooling
-from rmab_env.estimation.cautions import cautions
+from rmab_env.estimation.cautions import cautions, is_of_calls_alone
 from rmab_env.estimation.drift import allowing_for_time
 from rmab_env.estimation.em import Peak, at, highest, normalised
 from rmab_env.estimation.fitted import Fitted
@@ -20,8 +19,9 @@ from rmab_env.estimation.forecasts import Forecasts
 from rmab_env.estimation.pooling import POOLINGS
 from rmab_env.estimation.population import Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
-from rmab_env.files.logs.reading import read_log, reading_among
-from rmab_env.files.tables import cell_text
+from rmab_env.files.logs.questions import Question, flag
+from rmab_env.files.logs.reading import read_for
+from rmab_env.files.logs.states import places, reward_question
 from rmab_env.model.action import TWO_ACTIONS, Action, fields_of
 from rmab_env.model.arm import Arm, check_size
 from rmab_env.model.from_arrays import arms_from_fields
@@ -32,6 +32,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_STATES
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted
 
 MAX_WORK = 3e9  # multiplications in one pass over the log
@@ -52,45 +53,25 @@ def fit_arms(
     observation: ArrayLike | None = None,
     observed: bool = False,
     progress: Progress | None = None,
-    arm: str | None = None,
-    time: str | None = None,
-    state: str | None = None,
-    action: str | None = None,
-    group: str | None = None,
-    layout: str | None = None,
-    columns: Iterable[Any] | None = None,
-    states: Iterable[Any] | None = None,
-    missing: Iterable[Any] | None = None,
-    actions: Iterable[Any] | None = None,
-    slot: Any = None,
-    round_gaps: bool | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    keep_far_dates: bool | None = None,
-    carry: Iterable[Any] | None = None,
     **reading: Any,
 ) -> Fitted:
     """Estimate each arm's transition matrices from a log, by maximum likelihood or with a prior.
 
     Args:
         log: A path, a data frame or a dict of columns, long or wide; or a `Log`.
-        reward: What each state pays, in order or by name. The default runs evenly from 0 to 1.
+        reward: What each state pays, by name. If the states are numbers, yes and no, or in a stated
+            order, a list serves too, and the default runs evenly from 0 to 1.
         pooling: "none" fits each arm alone, "all" fits one chain to each group, and "partial"
             models how the arms of a group differ, and gives each its posterior mean.
         prior: A number of transitions that is added to the count of every entry.
         action_effect: Whether to fit the active matrix apart from the passive one. The default
-            does so if the log records actions.
+            does so if the log records actions. To plan from a log of calls alone, give it.
         passive_reward: What each state pays in a passive slot. The default is `reward` with
             `action_effect`, and otherwise zero.
         observation: A known (K, signals) matrix. The log then holds signals of hidden states.
         observed: Whether the fitted arms' states will be seen before every decision.
         progress: Called with the work under way and the share of it that is done.
-        arm, time, state, action, group, layout, columns: Where the log has what, as in `read_log`.
-        states, missing, actions, slot, round_gaps, date_order, keep_far_dates: How its values and
-            times are read, as in `read_log`.
-        encoding, sheet, carry: As in `read_log`.
-        **reading: The remaining arguments of `read_log`.
+        **reading: Any arguments of `read_log`, such as `state="Status"` or `slot="week"`.
 
     Returns:
         A `Fitted`, with the arms, their intervals and a check on held-out data.
@@ -103,19 +84,20 @@ def fit_arms(
     >>> fit_arms(log, reward=[0, 1], pooling="all").arms[0].transition.round(2).tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-    reading |= reading_among(locals())
+    reading = {key: value for key, value in reading.items() if value is not None}
     checks.one_of("pooling", pooling, POOLINGS)
     is_zero = isinstance(prior, int | float) and prior == 0
     prior = 0.0 if is_zero else checks.positive_number("prior", prior)
     signals = None if observation is None else _signal_matrix(observation, observed)
+    if action_effect is not None:
+        action_effect = checks.flag("action_effect", action_effect)
+    has_signals = signals is not None
+    rewarded = None if has_signals else _names_in(reward)
     with reporting(progress):
-        if not isinstance(log, Log):
-            by_state = (reward, passive_reward) if signals is None else signals
-            sizes = [len(each) for each in by_state if isinstance(each, Sized)]
-            reading.setdefault("state_count", sizes[0] if sizes else None)
-        log = read_log(log, **reading)
+        log = read_for(
+            log, reading, rewarded=rewarded, action_effect=action_effect, has_signals=has_signals
+        )
         effect = log.has_actions if action_effect is None else action_effect
-        effect = checks.flag("action_effect", effect)
         if signals is None:
             names = log.states
         else:
@@ -123,11 +105,15 @@ def fit_arms(
         problem = FitProblem(log, len(names), effect, signals, prior)
         _check(problem)
         fields, notes = _rewards(names, reward, passive_reward, effect)
-        if reward is None and "states" not in reading and not all(map(str.isdecimal, names)):
-            # Words have no order of their own, and the wrong one would reverse a plan.
-            warnings.warn(f"{notes[0]} Give reward (--reward) to say it yourself.", stacklevel=2)
+        question = "" if has_signals else _reward_question(log, reward, passive_reward)
+        if question and effect:
+            raise Question(question)
+        if question:
+            notes.append(f"Before the arms can be saved or planned with: {question}.")
         fields |= {"observation": signals, "observed": observed}
-        return _fit(problem, pooling, names, fields, notes)
+        fitted = _fit(problem, pooling, names, fields, notes)
+    is_open = action_effect is None and is_of_calls_alone(log)
+    return replace(fitted, _reward_question=question, _is_effect_open=is_open)
 
 
 def _fit(
@@ -249,6 +235,22 @@ def _with_signals(log: Log, signals: int) -> Log:
     return replace(log, states=numbered, state=columns[log.state])
 
 
+def _names_in(rewards: Any) -> list[str] | None:
+    return [cell_text(name) for name, _ in rewards.items()] if hasattr(rewards, "items") else None
+
+
+def _reward_question(log: Log, reward: Rewards | None, passive: Any) -> str:
+    """Empty unless the rewards rest on an order of the states that nobody stated."""
+    if log.is_ordered:
+        return ""
+    if _names_in(reward) is None:
+        return f"{reward_question(log.states)} (in Python: reward=, missing=)"
+    if passive is None or _names_in(passive) or len(set(passive)) == 1:
+        return ""
+    by_name = flag("passive_reward", [f"{state}=NUMBER" for state in log.states])
+    return f"the states have no order of their own, so give {by_name} (in Python: passive_reward=)"
+
+
 def _rewards(
     states: tuple[str, ...], reward: Rewards | None, passive: Rewards | None, action_effect: bool
 ) -> tuple[dict[str, Any], list[str]]:
@@ -266,14 +268,14 @@ def _rewards(
     return {key: _by_state(key, x, states) for key, x in given.items() if x is not None}, notes
 
 
-def _by_state(field: str, value: Rewards, states: tuple[str, ...]) -> Floats:
-    if hasattr(value, "items"):
-        named = {cell_text(key): each for key, each in value.items()}
-        if named.keys() != set(states):
+def _by_state(field: str, value: Any, states: tuple[str, ...]) -> Floats:
+    if (named := _names_in(value)) is not None:
+        by_place = dict(zip(places(named, states), dict(value).values(), strict=True))
+        if len(named) != len(states) or by_place.keys() != set(range(len(states))):
             raise InputError(
-                f"{field} names {shown(list(named))}, but the states are {shown(list(states))}"
+                f"{field} names {shown(named)}, but the states are {shown(list(states))}"
             )
-        value = [named[state] for state in states]
+        value = [by_place[n] for n in range(len(states))]
     vector = checks.number_array(field, value)
     if vector.shape != (len(states),):
         raise InputError(f"{field} must have a number for each of the states {shown(list(states))}")

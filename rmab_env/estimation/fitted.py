@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_env.estimation import effects, intervals
-from rmab_env.estimation.cautions import VISITED
+from rmab_env.estimation.cautions import CALLS_ALONE, ORDERS, VISITED
 from rmab_env.estimation.em import Peak
 from rmab_env.estimation.forecasts import HeldOut
 from rmab_env.estimation.pooling import CERTAIN
 from rmab_env.estimation.population import Population, Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.stored import StoredFit, save_fit
+from rmab_env.files.logs.questions import Question
 from rmab_env.files.paths import PathLike
 from rmab_env.model.arm import Arm
 from rmab_env.model.instance import Instance
@@ -67,6 +68,8 @@ class Fitted(Tabular):
     _peaks: tuple[Peak, Peak]  # the groups', and the arms'
     _partial: Posterior | None = None  # what a partly pooled fit's arms come from
     _population: Population | None = None  # if it has been fitted already
+    _reward_question: str = ""  # what must be answered before the rewards are used
+    _is_effect_open: bool = False  # as in `StoredFit`
 
     @property
     def log(self) -> Log:
@@ -145,7 +148,13 @@ class Fitted(Tabular):
 
     def instance(self, budget: Any, discount: float, horizon: int, **more: Any) -> Instance:
         """The arms as an instance. Further arguments are those of `Instance`."""
+        self.check_rewards()
         return Instance(self.arms, budget, discount, horizon, **more)
+
+    def check_rewards(self) -> None:
+        """For the library's own use: refuse rewards that were matched to states by the alphabet."""
+        if self._reward_question:
+            raise Question(f"fit again: {self._reward_question}")
 
     def save(self, path: PathLike, budget: Any, discount: float, horizon: int) -> None:
         """Write a .json instance file that also keeps all that `plan` needs of the fit.
@@ -158,7 +167,14 @@ class Fitted(Tabular):
         """For the library's own use: what a plan needs beside the arms."""
         population = Population(self._problem, self._posterior.fits)
         rows_per_arm = len(self.log.arm) / len(self.arms)
-        return StoredFit(self.groups, self.log.reading, population, rows_per_arm)
+        return self.stored_without_error()._replace(
+            population=population, rows_per_arm=rows_per_arm
+        )
+
+    def stored_without_error(self) -> StoredFit:
+        """For the library's own use: the part of `stored` that takes no further fitting."""
+        reading = self.log.reading | {"state_seen": self.log.state_seen}
+        return StoredFit(self.groups, reading, self._is_effect_open)
 
     def rows(self, *, with_intervals: bool = True) -> list[Row]:
         """A row for each entry of each arm's matrices, with its 95% interval."""
@@ -185,6 +201,11 @@ class Fitted(Tabular):
             dict(zip(keys, place + values, strict=True))
             for place, values in zip(places, zip(*numbers, strict=True), strict=True)
         ]
+
+    def premises(self) -> list[str]:
+        """For the library's own use: what to know of how the log was taken, before any result."""
+        has_order = self.log.has_actions or self.action_effect
+        return [ORDERS[self.log.state_seen]] * has_order + [CALLS_ALONE] * self._is_effect_open
 
     def verdicts(self) -> list[str]:
         """For the library's own use: each action's effect in words, or why none is stated."""
@@ -225,4 +246,4 @@ class Fitted(Tabular):
         tables = [Section(title, rows, FORMATS)]
         if self.effects:
             tables.append(Section(EFFECTS_TITLE, self.effects, FORMATS))
-        return [*tables, *lacking, *self.findings(), *self.notes]
+        return [*self.premises(), *tables, *lacking, *self.findings(), *self.notes]

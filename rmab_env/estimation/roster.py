@@ -1,5 +1,6 @@
 """Match a log's arms and states to a model's, by name."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.beliefs.from_log import LoggedRows, signal_actions
-from rmab_env.files.logs.labels import synonyms
-from rmab_env.files.tables import cell_text
-from rmab_env.files.tables.table import listed
+from rmab_env.files.logs.names import likeness
+from rmab_env.files.logs.questions import Question
+from rmab_env.files.logs.states import places
 from rmab_env.model.arm import NOISY, Arm
 from rmab_env.model.costs import Cost
 from rmab_env.model.instance import Instance
@@ -17,7 +18,8 @@ from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
-from rmab_env.support.text import counted
+from rmab_env.support.spelling import cell_text
+from rmab_env.support.text import counted, listed
 
 _NO_SUCH = -2
 
@@ -29,23 +31,26 @@ class Roster(NamedTuple):
         instance: Holds the arms. Its settings mean nothing.
         history: The log's rows for them.
         log_rows: Each of those rows' position in the log.
+        of_log: For each arm of the log, its position here, or -1 if it was left out.
     """
 
     instance: Instance
     names: list[str]
     history: LoggedRows
     log_rows: Ints
+    of_log: Ints
     notes: list[str]
 
 
 def roster_of(
-    model: Sequence[Arm], groups: Mapping[str, Arm], log: Log, signals: Sequence[str], budget: Cost
+    model: Sequence[Arm], groups: Mapping[str, Arm], log: Log, signals: Sequence[str], budget: Cost, lookalikes: str | None
 ) -> Roster:
     """A new arm gets its group's pooled arm.
 
     Args:
         signals: The names of the columns of signal matrices.
         budget: Any that names the resources of the arms' costs.
+        lookalikes: What the user said of ids that differ only in case or leading zeros.
     """
     arms, notes = list(model), []
     names = [arm.name or f"arm {n}" for n, arm in enumerate(arms)]
@@ -54,14 +59,23 @@ def roster_of(
         twice = next(name for n, name in enumerate(names) if numbers[cell_text(name)] != n)
         raise InputError(f"two arms are called {shown(twice)}, so the log cannot tell them apart")
     numbers = {str(n): n for n, arm in enumerate(arms) if not arm.name} | numbers
+    if lookalikes != "apart" and (respelt := _respelt(numbers, log.arms, lookalikes == "merge")):
+        first = next(iter(respelt))
+        notes.append(
+            f"Matched {counted(len(respelt), 'id')} of the log in spite of case or leading zeros, "
+            f"such as {shown(first)} to {shown(names[respelt[first]])}."
+        )
+        numbers |= respelt
+        for name, n in respelt.items():
+            names[n] = max(names[n], name, key=len)  # whichever kept its zeros
     only = next(iter(groups.values())) if len(groups) == 1 else None
     pooled = [groups.get(group, only) for group in log.groups]
-    places, strangers = np.array([numbers.get(name, -1) for name in log.arms]), []
-    for n in np.flatnonzero(places < 0).tolist():
+    of_log, strangers = np.array([numbers.get(name, -1) for name in log.arms]), []
+    for n in np.flatnonzero(of_log < 0).tolist():
         if (arm := pooled[log.group_of[n]]) is None:
             strangers.append(log.arms[n])
         else:
-            places[n] = len(arms)
+            of_log[n] = len(arms)
             arms.append(arm)
             names.append(log.arms[n])
     if len(strangers) == len(log.arms):
@@ -74,13 +88,36 @@ def roster_of(
             f"Left out {counted(len(strangers), 'new arm')} of the log, {why}: "
             f"{listed(strangers)}. Fit again to include them."
         )
-    instance, arm_of = Instance(arms, budget, 1, 1), places[log.arm]
+    instance, arm_of = Instance(arms, budget, 1, 1), of_log[log.arm]
     rows = np.flatnonzero(arm_of >= 0)
     rows = rows[np.argsort(arm_of[rows], kind="stable")]
     history = LoggedRows(arm_of[rows], log.slot[rows], log.state[rows], log.action[rows])
     history = history._replace(action=_own_actions(instance, names, history, log))
     history = history._replace(shown=_renumbered(instance, names, history, log, tuple(signals)))
-    return Roster(instance, names, history, rows, notes)
+    return Roster(instance, names, history, rows, of_log, notes)
+
+
+def _respelt(numbers: Mapping[str, int], ids: Sequence[str], may_merge: bool) -> dict[str, int]:
+    """By id, the arms that the log writes in another case, or with other leading zeros."""
+    if not (unmatched := [name for name in ids if name not in numbers]):
+        return {}
+    known, logged = defaultdict(list), defaultdict(list)
+    for spellings, names in ((known, numbers), (logged, ids)):
+        for name in names:
+            spellings[likeness(name)].append(name)
+    spelling_matters = len(known) < len(numbers) and not may_merge
+    found = {}
+    for name in unmatched:
+        if alike := known.get(likeness(name)):
+            if spelling_matters or len(alike) > 1 or len(logged[likeness(name)]) > 1:
+                raise Question(
+                    f"the log's id {shown(name)} differs from {listed(alike)} only in case or "
+                    "leading zeros, which also tell some arms apart. Write the ids as the arms "
+                    "have them, or give --lookalikes apart if it is a new arm "
+                    "(in Python: lookalikes=)"
+                )
+            found[name] = numbers[alike[0]]
+    return found
 
 
 def _own_actions(instance: Instance, names: list[str], history: LoggedRows, log: Log) -> Ints:
@@ -91,7 +128,7 @@ def _own_actions(instance: Instance, names: list[str], history: LoggedRows, log:
     naming_of = [
         namings.setdefault(instance.action_names(n), len(namings)) for n in range(len(names))
     ]
-    table = [[PASSIVE, *(_place(name, list(own)) for name in log.actions[1:])] for own in namings]
+    table = [[PASSIVE, *_places(log.actions[1:], own)] for own in namings]
     numbers = np.array(table)[np.array(naming_of)[history.arm], history.action]
     for row in np.flatnonzero(numbers == _NO_SUCH)[:1].tolist():
         n = history.arm[row]
@@ -130,12 +167,13 @@ def _renumbered(
         ]
     )[history.arm, read_by]
     texts = [list(map(cell_text, labels or range(count))) for labels, count in namings]
-    table = [[*(_place(state, own) for state in log.states), UNSEEN] for own in texts]
+    table = [[*_places(log.states, own), UNSEEN] for own in texts]
     numbers = np.array(table)[naming_of, history.shown]
 
     def refusal(row: int, reason: str) -> InputError:
+        slot = history.slot[row] - (log.state_seen == "after")
         return InputError(
-            f"at {log.clock.time_of(history.slot[row])} the log shows "
+            f"at {log.clock.time_of(slot)} the log shows "
             f"{shown(names[history.arm[row]])} as {shown(log.states[history.shown[row]])}, {reason}"
         )
 
@@ -153,12 +191,5 @@ def _renumbered(
     return numbers
 
 
-def _place(state: str, choices: list[str]) -> int:
-    if state in choices:
-        return choices.index(state)
-    alike = [n for n, choice in enumerate(choices) if choice.casefold() == state.casefold()]
-    if not alike:  # such as Yes for Y
-        same = synonyms({text.casefold() for text in (state, *choices)})
-        meaning = same.get(state.casefold(), "")
-        alike = [n for n, choice in enumerate(choices) if same.get(choice.casefold()) == meaning]
-    return alike[0] if len(alike) == 1 else _NO_SUCH
+def _places(texts: Sequence[str], names: Sequence[str]) -> list[int]:
+    return [_NO_SUCH if n is None else n for n in places(texts, names)]

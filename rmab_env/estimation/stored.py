@@ -45,12 +45,14 @@ class StoredFit(NamedTuple):
     Attributes:
         groups: By name, the arm that serves for a new member.
         reading: Arguments of `read_log`.
+        is_effect_open: Whether the log held calls alone, and nobody said if they have an effect.
         population: None in a file of release 0.2.0, or in one whose matrices were edited.
         rows_per_arm: The mean, in the log that was fitted.
     """
 
     groups: dict[str, Arm]
     reading: dict[str, Any]
+    is_effect_open: bool = False
     population: Population | None = None
     rows_per_arm: float = 0
 
@@ -80,6 +82,8 @@ def save_fit(instance: Instance, fit: StoredFit, path: PathLike) -> None:
     check_storable(len(instance.arms), first.states, matrices)
     groups = [json_format.editable_arm(arm) for arm in fit.groups.values()]
     reading = {key: value for key, value in fit.reading.items() if key not in _OF_ONE_FILE}
+    if fit.is_effect_open:
+        reading["is_effect_open"] = True
     kept: dict[str, Any] = {"reading": reading, "groups": groups}
     if fit.population is not None:
         kept["population"] = _packed_population(fit.population, instance)
@@ -99,18 +103,27 @@ def load_fit(source: PathLike, instance: Instance) -> StoredFit | None:
             return None
         arms, reading, packed = found
         groups = {arm.name or str(n): arm for n, arm in enumerate(arms)}
+        is_effect_open = bool(reading.pop("is_effect_open", False))
+        fit = StoredFit(groups, _migrated(reading), is_effect_open)
         try:
             if packed is None or abs(packed["checksum"] - _checksum(instance)) > 1e-7:
-                return StoredFit(groups, reading)
+                return fit
             population = _population(packed, instance, tuple(groups))
             if "rows" in packed:
                 packed["rows_per_arm"] = packed["rows"][0][1] / len(instance.arms)
-            return StoredFit(groups, reading, population, float(packed["rows_per_arm"]))
+            return fit._replace(population=population, rows_per_arm=float(packed["rows_per_arm"]))
         except (ValueError, TypeError, LookupError, OverflowError, zlib.error):
             raise InputError(
                 'the "population" under "fit" is damaged. Fit the log again, or delete that key to '
                 "plan without the fit's error"
             ) from None
+
+
+def _migrated(reading: dict[str, Any]) -> dict[str, Any]:
+    """A reading of release 0.3.0 or earlier, in today's arguments."""
+    renamed = {"times" if key == "column_order" else key: value for key, value in reading.items()}
+    renamed.pop("state_count", None)
+    return {"state_seen": "before"} | renamed
 
 
 def _packed_population(population: Population, instance: Instance) -> dict[str, Any]:

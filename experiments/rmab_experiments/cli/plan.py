@@ -72,10 +72,12 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
 @shared.seed_option
 @option("--all everyone", "Also list the arms that are not chosen.", is_flag=True)
 @option("--csv as_csv", "Print CSV, with the notes on stderr.", is_flag=True)
-@shared.out_option(what="JSON and CSV")
+@option("--xlsx file", "Write the list as a workbook, where ids stay text.", metavar="FILE.xlsx")
+@option("--force", "Replace that file if it exists.", is_flag=True)
+@shared.out_option(what="JSON, CSV and a workbook")
 @shared.json_option
 def plan(
-    arms: str, everyone: bool, as_csv: bool, out: str | None, as_json: bool, **options: Any
+    arms: str, everyone: bool, as_csv: bool, file: str | None, force: bool, out: str | None, as_json: bool, **options: Any
 ) -> None:
     """List the arms to activate next, given a log.
 
@@ -84,23 +86,30 @@ def plan(
 
     Example: rmab plan arms.json --log calls.csv --budget 10
     """
+    from rmab_env.files.atomic import write_atomically
     from rmab_env.files.csv_text import csv_text
     from rmab_env.files.paths import checked_path
     from rmab_env.support.text import printable
     from rmab_experiments.deploy import planning
     from rmab_experiments.reports.plan_report import plan_report
-    from rmab_experiments.reports.report import to_csv
+    from rmab_experiments.reports.report import to_csv, to_xlsx
 
     unavailable, files = options.pop("unavailable"), options.pop("files")
     if as_csv and as_json:
         raise click.UsageError("give --csv or --json, not both")
-    for flag in ("round_gaps", "keep_far_dates"):
-        options[flag] = options[flag] or None  # without the flag, as it was fitted
+    workbook = None if file is None else checked_path(file)
+    if workbook and workbook.suffix.lower() != ".xlsx":
+        raise click.UsageError("the name given to --xlsx must end in .xlsx")
+    # A switch that is not given stays as it was fitted.
+    options |= {name: None for name in READING if options[name] is False}
     absent: list[str | Path] = [name for names in unavailable for name in names.split(",")]
     absent += map(checked_path, files)
-    with shared.working(out) as progress:
+    with shared.working(out, workbook, force) as progress:
         found = planning.plan(arms, unavailable=absent, progress=progress, **options)
     report = plan_report(found, everyone)
+    if workbook:
+        with shared.printed_if_unsaved(lambda: report, as_json):
+            write_atomically(workbook, to_xlsx(report.rows(), {"now": found.now}), private=True)
     if not as_csv:
         shared.deliver(report, out, as_json)
         return

@@ -1,6 +1,5 @@
 """The options and the output that the commands have in common."""
 
-import codecs
 import contextlib
 import copy
 import functools
@@ -304,15 +303,11 @@ def printed_if_unsaved(report: Callable[[], "Report"], as_json: bool) -> Iterato
 
 
 def print_csv(text: str) -> None:
-    """In UTF-8, since a console's code page lacks the letters of many names.
+    """Redirected output gets the bytes that a report's file would have."""
+    from rmab_experiments.reports.report import marked_utf8
 
-    Where that is not the console's encoding, a byte-order mark tells spreadsheets so.
-    """
-    encoding = codecs.lookup(getattr(sys.stdout, "encoding", None) or "utf-8").name
-    if text.isascii() or encoding == "utf-8" or sys.stdout.isatty():
-        click.echo(text, nl=False)
-    else:
-        click.echo(text.encode("utf-8-sig", errors="backslashreplace"), nl=False)
+    is_text = text.isascii() or sys.stdout.isatty() or not hasattr(sys.stdout, "buffer")
+    click.echo(text if is_text else marked_utf8(text), nl=False)
 
 
 def save(report: "Report", out: str | Path | None) -> None:

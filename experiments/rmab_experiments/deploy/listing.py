@@ -1,24 +1,22 @@
 """A plan's list, and what is said about it."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from rmab_env import Arm
 from rmab_env.beliefs.bayes import noisy_arms
-from rmab_env.files.logs.labels import doubtful
-from rmab_env.files.tables import cell_text
-from rmab_env.files.tables.table import listed
+from rmab_env.estimation.cautions import ORDERS
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.log import UNSEEN
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.tabular import Row
-from rmab_env.support.text import counted
+from rmab_env.support.text import counted, listed
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.situation import Situation
+from rmab_experiments.deploy.source import Source
 
 COLUMNS = ("rank", "arm", "score", "last_state", "last_time", "age", "note", "belief")
 LAPSED = "may have left"
@@ -56,12 +54,13 @@ def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]
     places = np.lexsort((-scores, actions == PASSIVE))
     last = roster.history.last(roster.history.shown != UNSEEN, len(roster.names))
     seen, lapsed = np.append(roster.log_rows, -1)[last], situation.lapsed()
-    times = {slot: log.clock.time_of(slot) for slot in np.unique(log.slot[seen]).tolist()}
-    carried = [dict(zip(log.arms, texts, strict=True)) for _, texts in log.carried]
+    dated = log.slot[seen] - situation.lag
+    times = {slot: log.clock.time_of(slot) for slot in np.unique(dated).tolist()}
+    carried = [dict(zip(roster.of_log.tolist(), texts, strict=True)) for _, texts in log.carried]
     keys, sizes = columns(situation), instance.kinds.states[instance.kind_of]
     rows: list[Row] = []
     for place, n in zip(places.tolist(), situation.order[places].tolist(), strict=True):
-        name, row, slot = roster.names[n], seen.item(n), log.slot.item(seen[n])
+        name, row, slot = roster.names[n], seen.item(n), dated.item(n)
         action = [instance.action_names(place)[actions[place]]] * roster.instance.has_costs
         sighting = log.states[log.state[row]], times[slot], situation.slot - slot
         marks = {"new": n >= len(situation.source.arms), "never seen": row < 0, LAPSED: lapsed[n]}
@@ -69,7 +68,7 @@ def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]
         cells += sighting if row >= 0 else [None] * 3
         cells.append(", ".join(mark for mark, holds in marks.items() if holds))
         cells.append(start.beliefs[place, : sizes[place]].tolist())
-        cells += [texts.get(cell_text(name), "") for texts in carried]
+        cells += [texts[n] for texts in carried]
         rows.append(dict(zip(keys, cells, strict=True)))
     return rows, int(np.count_nonzero(actions))
 
@@ -103,41 +102,35 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
             row["score"] == cut for row in ranking[chosen:] if chosen
         ),
     }
-    return notes + [f"{text}: {counted(count, 'arm')}." for text, count in counts.items() if count]
-
-
-def lapses(chosen: Sequence[Row]) -> list[str]:
-    """A line if the list holds arms that may have left."""
-    if not (rows := [row for row in chosen if LAPSED in row["note"]]):
-        return []
-    return [
-        f"The list has {counted(len(rows), 'arm')} unseen for unusually long, which {LAPSED}: "
-        f"{listed([row['arm'] for row in rows])}. --drop-after N (drop_after= in Python) leaves "
-        "out those not seen in the log's last N slots."
-    ]
+    notes += [f"{text}: {counted(count, 'arm')}." for text, count in counts.items() if count]
+    if lapsed := [row["arm"] for row in ranking[:chosen] if LAPSED in row["note"]]:
+        notes.append(
+            f"The list has {counted(len(lapsed), 'arm')} that {LAPSED}: {listed(lapsed)}. "
+            "--drop-after N (drop_after= in Python) leaves out those not seen in the log's last N "
+            "slots."
+        )
+    return notes
 
 
 def headlines(situation: Situation) -> Iterator[str]:
     """What was assumed of the arms, and could make the whole list wrong."""
     source, log = situation.source, situation.log
-    yield _assumption(source.arms, bool(source.groups), log.has_actions)
+    yield _assumption(source, log.has_actions)
+    if log.has_actions or source.has_effect:
+        yield ORDERS[log.state_seen]
     if log.clock.unit != "number" and not (source.reading or situation.reading.get("slot")):
         yield (
             f"The matrices are taken to be for the log's slot ({log.clock.slot}). If they are for "
             "another, give --slot (slot= in Python)."
         )
-    if source.groups and (odd := doubtful(log.states)):
-        yield (
-            f"The fit treats {listed(odd)} as distinct from the other states. If that was not "
-            "meant, fit again."
-        )
     if source.groups and source.costs is None and len(log.actions) > 2:
         yield "Every action is taken to cost 1. --cost (costs= in Python) sets others."
 
 
-def _assumption(arms: Sequence[Arm], is_fitted: bool, has_actions: bool) -> str:
+def _assumption(source: Source, has_actions: bool) -> str:
     """Whether acting is assumed to change anything, and how to say otherwise."""
-    if any((x.transition != arm.transition).any() for arm in arms for x in arm.actions[1:]):
+    arms, is_fitted = source.arms, bool(source.groups)
+    if source.has_effect:
         if not is_fitted:
             return "Acting is assumed to change an arm's next state, as its actions' matrices say."
         return (

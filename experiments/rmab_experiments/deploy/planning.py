@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from rmab_env import InputError, Instance
 from rmab_env.estimation.population import Population
-from rmab_env.files.logs.reading import reading_among
 from rmab_env.model.costs import Cost
 from rmab_env.support import checks
 from rmab_env.support.limits import MAX_EPISODES
@@ -113,23 +112,6 @@ def plan(
     episodes: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
-    arm: str | None = None,
-    time: str | None = None,
-    state: str | None = None,
-    action: str | None = None,
-    group: str | None = None,
-    layout: str | None = None,
-    columns: Iterable[Any] | None = None,
-    states: Iterable[Any] | None = None,
-    missing: Iterable[Any] | None = None,
-    actions: Iterable[Any] | None = None,
-    slot: Any = None,
-    round_gaps: bool | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    keep_far_dates: bool | None = None,
-    carry: Iterable[Any] | None = None,
     **reading: Any,
 ) -> Plan:
     """Work out each arm's belief from a log, and choose which arms to activate next.
@@ -151,13 +133,8 @@ def plan(
             default is smaller for larger problems.
         seed: The seed of that simulation, and of a policy's own random numbers.
         progress: Called with the work under way and the share of it that is done.
-        carry: Headings of columns of the log, such as "Phone", to add to the list as text.
-        arm, time, state, action, group, layout, columns: Where the log has what, as in `read_log`.
-            By default the log is read in every way as the fitted one was.
-        states, missing, actions, slot, round_gaps, date_order, keep_far_dates: How its values and
-            times are read, as in `read_log`.
-        encoding, sheet: How its file is read, as in `read_log`.
-        **reading: The remaining arguments of `read_log`.
+        **reading: Any arguments of `read_log`, such as `carry=["Phone"]` to add a column of the log
+            to the list. By default the log is read in every way as the fitted one was.
 
     Returns:
         A `Plan`, with the list of arms and its estimated gain over round robin.
@@ -170,7 +147,6 @@ def plan(
     >>> plan(fitted, log, budget=1, episodes=0).arms
     ['b']
     """
-    reading |= reading_among(locals())
     seed = checks.seed(seed)
     if episodes is not None:
         episodes = checks.whole_number("episodes", episodes, low=0, limit=MAX_EPISODES)
@@ -223,8 +199,6 @@ def plan(
                 settings.update(horizon=instance.horizon, episodes=episodes)
                 with stage("simulating", 2, 3):
                     found = _with_gain(found, situation, population, start, build)
-    for line in listing.lapses(found.rows()):
-        warnings.warn(line, stacklevel=2)
     return found
 
 
@@ -243,7 +217,6 @@ def _with_list(found: Plan, situation: Situation, start: present.Start) -> Plan:
         arms=[row["arm"] for row in ranking[:chosen]],
         ranking=ranking,
         notes=[*found.notes, *listing.remarks(start, ranking, chosen, found.settings["policy"])],
-        headlines=(*found.headlines, *listing.lapses(ranking[:chosen])),
     )
 
 

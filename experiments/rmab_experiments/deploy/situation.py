@@ -10,14 +10,13 @@ from rmab_env.beliefs.from_log import beliefs_at, fingerprints, known_by
 from rmab_env.estimation.population import Population
 from rmab_env.estimation.roster import roster_of
 from rmab_env.files.logs.name_lists import names_in
-from rmab_env.files.logs.reading import read_log
-from rmab_env.files.tables import cell_text
-from rmab_env.files.tables.table import listed
+from rmab_env.files.logs.reading import read_for
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import located
-from rmab_env.support.text import counted
+from rmab_env.support.spelling import cell_text
+from rmab_env.support.text import counted, listed
 from rmab_experiments.deploy.source import Source
 
 _LEAST_SILENCE, _USUAL_GAPS = 4, 0.95
@@ -28,6 +27,7 @@ class Situation:
     """The arguments after `source` are those of `plan`.
 
     Attributes:
+        lag: By how many slots the log's sightings were moved on from the rows that held them.
         roster: Without the rows that come too late for `slot`.
         order: Its available arms, longest without an activation first, as ties and turns go.
         beliefs: Theirs, in that order.
@@ -46,10 +46,14 @@ class Situation:
         self.source, self.budget = source, source.budget
         self.reading = {key: value for key, value in reading.items() if value is not None}
         stored = {} if isinstance(log, Log) else source.reading or source.implied_reading()
-        self.log = read_log(log, **stored | self.reading)
+        # The order within a row matters if there is an effect. The states' rewards are known.
+        has_effect = source.has_effect and "states" in stored
+        self.log = read_for(log, stored | self.reading, action_effect=has_effect)
+        self.lag = int(self.log.state_seen == "after")
+        lookalikes = (log.reading if isinstance(log, Log) else self.reading).get("lookalikes")
         signals = list(map(cell_text, (source.reading | self.reading).get("states", ())))
         suitable = source.budget if source.has_costs else 1
-        self.roster = roster_of(source.arms, source.groups, self.log, signals, suitable)
+        self.roster = roster_of(source.arms, source.groups, self.log, signals, suitable, lookalikes)
         self.notes = [*self.log.notes, *self.roster.notes]
         self._whole = self.roster.history
         self._row_counts = np.bincount(self._whole.arm, minlength=len(self.roster.names))
@@ -66,19 +70,22 @@ class Situation:
             self.budget = count
 
     def _stop_at(self, now: Any) -> None:
-        self.slot = int(self.log.slot.max()) + 1
+        self.slot = self.log.next_slot
         which = "the one after the log's last (--now sets another)"
         if now is not None:
             with located("now"):
                 self.slot, which = self.log.clock.slot_of(now), f"which holds {cell_text(now)}"
         self.time, roster = self.log.clock.time_of(self.slot), self.roster
         self.notes.append(f"The plan is for the slot of {self.time}, {which}.")
-        kept = known_by(roster.instance, roster.history, self.slot)
-        if late := int((~kept).sum()):
+        kept = known_by(roster.instance, roster.history, self.slot, bool(self.lag))
+        if self.lag and self.slot < self.log.next_slot:  # its rows are no longer the file's
+            self.notes.append("Left out the rows dated in that slot or later.")
+        elif late := int((~kept).sum()):
             self.notes.append(
                 f"Left out {late:,} of {counted(len(kept), 'row')}, dated in that slot or later."
             )
         history, rows = roster.history.take(kept), roster.log_rows[kept]
+        history.action[history.slot == self.slot] = PASSIVE  # it is yet to be chosen
         self.roster = roster._replace(history=history, log_rows=rows)
 
     def _available(self, unavailable: Any, drop_after: int | None) -> Ints:
@@ -111,8 +118,10 @@ class Situation:
         history, since = self.roster.history, np.full(len(self.roster.names), math.inf)
         if not len(history.slot):
             return np.zeros(len(since))
-        counted = (history.shown != UNSEEN) | (np.diff(history.arm, prepend=-1) != 0)
-        np.minimum.at(since, history.arm[counted], history.slot.max() - history.slot[counted])
+        is_seen = history.shown != UNSEEN
+        counted = is_seen | (np.diff(history.arm, prepend=-1) != 0)
+        dated = history.slot - self.lag * is_seen
+        np.minimum.at(since, history.arm[counted], dated.max() - dated[counted])
         return since
 
     def lapsed(self) -> NDArray[np.bool_]:

@@ -5,16 +5,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from rmab_env import Arm, InputError, Instance, load_instance
+from rmab_env.estimation.cautions import CALLS_ALONE
 from rmab_env.estimation.fitted import Fitted
 from rmab_env.estimation.stored import StoredFit, load_fit
-from rmab_env.files.logs.labels import is_unanswered
-from rmab_env.files.tables import cell_text
+from rmab_env.files.logs.questions import Question
 from rmab_env.model.arm import NOISY
 from rmab_env.model.arms import Arms
 from rmab_env.model.costs import Cost, checked_amounts
 from rmab_env.suite.catalog import ANY_BUDGET, is_shipped
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
+from rmab_env.support.spelling import cell_text
 
 _DEFAULTS: dict[str, Any] = {"discount": 0.95, "horizon": 50}
 
@@ -25,6 +26,7 @@ class Source:
     Attributes:
         groups, reading: As in `StoredFit`. They are empty unless the arms come from a fit.
         stored: A function that gives the `StoredFit`, whose population may have to be fitted first.
+        has_effect: Whether acting changes how some arm moves.
         has_costs: Whether the budget is an amount to spend. A count may exceed the number of arms.
         settings: The discount, the horizon and `at_most`: as `given`, or else the source's own.
     """
@@ -35,13 +37,19 @@ class Source:
         given = {key: value for key, value in given.items() if value is not None}
         own = _DEFAULTS | {"at_most": False}
         if isinstance(source, Fitted):
-            self.arms, self.groups, self.reading = source.arms, source.groups, source.log.reading
+            source.check_rewards()
+            self.arms, stored = source.arms, source.stored_without_error()
             self.stored = source.stored
         else:
             loaded, stored = _loaded(source, budget if costs is None else ANY_BUDGET, given)
-            self.arms, self.groups, self.reading = loaded.arms, stored.groups, stored.reading
-            self.stored = lambda: stored
+            self.arms, self.stored = loaded.arms, lambda: stored
             own = {key: getattr(loaded, key) for key in own}
+        self.groups, self.reading = stored.groups, stored.reading
+        self.has_effect = any(
+            (x.transition != arm.transition).any() for arm in self.arms for x in arm.actions[1:]
+        )
+        if stored.is_effect_open and not self.has_effect:
+            raise Question(CALLS_ALONE)
         self.costs = costs
         if costs is not None:
             with located("costs"):
@@ -67,13 +75,13 @@ class Source:
         self.groups = {name: _with_costs(arm, costs) for name, arm in self.groups.items()}
 
     def implied_reading(self) -> dict[str, Any]:
-        """The arms' actions if they have several, and their states if one is like "No answer"."""
+        """The arms' actions if they have several, and their states unless they show signals."""
         arms = self.arms
         actions = [*dict.fromkeys(name for arm in arms for name in arm.action_names[1:])]
         reading = {"actions": [arms[0].action_names[0], *actions]} if len(actions) > 1 else {}
-        names = dict.fromkeys(cell_text(name) for arm in arms for name in arm.state_labels or ())
-        if any(map(is_unanswered, names)) and not any(arm.sight == NOISY for arm in arms):
-            reading["states"] = list(names)
+        if not any(arm.sight == NOISY for arm in arms):
+            labels = dict.fromkeys(arm.state_labels or range(arm.states) for arm in arms)
+            reading["states"] = [*dict.fromkeys(cell_text(x) for own in labels for x in own)]
         return reading
 
 

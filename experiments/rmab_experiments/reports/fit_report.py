@@ -60,5 +60,5 @@ def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report
     elif len(log.arms) > len(log.groups):
         notes.append("--json and --report also give each arm's matrices and intervals.")
     fixed = {"slot": log.clock.slot, "action_effect": fitted.action_effect}
-    top = (" ".join([headline, *on_acting]),)
+    top = (" ".join([headline, *on_acting]), *fitted.premises())
     return Report("fit", settings | fixed, tables, notes, {}, lambda: {"reading": log.reading}, top)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
+import io
 import itertools
 import json
 import math
 import operator
 import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,6 +44,9 @@ _FURTHER_TABLES = {
 }
 _FURTHER_FIGURES = {"index": ("by-age", "boundaries", "by-state", "by-belief")}
 _ABOUT_PEOPLE = ("fit", "plan")
+_WITH_WORKBOOK = ("plan",)  # a spreadsheet would take the ids in its CSV for numbers
+# What XML cannot hold, and an underscore that would be taken to start a workbook's escape for that.
+_ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 # The version, as a CSV file's last heading or in a figure's metadata.
 _STAMP = re.compile(rb'\A[^\n]*\bversion\r?\n|"version": "')
 
@@ -106,13 +111,16 @@ class Report(Tabular):
     def save(self, folder: PathLike) -> list[Path]:
         """Write NAME.json, a CSV per table (NAME.csv is the first) and each figure, or nothing.
 
-        They replace the whole of an earlier report of this name, but never an input.
+        A plan also gets its list as a workbook. They replace the whole of an earlier report of
+        this name, but never an input.
         """
         folder = checked_path(folder)
         files: dict[str, str | bytes] = {f"{self.name}.json": to_json(self.data() | self.archive())}
         for position, table in enumerate(self.tables):
             stem = f"{self.name}-{table.name.replace('_', '-')}" if position else self.name
-            files[f"{stem}.csv"] = to_csv(table.rows, self.provenance)
+            files[f"{stem}.csv"] = marked_utf8(to_csv(table.rows, self.provenance))
+        if self.name in _WITH_WORKBOOK:
+            files[f"{self.name}.xlsx"] = to_xlsx(self.rows(), self.provenance)
         for stem, draw in self.figures.items():
             from rmab_experiments.reports.plots import rendered
 
@@ -135,6 +143,7 @@ def possible_files(name: str, folder: Path) -> list[Path]:
     figures = ["", *(f"-{figure}" for figure in _FURTHER_FIGURES.get(name, ()))]
     endings = [".json", *(f"{table}.csv" for table in tables)]
     endings += [f"{figure}.{suffix}" for figure in figures for suffix in ("png", "pdf")]
+    endings += [".xlsx"] * (name in _WITH_WORKBOOK)
     return [folder / f"{name}{ending}" for ending in endings]
 
 
@@ -192,12 +201,41 @@ def _json_member(value: Any) -> str:
 
 def to_csv(rows: list[Row], provenance: dict[str, Any]) -> str:
     """The rows, each followed by the provenance, with text that no spreadsheet runs."""
-    columns = list(dict.fromkeys(itertools.chain(*rows, provenance)))
-    filled = (_without_nan(provenance | row) for row in rows)
-    return csv_text([columns, *([_csv_cell(row.get(key)) for key in columns] for row in filled)])
+    return csv_text(_cells(rows, provenance))
 
 
-def _csv_cell(value: Any) -> Any:
+def marked_utf8(text: str) -> bytes:
+    """Without a byte-order mark, spreadsheets read what is not ASCII in their own code page."""
+    return codecs.BOM_UTF8 * (not text.isascii()) + text.encode(errors="backslashreplace")
+
+
+def to_xlsx(rows: list[Row], provenance: dict[str, Any]) -> bytes:
+    """The cells of `to_csv` as a workbook, in which text stays text: 007, and =A1 too."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def as_text(text: str) -> Any:
+        cell = WriteOnlyCell(sheet, _ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", text))
+        cell.data_type, cell.number_format = "s", "@"
+        return cell
+
+    for cells in _cells(rows, provenance):
+        sheet.append([as_text(x) if isinstance(x, str) else x for x in cells])
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def _cells(rows: list[Row], provenance: dict[str, Any]) -> Iterator[list[Any]]:
+    yield (columns := list(dict.fromkeys(itertools.chain(*rows, provenance))))
+    for row in rows:
+        filled = _without_nan(provenance | row)
+        yield [_cell(filled.get(key)) for key in columns]
+
+
+def _cell(value: Any) -> Any:
     if isinstance(value, dict):  # by resource
         return budget_text(value)
     return " ".join(map(str, value)) if isinstance(value, list) else value
