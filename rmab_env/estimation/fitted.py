@@ -165,7 +165,10 @@ class Fitted(Tabular):
 
     def stored(self) -> StoredFit:
         """For the library's own use: what a plan needs beside the arms."""
-        population = Population(self._problem, self._posterior.fits)
+        basis = "traits" if self._posterior.has_traits else "counts"
+        if self._partial is None and self.strength == math.inf:
+            basis = "group"
+        population = Population(self._problem, self._posterior.fits, basis)
         rows_per_arm = len(self.log.arm) / len(self.arms)
         return self.stored_without_error()._replace(
             population=population, rows_per_arm=rows_per_arm

@@ -42,10 +42,16 @@ class Fit(NamedTuple):
 
 
 class Population(NamedTuple):
-    """A log with the fits of how its arms differ. The main fit is first."""
+    """A log with the fits of how its arms differ. The main fit is first.
+
+    Attributes:
+        basis: What the fitted arms were estimated from: their "group" alone, their own "counts"
+            as well, or their "traits" too.
+    """
 
     problem: FitProblem
     fits: list[Fit]
+    basis: str = "traits"
 
     def of_arms(self, places: Ints) -> "Population":
         """These arms, in this order."""
@@ -156,7 +162,7 @@ class Posterior:
     """
 
     def __init__(self, population: Population, centres: Floats | None = None) -> None:
-        self.problem, self.fits = population
+        self.problem, self.fits, self._basis = population
         self.by_traits = ArmPosteriors(self.problem)
         self.has_traits = centres is None
         if centres is None:
@@ -193,9 +199,15 @@ class Posterior:
         return float(f"{1 / min(share, 0.9) - 1:.2g}") if share else math.inf
 
     def estimate(self, fit: int = 0) -> Floats:
-        """(arms, rows, K) the posterior means."""
-        centres = self.by_traits.average(self.fits[fit].traits) if fit else self.centres
-        return self._departed(centres, fit, None)
+        """(arms, rows, K) the posterior means, on the same basis as the fitted arms."""
+        traits = self.fits[fit].traits
+        if not fit:
+            centres = self.centres
+        elif self._basis == "traits":
+            centres = self.by_traits.average(traits)
+        else:
+            centres = traits.average()[self.problem.log.group_of]
+        return centres if self._basis == "group" else self._departed(centres, fit, None)
 
     def draw(self, fit: int, rng: np.random.Generator) -> Floats:
         """(arms, rows, K) models that the arms might really have."""

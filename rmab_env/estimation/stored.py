@@ -136,6 +136,7 @@ def _packed_population(population: Population, instance: Instance) -> dict[str, 
         "prior": problem.prior,
         "observation": None if problem.observation is None else problem.observation.tolist(),
         "doubt": problem.doubt,
+        "basis": population.basis,
         **dict(zip(_ARRAYS, map(_packed, [*arrays, strengths, problem.log.group_of]), strict=True)),
         **(timed if problem.timeline else {}),
     }
@@ -175,7 +176,7 @@ def _population(data: Any, instance: Instance, groups: tuple[str, ...]) -> Popul
     traits, pairs = map(Traits, means, loadings, bumps, terms), map(Strengths._make, strengths)
     doubt = str(data.get("doubt", ""))
     problem = FitProblem(log, states, effect, observation, prior, timeline, terms[0], doubt=doubt)
-    return Population(problem, list(map(Fit, traits, pairs)))
+    return Population(problem, list(map(Fit, traits, pairs)), data.get("basis", "traits"))
 
 
 def _checksum(instance: Instance) -> float:
