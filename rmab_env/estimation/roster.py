@@ -43,7 +43,12 @@ class Roster(NamedTuple):
 
 
 def roster_of(
-    model: Sequence[Arm], groups: Mapping[str, Arm], log: Log, signals: Sequence[str], budget: Cost, lookalikes: str | None
+    model: Sequence[Arm],
+    groups: Mapping[str, Arm],
+    log: Log,
+    signals: Sequence[str],
+    budget: Cost,
+    lookalikes: str | None,
 ) -> Roster:
     """A new arm gets its group's pooled arm.
 

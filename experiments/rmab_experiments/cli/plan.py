@@ -77,7 +77,14 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
 @shared.out_option(what="JSON, CSV and a workbook")
 @shared.json_option
 def plan(
-    arms: str, everyone: bool, as_csv: bool, file: str | None, force: bool, out: str | None, as_json: bool, **options: Any
+    arms: str,
+    everyone: bool,
+    as_csv: bool,
+    file: str | None,
+    force: bool,
+    out: str | None,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """List the arms to activate next, given a log.
 
