@@ -3,8 +3,8 @@
 The plan is played in worlds whose matrices are drawn from the fit's posterior, while it keeps the
 beliefs of its own estimates. The spread of its gain over worlds drawn under the refits gives the
 interval. A plan also favours whatever the fit overrates. That optimism is measured by making a plan
-from each refit, and seeing how much less it gains under the main fit than under its own. Such a plan
-uses the arms' traits only if the real one does, or it would be charged for errors that it avoids.
+from each refit, and seeing how much less it gains under the main fit than under its own. Such a
+plan uses traits only if the real one does, which would otherwise be charged for errors it avoids.
 """
 
 import functools

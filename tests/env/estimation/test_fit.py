@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from rmab_env import InputError, fit_arms
 from rmab_env.model.log import Log
+from rmab_experiments import plan
 
 P = np.array([[0.8, 0.15, 0.05], [0.2, 0.6, 0.2], [0.1, 0.2, 0.7]])
 A = np.array([[0.3, 0.3, 0.4], [0.1, 0.4, 0.5], [0.05, 0.05, 0.9]])
@@ -231,10 +232,21 @@ def test_an_arm_alone_is_fitted_through_long_gaps():
     assert np.diag(fit_arms(log, pooling="none").arms[0].transition).min() > 0.999
 
 
-def test_a_reward_that_is_guessed_from_the_alphabet_gives_a_warning(recwarn):
+def test_states_without_an_order_need_rewards_by_name_wherever_rewards_count(tmp_path):
     log = {"arm": ["a"] * 4, "time": [0, 1, 2, 3], "state": ["came", "skipped", "came", "came"]}
-    fit_arms(log, states=["skipped", "came"], pooling="all")
-    fit_arms(log | {"state": [0, 1, 0, 0]}, pooling="all")
-    assert not recwarn
-    with pytest.warns(UserWarning, match="came = 0, skipped = 1"):
-        fit_arms(log, pooling="all")
+    named = {"Skipped": 0, "came": 1}
+    for rewards in ({}, {"reward": [0, 1]}, {"reward": named, "passive_reward": [0, 1]}):
+        fitted = fit_arms(log, pooling="all", **rewards)
+        assert fitted.arms[0].transition.ravel() == pytest.approx([0.5, 0.5, 1, 0])
+        question = "reward came=NUMBER,skipped=NUMBER"
+        with pytest.raises(InputError, match=question):
+            fitted.instance(1, 0.9, 5)
+        with pytest.raises(InputError, match=question):
+            fitted.save(tmp_path / "arms.json", 1, 0.9, 5)
+        with pytest.raises(InputError, match=question):
+            plan(fitted, log, 1)
+        with pytest.raises(InputError, match=question):
+            fit_arms(log, action_effect=True, **rewards)
+    for certain in ({"reward": named, "passive_reward": [0, 0]}, {"states": ["skipped", "came"]}):
+        arm = fit_arms(log, pooling="all", **certain).instance(1, 0.9, 5).arms[0]
+        assert dict(zip(arm.state_names, arm.reward, strict=True)) == {"skipped": 0, "came": 1}

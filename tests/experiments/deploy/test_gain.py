@@ -12,7 +12,6 @@ from populations import Setting, real_gain, run_programme
 from rmab_env import InputError, fit_arms
 from rmab_experiments import plan
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*may have left")
 QUICK = {"horizon": 6, "episodes": 100}
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from rmab_env import Action, Arm, InputError, Instance, fit_arms, load_instance, read_log
+from rmab_env.estimation.population import Posterior
+from rmab_env.estimation.stored import load_fit
 from rmab_experiments import plan
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*may have left")
 
 # By action and state, the chance of being engaged next week. A text does nothing.
 ENGAGING = {"none": (0.1, 0.8), "call": (0.4, 0.9), "text": (0.1, 0.8), "visit": (0.8, 0.95)}
@@ -73,16 +73,16 @@ def test_actions_are_read_by_name(written, options, names, numbers):
     assert (log.actions, log.action.tolist()) == (names, numbers)
 
 
-def test_doubtful_actions_are_not_read_silently():
+def test_doubtful_actions_are_questions():
     columns = {"time": range(3), "state": [0, 1, 1]}
-    with pytest.warns(UserWarning, match="Took all of 'control', 'drug' to be active"):
+    with pytest.raises(InputError, match="--actions control,drug"):
         read_log(columns | {"action": ["control", "drug", "drug"]})
-    with pytest.warns(UserWarning, match="two different actions in one slot"):
+    with pytest.raises(InputError, match="--repeats"):
         read_log({"time": [0, 0, 1], "state": [0, 0, 1], "action": ["call", "text", "none"]})
     for slip in (["yes", "no", "yse"], ["1", "0", "maybe"]):
         with pytest.raises(InputError, match="row 2"):
             read_log(columns | {"action": slip})
-    with pytest.raises(InputError, match="no column of them"):
+    with pytest.raises(InputError, match="--action"):
         read_log(columns, actions=list(ENGAGING))
 
 
@@ -109,6 +109,20 @@ def test_the_gain_with_several_actions_is_near_that_of_the_true_matrices():
     known = plan(Instance([arm] * 80, 1, 0.95, 4), log, 20, **options).gain
     low, high = plan(fit_arms(log), log, 20, **options).gain.interval
     assert 0 < low < known.mean < high
+
+
+@pytest.mark.parametrize(("pooling", "basis"), [("all", "group"), ("partial", "counts")])
+def test_refits_use_no_traits_if_the_fit_uses_none(pooling, basis, folder):
+    fitted = fit_arms(outreach_log(80, 60), pooling=pooling)
+    fitted.save("arms.json", 1, 0.9, 4)
+    assert load_fit("arms.json", load_instance("arms.json")).population.basis == basis
+    population = fitted.stored().population
+    plain, by_traits = (
+        Posterior(each).estimate(1)[:, :-1].std(axis=0).sum()
+        for each in (population, population._replace(basis="traits"))
+    )
+    assert plain < by_traits
+    assert basis != "group" or plain == pytest.approx(0)
 
 
 def test_one_action_with_a_cost_gives_the_same_list(small):

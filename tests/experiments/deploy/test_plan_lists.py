@@ -11,11 +11,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from rmab_env import Arm, Instance, fit_arms
+from rmab_env import Arm, InputError, Instance, fit_arms
 from rmab_experiments import plan
 from rmab_experiments.cli import run
 
-pytestmark = [pytest.mark.filterwarnings("default::UserWarning"), pytest.mark.usefixtures("folder")]
+pytestmark = pytest.mark.usefixtures("folder")
 
 NAMES = ["Ann", "José", "Łucja", "प्रिया"]
 PLAN = "plan arms.json --log log.csv --budget 4 --episodes 0"
@@ -43,6 +43,10 @@ def test_the_top_says_whether_acting_changes_anything(rmab):
     assert rmab(PLAN).out.startswith("Acting is assumed to change")
     only_calls = calls().query("Phoned == 'yes'").drop(columns="Phoned")
     assert "--action-effect" in fitted_by(rmab, only_calls).out
+    for source in ("arms.json", fit_arms(only_calls, pooling="all")):
+        with pytest.raises(InputError, match=r"--action-effect.*--no-action-effect"):
+            plan(source, only_calls, 1, episodes=0)
+    assert "To plan, fit again" not in fitted_by(rmab, only_calls, "--no-action-effect").out
     found = plan("arms.json", only_calls, 1, episodes=0)
     line = found.headlines[0]
     assert "assumed not to change" in line
@@ -57,8 +61,8 @@ def test_the_top_says_whether_acting_changes_anything(rmab):
 def test_those_who_left_are_flagged_and_can_be_dropped(rmab):
     frame = calls().query("id != 'Ann' or week < 8")
     fitted_by(rmab, frame)
-    with pytest.warns(UserWarning, match="may have left: 'Ann'.*--drop-after"):
-        found = plan("arms.json", frame, 4, episodes=0, now=60)
+    found = plan("arms.json", frame, 4, episodes=0, now=60)
+    assert "may have left: 'Ann'. --drop-after" in found.notes[-1]
     assert [row["arm"] for row in found.ranking if row["note"] == "may have left"] == ["Ann"]
     assert "Ann" in rmab(PLAN, "--drop-after", 13, "--csv").out
     listed = rmab(PLAN, "--drop-after", 12, "--json").json()["plan"]
@@ -95,13 +99,52 @@ def test_unavailable_names_count_in_hidden_rows_and_on_other_sheets(rmab):
     assert set(found.arms) == set(NAMES[2:])
 
 
-def test_csv_keeps_names_on_a_legacy_console(rmab, monkeypatch):
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_csv_beyond_ascii_is_marked_as_utf8(rmab, monkeypatch, encoding):
     fitted_by(rmab, calls())
-    console = io.TextIOWrapper(io.BytesIO(), "cp1252", "backslashreplace")
+    console = io.TextIOWrapper(io.BytesIO(), encoding, "backslashreplace")
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", console)
-        assert run([*PLAN.split(), "--csv"]) == 0
+        assert run([*PLAN.split(), "--csv", "--out", "out"]) == 0
+    for data in (console.buffer.getvalue(), Path("out/plan.csv").read_bytes()):
+        assert data.startswith(b"\xef\xbb\xbfrank,")
     assert set(pd.read_csv(io.BytesIO(console.buffer.getvalue()))["arm"]) == set(NAMES)
+
+
+def test_a_workbook_keeps_text_as_text(rmab):
+    ids = dict(zip(NAMES, ["07700900123", "=1+1", "#N/A x", "Łucja"], strict=True))
+    fitted_by(rmab, calls().replace(ids).assign(Phone="#REF!"))
+    rmab(PLAN, "--xlsx", "list.xlsx", "--out", "out", "--carry", "Phone")
+    for path in map(Path, ("list.xlsx", "out/plan.xlsx")):
+        columns = {
+            head.value: cells for head, *cells in openpyxl.load_workbook(path).active.columns
+        }
+        assert {cell.value for cell in columns["arm"]} == set(ids.values())
+        texts = columns["arm"] + columns["Phone"]
+        assert {(cell.data_type, cell.number_format) for cell in texts} == {("s", "@")}
+        assert [cell.value for cell in columns["rank"]] == [1, 2, 3, 4]
+        assert sys.platform == "win32" or path.stat().st_mode & 0o077 == 0
+    assert "--force" in rmab(PLAN, "--xlsx", "list.xlsx", status=2).err
+    assert ".xlsx" in rmab(PLAN, "--xlsx", "list.csv", status=2).err
+    before = Path("out/plan.xlsx").read_bytes()
+    for output in ("--xlsx out/plan.xlsx --force", "--out out"):
+        assert "input" in rmab(f"{PLAN} --unavailable-file out/plan.xlsx {output}", status=2).err
+    assert Path("out/plan.xlsx").read_bytes() == before
+
+
+def test_ids_match_in_spite_of_zeros_and_case_only_where_that_is_certain():
+    def named(*ids):
+        return calls().replace(dict(zip(NAMES, ids, strict=True))).assign(Name=calls().id)
+
+    fitted = fit_arms(named("013", "ann", "7", "x"), pooling="none")
+    same = plan(fitted, named("013", "ann", "7", "x"), 4, episodes=0, carry=["Name"])
+    found = plan(fitted, named("13", "ANN", "007", "x"), 4, episodes=0, carry=["Name"])
+    assert found.ranking == [x | {"arm": "007"} if x["arm"] == "7" else x for x in same.ranking]
+    fitted = fit_arms(named("013", "0013", "a", "b"), pooling="none", lookalikes="apart")
+    for later in (named("13", "c", "a", "b"), named("013", "0013", "a", "A")):
+        with pytest.raises(InputError, match="--lookalikes apart"):
+            plan(fitted, later, 4, episodes=0)
+    assert "13" in plan(fitted, named("13", "c", "a", "b"), 4, episodes=0, lookalikes="apart").arms
 
 
 def test_a_fit_keeps_the_order_of_its_columns_for_later_logs(rmab):
@@ -109,32 +152,24 @@ def test_a_fit_keeps_the_order_of_its_columns_for_later_logs(rmab):
     fitted_by(rmab, wide, "--columns week51,week52,week1,week2")
     (row,) = plan("arms.json", wide, 1, episodes=0).rows()
     assert (row["last_state"], row["age"]) == ("0", 1)
-    (row,) = plan("arms.json", wide.assign(week3=1), 1, episodes=0).rows()
-    assert (row["last_state"], row["last_time"]) == ("1", 55)
-    with pytest.warns(UserWarning, match="no place for 'week9'"):
+    with pytest.raises(InputError, match="week9"):
         plan("arms.json", wide.assign(week9=1), 1, episodes=0)
-
-
-def test_rewards_for_every_written_state_keep_them_all(rmab):
-    frame = calls()
-    frame.loc[::7, "Engaged"] = "No answer"
-    for reward, states in (("0,1", ["No", "Yes"]), ("0,0,1", ["No", "No answer", "Yes"])):
-        report = fitted_by(rmab, frame, f"--reward {reward} --json").json()
-        assert report["summary"][0]["states"] == states
 
 
 def test_a_stored_slot_and_states_stand():
     states = ["No", "No answer", "Y", "Yes"]
     dates = pd.Timestamp("2025-01-06") + pd.to_timedelta([0, 8, 14, 23, 28], "D")
     log = {"id": ["a"] * 5, "date": dates, "state": [*states, "No answer"]}
-    fit_arms(log, pooling="all", states=states, slot="day").save("arms.json", 1, 0.9, 5)
-    assert json.loads(Path("arms.json").read_text())["fit"]["reading"].keys() == {"states", "slot"}
+    fitted = fit_arms(log, pooling="all", action_effect=False, states=states, slot="day")
+    fitted.save("arms.json", 1, 0.9, 5)
+    assert json.loads(Path("arms.json").read_text())["fit"]["reading"]["states"] == states
     found = plan("arms.json", log, 1, episodes=0)
     assert (found.now, found.ranking[0]["last_state"]) == ("2025-02-04", "No answer")
-    assert "treats 'Y', 'No answer' as" in found.headlines[1]
     by_hand = Instance(
         [Arm(np.full((4, 4), 0.25), range(4), name="a", state_names=states)], 1, 0.9, 5
     )
-    found = plan(by_hand, log, 1, episodes=0)
+    found = plan(
+        by_hand, log | {"date": pd.date_range("2025-01-06", periods=5, freq="7D")}, 1, episodes=0
+    )
     assert found.ranking[0]["last_state"] == "No answer"
     assert "slot (week)" in found.headlines[1]

@@ -21,6 +21,7 @@ ROWS = [
     ("c", 0, "high", 1), ("c", 5, "low", 0),
     ("d", 5, None, 0),
 ]  # fmt: skip
+REWARD = {"dormant": 0, "engaged": 1}
 
 
 def log_of(rows=ROWS):
@@ -146,20 +147,24 @@ def test_budgets_that_cannot_or_need_not_be_spent():
 
 
 @pytest.mark.parametrize(
-    "text",
-    ["a\r\nc\r\n", "a, c", "\ufeffid\na\n\nc", 'n;patient_id;why\n1;a;away\n2;c;"b"', '"a"\n"c"\n'],
+    ("text", "left"),
+    [
+        *((text, "bd") for text in ["a\r\nc\r\n", "a, c", "\ufeffid\na\n\nc", '"a"\n"c"\n']),
+        ('n;patient_id;why\n1;a;away\n2;c;"b"', "d"),  # a known name counts in any column
+    ],
 )
-def test_files_of_unavailable_arms(text, folder):
+def test_files_of_unavailable_arms(text, left, folder):
     Path("away.txt").write_text(text, encoding="utf-8")
     found = plan(instance_of(), log_of(), 4, unavailable=Path("away.txt"), episodes=0)
-    assert sorted(found.arms) == ["b", "d"]
+    assert sorted(found.arms) == list(left)
     assert "matched no arm" not in repr(found)
 
 
 @pytest.mark.parametrize(
     ("rows", "more", "message"),
     [
-        ([*ROWS, ("b", 3, "gone", 1)], {}, "at 3 the log shows 'b' as 'gone'.*'low', 'high'"),
+        ([*ROWS, ("b", 3, "gone", 1)], {}, "'gone'.*'low', 'high'.*--missing gone"),
+        ([("b", 3, "gone", 1)], {"states": ["gone"]}, "at 3 the log shows 'b' as 'gone'"),
         ([("x", 0, "low", 1)], {}, "none is among the arms"),
         (ROWS, {"now": "2025-01-01"}, "times are numbers"),
         (ROWS, {"episodes": 1}, "no interval"),
@@ -192,7 +197,7 @@ def test_the_example_log_is_labelled_and_fits_the_chances_that_made_it():
     frame = pd.read_csv(io.StringIO(example_log()))
     assert example_log() == example_log()
     assert frame["id"].str.startswith("synthetic-").all()
-    fitted = fit_arms(frame, pooling="all")
+    fitted = fit_arms(frame, REWARD, pooling="all")
     for name, ends in zip(fitted.groups, fitted.group_intervals[..., 1, :], strict=True):
         assert np.abs(ends.mean(axis=-1) - ENGAGING[name]).max() < 0.15
 
@@ -200,7 +205,7 @@ def test_the_example_log_is_labelled_and_fits_the_chances_that_made_it():
 def test_from_a_log_to_a_list_by_commands(rmab):
     rmab("export example-log calls.csv")
     assert "--force" in rmab("export example-log calls.csv", status=2).err
-    rmab("fit calls.csv --out arms.json")
+    rmab("fit calls.csv --reward dormant=0,engaged=1 --out arms.json")
     with Path("calls.csv").open("a") as file:
         file.write("=new,2025-10-06,dormant,0,north\n")
     command = "plan arms.json --log calls.csv --budget 5 --horizon 4 --episodes 50"
@@ -211,7 +216,7 @@ def test_from_a_log_to_a_list_by_commands(rmab):
     assert gain["includes_fit_error"]
     assert 0 < gain["mean_per_slot"] < gain["mean"] < gain["high"]
     (new,) = (row for row in data["plan"] if row["note"] == "new")
-    pooled = fit_arms(pd.read_csv(io.StringIO(example_log()))).groups["north"]
+    pooled = fit_arms(pd.read_csv(io.StringIO(example_log())), REWARD).groups["north"]
     assert new["belief"] == pytest.approx(pooled.transition[0])
     printed = rmab(command, "--csv", "--all", "--now", "2025-10-15", "--episodes", 0)
     rows = list(csv.DictReader(io.StringIO(printed.out)))
