@@ -21,7 +21,7 @@ from rmab_env.estimation.timeline import TERMS, Timeline
 from rmab_env.estimation.traits import BUMPS, MOST_TRAITS, Traits
 from rmab_env.files import json_format
 from rmab_env.files.atomic import write_atomically
-from rmab_env.files.decoding import read_text
+from rmab_env.files.decoding import decoded, read_bytes
 from rmab_env.files.logs.actions import MAX_LOGGED_ACTIONS
 from rmab_env.files.paths import PathLike, checked_path
 from rmab_env.model.arm import Arm
@@ -99,7 +99,7 @@ def load_fit(source: PathLike, instance: Instance) -> StoredFit | None:
     if path.suffix.lower() != ".json" or not path.is_file():
         return None
     with located(os.fsdecode(source)):
-        if (found := json_format.parse_fit(read_text(path, None))) is None:
+        if (found := json_format.parse_fit(decoded(read_bytes(path))[0])) is None:
             return None
         arms, reading, packed = found
         groups = {arm.name or str(n): arm for n, arm in enumerate(arms)}
