@@ -26,7 +26,7 @@ def with_notes(notes, separator=",", column=3):
     rows = [[f"p{n}", str(n), "low"] for n in range(40)]
     for n, row in enumerate(rows):
         row.insert(column, notes.get(n, ""))
-    header = ROWS[0][:column] + ["note"] + ROWS[0][column:]
+    header = [*ROWS[0][:column], "note", *ROWS[0][column:]]
     return "".join(separator.join(row) + "\n" for row in [header, *rows])
 
 

@@ -43,7 +43,8 @@ def test_reads_the_named_sheet_or_all_that_are_filled():
     book.create_sheet("Calls")["C3"] = "a"
     book.create_sheet("Notes").append(["none"])
     book["Notes"].sheet_state = "hidden"
-    assert is_workbook(data := saved(book))
+    data = saved(book)
+    assert is_workbook(data)
     sheets = {name: cells.to_dict() for name, cells in sheet_cells(data).items()}
     assert sheets == {"Calls": {0: {3: "a"}}, "Notes": {0: {1: "none"}}}
     assert list(sheet_cells(data, " notes")) == ["Notes"]
@@ -118,6 +119,7 @@ def test_the_unpacked_size_is_limited(monkeypatch):
 
 
 def test_a_cut_workbook_is_called_damaged():
-    assert is_workbook(cut := saved(book_of(["a"]))[:-900])
+    cut = saved(book_of(["a"]))[:-900]
+    assert is_workbook(cut)
     with pytest.raises(InputError, match="damaged"):
         sheet_cells(cut)
