@@ -19,7 +19,7 @@ from rmab_env.estimation.forecasts import Forecasts
 from rmab_env.estimation.pooling import POOLINGS
 from rmab_env.estimation.population import Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
-from rmab_env.files.logs.questions import Question, flag
+from rmab_env.files.logs.questions import flag
 from rmab_env.files.logs.reading import read_for
 from rmab_env.files.logs.states import places, reward_question
 from rmab_env.model.action import TWO_ACTIONS, Action, fields_of
@@ -107,7 +107,7 @@ def fit_arms(
         fields, notes = _rewards(names, reward, passive_reward, effect)
         question = "" if has_signals else _reward_question(log, reward, passive_reward)
         if question and effect:
-            raise Question(question)
+            raise InputError(question)
         if question:
             notes.append(f"Before the arms can be saved or planned with: {question}.")
         fields |= {"observation": signals, "observed": observed}

@@ -20,13 +20,12 @@ from rmab_env.estimation.pooling import CERTAIN
 from rmab_env.estimation.population import Population, Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.stored import StoredFit, save_fit
-from rmab_env.files.logs.questions import Question
 from rmab_env.files.paths import PathLike
 from rmab_env.model.arm import Arm
 from rmab_env.model.instance import Instance
 from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats
-from rmab_env.support.errors import TooLargeError
+from rmab_env.support.errors import InputError, TooLargeError
 from rmab_env.support.tabular import Row, Section, Tabular
 from rmab_env.support.text import counted
 
@@ -154,7 +153,7 @@ class Fitted(Tabular):
     def check_rewards(self) -> None:
         """For the library's own use: refuse rewards that were matched to states by the alphabet."""
         if self._reward_question:
-            raise Question(f"fit again: {self._reward_question}")
+            raise InputError(f"fit again: {self._reward_question}")
 
     def save(self, path: PathLike, budget: Any, discount: float, horizon: int) -> None:
         """Write a .json instance file that also keeps all that `plan` needs of the fit.

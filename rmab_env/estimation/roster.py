@@ -9,7 +9,6 @@ import numpy as np
 from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.beliefs.from_log import LoggedRows, signal_actions
 from rmab_env.files.logs.names import likeness
-from rmab_env.files.logs.questions import Question
 from rmab_env.files.logs.states import places
 from rmab_env.model.arm import NOISY, Arm
 from rmab_env.model.costs import Cost
@@ -115,7 +114,7 @@ def _respelt(numbers: Mapping[str, int], ids: Sequence[str], may_merge: bool) ->
     for name in unmatched:
         if alike := known.get(likeness(name)):
             if spelling_matters or len(alike) > 1 or len(logged[likeness(name)]) > 1:
-                raise Question(
+                raise InputError(
                     f"the log's id {shown(name)} differs from {listed(alike)} only in case or "
                     "leading zeros, which also tell some arms apart. Write the ids as the arms "
                     "have them, or give --lookalikes apart if it is a new arm "

@@ -8,7 +8,6 @@ from rmab_env import Arm, InputError, Instance, load_instance
 from rmab_env.estimation.cautions import CALLS_ALONE
 from rmab_env.estimation.fitted import Fitted
 from rmab_env.estimation.stored import StoredFit, load_fit
-from rmab_env.files.logs.questions import Question
 from rmab_env.model.arm import NOISY
 from rmab_env.model.arms import Arms
 from rmab_env.model.costs import Cost, checked_amounts
@@ -49,7 +48,7 @@ class Source:
             (x.transition != arm.transition).any() for arm in self.arms for x in arm.actions[1:]
         )
         if stored.is_effect_open and not self.has_effect:
-            raise Question(CALLS_ALONE)
+            raise InputError(CALLS_ALONE)
         self.costs = costs
         if costs is not None:
             with located("costs"):
