@@ -146,7 +146,7 @@ def first_of_year(
     rises, falls = np.all([moves >= 0, moves <= 0], axis=2)
     rows_are_sorted = rises[0] or falls[0]
     rows_wrap = not rows_are_sorted and (rises | falls).any() and highest - lowest > cycle / 2
-    holes, over_new_year = np.diff(distinct), cycle - highest + lowest
+    holes, over_new_year = np.diff(distinct), max(cycle - highest + lowest, 1)
     has_hole, is_wide = holes.max() > over_new_year, entries.attrs["layout"] == "row-per-arm"
     if times.label in _IN_A_YEAR:
         fills_year = over_new_year <= max(holes.max(), cycle / 10)

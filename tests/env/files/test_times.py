@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rmab_env import InputError, TooLargeError
-from rmab_env.files.logs.questions import Reading
-from rmab_env.files.logs.slots import in_slots
+from rmab_env import InputError, TooLargeError, read_log
 from rmab_env.model.times import are_times
-from rmab_env.support.spelling import cell_text
 
 MONDAY = pd.Timestamp("2024-01-08")
 WEEK = np.tile(np.arange(20), 10)
@@ -18,18 +15,17 @@ ARM = np.arange(10).repeat(20)
 
 
 def placed(times, arm=0, year=None, heading="time", layout="long", stated=False, **given):
-    """Each row's slot, and the clock."""
-    texts = list(map(cell_text, times.split(",") if isinstance(times, str) else times))
-    entries = pd.DataFrame({"arm": arm, "time": texts}).astype("category")
-    if stated:
-        entries["time"] = pd.Categorical(texts, list(dict.fromkeys(texts)), ordered=True)
-    if year is not None:
-        entries["year"] = pd.Categorical(list(map(str, year)))
-    entries.attrs.update(layout=layout, heading=heading)
-    result = in_slots(entries, reading := Reading(given))
-    reading.stop_if_asked()
-    order, in_order, clock = result
-    return in_order[order.argsort()].tolist(), clock
+    """Each row's slot, and the clock. A row is known by its state, which is its own."""
+    times = times.split(",") if isinstance(times, str) else list(times)
+    states = list(map(str, range(len(times))))
+    if layout == "long":
+        column = pd.Categorical(times, times, ordered=True) if stated else times
+        frame = pd.DataFrame({"arm": arm, heading: column, "state": states})
+        frame = frame if year is None else frame.assign(year=year)
+        log = read_log(frame, time=heading, states=states, **given)
+    else:
+        log = read_log(pd.DataFrame([["a", *states]], columns=["id", *times]), states=states)
+    return log.slot[log.state.argsort()].tolist(), log.clock
 
 
 def slots(times, **options):
