@@ -82,8 +82,8 @@ def _readings(
     readings = read_times(texts, given.get("date_order"))
     was_listed = "times" in given or "columns" in given
     is_stated = column.ordered and (was_listed or not _sorted_as_text(texts, readings))
-    heading = entries.attrs.get("heading") or given.get("time") or ""
-    readings = [new_year.labelled(x, str(heading)) if x.kind == "number" else x for x in readings]
+    heading = entries.attrs["heading"]
+    readings = [new_year.labelled(x, heading) if x.kind == "number" else x for x in readings]
     if is_stated:
         readings = [each for each in readings if _rises(each)]
         if not readings:
