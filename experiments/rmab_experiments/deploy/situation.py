@@ -121,7 +121,8 @@ class Situation:
         is_seen = history.shown != UNSEEN
         counted = is_seen | (np.diff(history.arm, prepend=-1) != 0)
         dated = history.slot - self.lag * is_seen
-        np.minimum.at(since, history.arm[counted], dated.max() - dated[counted])
+        end = min(dated.max(), self.log.next_slot - 1)
+        np.minimum.at(since, history.arm[counted], end - dated[counted])
         return since
 
     def lapsed(self) -> NDArray[np.bool_]:

@@ -35,7 +35,7 @@ def test_a_real_gain_is_found_and_not_overstated():
         state=programme.log.state.map({0: "dormant", 1: "engaged"}),
         time=pd.Timestamp("2025-01-06") + pd.to_timedelta(7 * programme.log.time, "D"),
     )
-    fitted = fit_arms(log)
+    fitted = fit_arms(log, {"dormant": 0, "engaged": 1})
     week = plan(fitted, log, 60, horizon=10)
     beliefs = [row["belief"] for row in sorted(week.ranking, key=lambda row: int(row["arm"]))]
     real = real_gain(programme, list(fitted.arms), beliefs, week.settings)

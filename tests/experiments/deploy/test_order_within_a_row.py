@@ -64,4 +64,6 @@ def test_beliefs_start_from_the_state_that_followed_the_action(now, rests):
 def test_now_and_drop_after_go_by_the_dates_of_the_rows():
     assert planned(ROWS, now=4).ranking == planned([x for x in ROWS if x[1] < 4]).ranking
     for slots, kept in ((1, "a"), (2, "ac"), (3, "abc")):
-        assert {row["arm"] for row in planned(ROWS, drop_after=slots).ranking} == set(kept)
+        for now in (None, 7):
+            ranking = planned(ROWS, drop_after=slots, now=now).ranking
+            assert {row["arm"] for row in ranking} == set(kept)

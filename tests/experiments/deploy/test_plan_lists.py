@@ -152,8 +152,9 @@ def test_a_fit_keeps_the_order_of_its_columns_for_later_logs(rmab):
     fitted_by(rmab, wide, "--columns week51,week52,week1,week2")
     (row,) = plan("arms.json", wide, 1, episodes=0).rows()
     assert (row["last_state"], row["age"]) == ("0", 1)
-    with pytest.raises(InputError, match="week9"):
-        plan("arms.json", wide.assign(week9=1), 1, episodes=0)
+    for week in (3, 9):
+        (row,) = plan("arms.json", wide.assign(**{f"week{week}": 1}), 1, episodes=0).rows()
+        assert (row["last_state"], row["last_time"]) == ("1", week)
 
 
 def test_a_stored_slot_and_states_stand():

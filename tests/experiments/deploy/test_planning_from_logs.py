@@ -177,7 +177,7 @@ def test_refusals(rows, more, message):
 
 
 def test_an_arm_without_a_row_is_left_out():
-    found = plan(instance_of(), log_of(ROWS[2:]), 4, episodes=0)
+    found = plan(instance_of(), log_of(ROWS[2:]), 4, episodes=0, slot=1)
     assert sorted(found.arms) == ["b", "c", "d"]
     assert "Left out 1 arm with no row in the log." in found.notes
 
