@@ -125,9 +125,10 @@ def _header(sample: Rows) -> tuple[int, int, Rows, list[str]]:
     levels = [top, below.pop(0)] if _is_second_level(top, below) else [top]
     # pandas puts each level's name before it, and the names of the index in a row of their own.
     index = below[0][: below[0].index("")] if below and "" in below[0] else []
-    if len(levels) > 1 and index and not any(below[0][len(index) :]):
+    is_alone = index and not any(below[0][len(index) :])
+    if is_alone and (len(levels) > 1 or (above and is_usual(index[-1]) and is_usual(top[0]))):
         names = [level[len(index) - 1] for level in levels]
-        return above, 3, [index + level[len(index) :] for level in levels], names
+        return above, len(levels) + 1, [index + level[len(index) :] for level in levels], names
     if len(levels) > 1 and top[0] not in ("", levels[1][0]) and levels[1][0]:
         return above, 2, [["", *level[1:]] for level in levels], [top[0], levels[1][0]]
     if len(levels) > 1:

@@ -56,7 +56,8 @@ def _layout(roles: Roles) -> str:
     if "layout" in given or given.keys() & {"state", "action"}:
         return given.get("layout", LONG)
     if "arm" in roles.found:
-        is_wide = "columns" in given or (timed and not roles.repeats(roles.found["arm"]))
+        are_times_named = timed or roles.table.attrs.get("is_ordered") or "times" in given
+        is_wide = "columns" in given or (are_times_named and not roles.repeats(roles.found["arm"]))
         return ROW_PER_ARM if is_wide else LONG
     if "columns" not in given and (roles.proposed("state") or roles.proposed("action")):
         return LONG

@@ -242,7 +242,7 @@ def _in_slots(entries: Frame, reading: Reading) -> Any:
             )
             return None
         numbers = np.array([places[label.casefold()] for label in time.categories])
-        entries["time"] = coded(numbers[time.codes], stated, True).remove_unused_categories()
+        entries["time"] = coded(numbers[time.codes], stated, True)
     return in_slots(entries, reading)
 
 

@@ -77,11 +77,17 @@ def common_step(gaps: Floats) -> float:
     return plain(np.gcd.reduce(millionths.round().astype(np.int64)) / 1e6)
 
 
-def plain_slot(times: Times, gaps: Floats) -> str | int | None:
+def plain_slot(times: Times, gaps: Floats) -> str | float | None:
     """The slot, if the times leave no doubt of it."""
+    shortest = common_step(gaps)
+    steps = np.isclose(gaps[1] - gaps[0], shortest, rtol=1e-3).sum()
+    is_even = 2 * steps >= max(gaps.shape[1], _LEAST_GAPS)
     if times.kind == "number":
-        are_counts = (np.floor(times.values) == times.values).all() and times.values.min() < 1e9
-        return 1 if are_counts and common_step(gaps) <= 1 else None
+        if (np.floor(times.values) != times.values).any():
+            return shortest if is_even else None
+        return 1 if times.values.min() < 1e9 and shortest <= 1 else None
+    if is_even and shortest < DAY:
+        return Clock("second", length=shortest).slot
     days = np.floor(gaps / DAY).astype(np.int64)
     lengths, counts = np.unique(days[1] - days[0], return_counts=True)
     if not len(lengths) or (commonest := lengths[counts.argmax()]) == 1:

@@ -41,7 +41,7 @@ def in_slots(entries: "pd.DataFrame", reading: Reading) -> tuple[Ints, Ints, Clo
         _ask_date_order(readings, entries, arm, reading)
     if len(readings) != 1:
         return None
-    times, slot = readings[0], reading.given.get("slot")
+    times, slot = readings[0], reading.given.get("slot", 1 if "labels" in names else None)
     if times.kind == "date" and times.label and not named_length(slot)[0]:
         slot = f"{slot or 1} {times.label}"  # the numbers of weeks or months became dates
     far = _far_dates(times)

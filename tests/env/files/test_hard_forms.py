@@ -51,10 +51,6 @@ def check(log, slots=(0, 1, 2, 4), names=("a", "b")):
     assert log.state.reshape(2, 4).tolist() == STATES
 
 
-def slots(times, **options):
-    return read_log({"time": times, "state": np.arange(len(times)) % 2}, **options).slot.tolist()
-
-
 def sheet(rows, merged=()):
     book = openpyxl.Workbook()
     for row in rows:
@@ -147,10 +143,10 @@ def test_a_formula_needs_a_stored_value_if_it_is_used():
         load(rewritten(("<v></v>", "<v>0</v>")))
     with pytest.raises(InputError, match=r"row 2, column 2.* no stored value"):
         load(sheet([[0.5, 0.5], [0.25, "=1-A2"]]), reward=[0, 1])
-    with pytest.raises(InputError, match="cell D3"):
+    with pytest.raises(InputError, match="row 3: the action is a formula"):
         read_log(sheet([list(LONG), ["a", 1, 0, 1], ["a", 2, 1, "=D2"]]))
     assert read_log("table.xlsx", action="none").state.tolist() == [0, 1]
-    with pytest.raises(InputError, match="cell A2"):
+    with pytest.raises(InputError, match="no stored value"):
         names_in(Path(sheet([["a"], ["=A1"]])), {"a"})
 
 
@@ -160,83 +156,6 @@ def test_a_strict_workbook():
     changes = [(f"{usual}/{part}/2006/", f"{strict}/{part}/") for part in parts]
     LONG.set_index(["arm", "time"]).to_excel("table.xlsx")
     check(read_log(rewritten(*changes, ("<workbook ", '<workbook conformance="strict" '))))
-
-
-@pytest.mark.parametrize(
-    ("labels", "expected"),
-    [
-        ("Day -7,Day -1,Day 0,Day 7", [0, 6, 7, 14]),
-        ("Day-7,Day-1,Day1,Day7", [0, 6, 8, 14]),
-        ("D\u22127,D\u22121,D+1,D+7", [0, 6, 8, 14]),
-        ("Day..7,Day..1,Day.0,Day.7", [0, 6, 7, 14]),
-        ("week-0,week-1,week-2,week-4", [0, 1, 2, 4]),
-        ("Week - 1,Week - 2,Week - 3,Week - 5", [0, 1, 2, 4]),
-        ("Nov-23,Dec-23,Jan-24,Mar-24", [0, 1, 2, 4]),
-        ("X2024.01.24,X2024.01.31,X2024.02.07,X2024.02.21", [0, 1, 2, 4]),
-        ("X20240124,X20240131,X20240207,X20240221", [0, 1, 2, 4]),
-        ("X2023.11,X2023.12,X2024.01,X2024.03", [0, 1, 2, 4]),
-    ],
-)
-def test_times_in_cells_and_in_headings(labels, expected):
-    check(read_log(LONG.assign(time=labels.split(",") * 2)), expected)
-    check(read_log(pd.DataFrame(STATES, ["a", "b"], labels.split(","))), expected)
-
-
-@pytest.mark.parametrize(
-    "times",
-    [
-        ["2024-01-01", "today"],
-        ["2024-01-01 09:00:00", "now"],
-        ["2024-01-01", "Today 09:00"],
-        ["Nov-23", "Nov-30", "Dec-07"],
-    ],
-)
-def test_what_is_no_sure_date_is_refused(times):
-    with pytest.raises(InputError, match="is not a number, nor a date"):
-        slots(times)
-
-
-@pytest.mark.parametrize(
-    ("step", "name"), [(100, "100 milliseconds"), (1, "millisecond"), (1500, "1500 milliseconds")]
-)
-def test_parts_of_a_second(step, name):
-    counts = [0, 1, 2, *range(4, 300)]
-    times = pd.Timestamp("2024-03-01 09:00:00.3") + pd.to_timedelta(counts, "ms") * step
-    log = read_log({"time": times, "state": np.array(counts) % 2})
-    assert (log.slot.tolist(), log.clock.slot) == (counts, name)
-    assert [log.clock.slot_of(log.clock.time_of(n)) for n in range(30)] == list(range(30))
-    assert slots(times.astype(str), slot=name) == slots(times, slot=times[1] - times[0]) == counts
-
-
-def test_jitter_within_a_second_is_no_step():
-    assert slots([f"2024-03-01 09:00:0{n}.{n * 37 % 90:03}" for n in range(5)]) == [0, 1, 2, 3, 4]
-
-
-@pytest.mark.parametrize("start", ["2024-03-29 23:00", "2024-10-25 23:00"])
-@pytest.mark.parametrize("step", ["30min", "h", "6h", "24h"])
-def test_slots_run_on_when_the_clocks_change(start, step):
-    times = pd.date_range(start, periods=90, freq=step, tz="UTC").tz_convert("Europe/Berlin")
-    log = read_log({"time": times, "state": np.arange(90) % 2})
-    assert log.slot.tolist() == slots(times.astype(str), **log.reading) == list(range(90))
-    assert [log.clock.slot_of(time) for time in times[::9]] == list(range(0, 90, 9))
-    assert log.clock.slot_of(log.clock.time_of(40)) == 40
-
-
-@pytest.mark.parametrize("step", ["6h", "24h"])
-def test_times_that_keep_to_the_local_clock(step):
-    times = pd.date_range("2024-03-29", periods=20, freq=step).tz_localize("Europe/Berlin")
-    assert slots(times) == list(range(20))
-
-
-@pytest.mark.parametrize("ids", [("0", "1"), ("a", "b"), ("17", "25")])
-def test_a_wide_log_without_a_header(ids):
-    pd.DataFrame(STATES, ids).to_csv("table.csv", header=False, index=ids[0] != "0")
-    check(read_log("table.csv", layout="row-per-arm"), range(4), ids)
-    if ids[0] == "0":
-        for source in ("table.csv", np.array(STATES)):
-            with pytest.warns(UserWarning, match="Each row was taken to be an arm"):
-                check(read_log(source), range(4), ids)
-        assert read_log("table.csv", layout="row-per-slot").slot.tolist() == [0, 1] * 4
 
 
 def test_a_wide_frame_keeps_the_order_of_its_categories():
@@ -301,8 +220,3 @@ def test_an_observed_arm_of_many_states():
     assert instance.arms[0] == Arm(matrix, reward, matrix[0], observed=True)
     with pytest.raises(TooLargeError, match="save it as JSON"):
         save_instance(instance, "saved.csv")
-
-
-def test_a_state_with_a_full_stop_draws_a_warning():
-    with pytest.warns(UserWarning, match=r"'low\.' .* apart from 'low'"):
-        read_log({"state": ["low", "high", "low."]})

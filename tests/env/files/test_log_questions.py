@@ -237,6 +237,7 @@ def test_visits_in_a_stated_order():
     ]
     for log in logs:
         assert (log.slot.tolist(), log.state.tolist()) == ([0, 1, 2] * 2, list(long.state))
+    assert read_log(long[::2][:2], times=visits).slot.tolist() == [0, 2]
     with pytest.raises(InputError, match="no place for 'Week 2'"):
         read_log(long, times=visits[:2])
 

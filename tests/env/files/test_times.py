@@ -276,8 +276,8 @@ def test_a_stated_order():
 def test_parts_of_a_second(step, name):
     counts = [0, 1, 2, *range(4, 300)]
     times = pd.Timestamp("2024-03-01 09:00:00.3") + pd.to_timedelta(counts, "ms") * step
-    asks(name, times)
-    found, clock = placed(times, slot=name)
+    found, clock = placed(times)
+    assert clock.slot == name
     assert found == slots(times, slot=times[1] - times[0]) == counts
     assert [clock.slot_of(clock.time_of(n)) for n in range(30)] == list(range(30))
 
