@@ -105,7 +105,8 @@ def _respelt(numbers: Mapping[str, int], ids: Sequence[str], may_merge: bool) ->
     """By id, the arms that the log writes in another case, or with other leading zeros."""
     if not (unmatched := [name for name in ids if name not in numbers]):
         return {}
-    known, logged = defaultdict(list), defaultdict(list)
+    known: dict[str, list[str]] = defaultdict(list)
+    logged: dict[str, list[str]] = defaultdict(list)
     for spellings, names in ((known, numbers), (logged, ids)):
         for name in names:
             spellings[likeness(name)].append(name)
