@@ -25,7 +25,7 @@ _MOVES = {
         ("model", "model", "arm_stack>from_arrays packed>kinds signals>kinds stacking>from_arrays"),
         ("estimation", "model", "clock log times"),
         ("estimation", "files.logs", "labels layouts name_lists reading"),
-        ("files", "files", "other_forms>binary_formats workbook>tables.workbook"),
+        ("files", "files", "workbook>tables.workbook"),
         ("files", "files.arms", "array_format>arrays csv_header>header csv_names>names"),
         ("files", "files.arms", "matrix_format>matrix numpy_files table_layouts>layouts"),
     ),

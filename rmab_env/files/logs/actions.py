@@ -66,7 +66,7 @@ def _found(spelling: dict[str, str], is_mostly_blank: bool, reading: Reading) ->
         codes = [str(n) for n in range(1, len(others) + 1) if str(n) in others]  # so never 99
         return ["0", *codes] if len(codes) > 1 else list(TWO_ACTIONS)
     # Beside a plain yes, another word is more likely a slip than a second action.
-    is_yes = any(folded in YES and not is_number(folded) for folded in others)
+    is_yes = others.keys() & set(YES) and not all(map(is_number, others))
     if is_yes or (others.keys() <= _YES and spelling.keys() <= {"", *_NO, *_YES}) or not others:
         return list(TWO_ACTIONS)
     if resting or is_mostly_blank or ("" in spelling and len(active) == 1):

@@ -53,7 +53,7 @@ def renamed(texts: Texts, change: Callable[[str], str]) -> Texts:
 
 
 def where(texts: Texts, test: Callable[[str], object]) -> Flags:
-    return np.fromiter(map(test, texts.categories), bool)[texts.codes]
+    return np.fromiter(map(test, texts.categories.tolist()), bool)[texts.codes]
 
 
 def by_frequency(texts: Texts) -> dict[str, int]:
@@ -63,12 +63,19 @@ def by_frequency(texts: Texts) -> dict[str, int]:
     return {text: count for text, count in ranked if count}
 
 
-def naturally(text: str) -> tuple[list[Any], str]:
+def naturally(text: str) -> tuple[Any, ...]:
     """A key that sorts p2 before p10."""
     parts: list[Any] = _DIGITS.split(text.casefold())
     parts[1::2] = map(int, parts[1::2])
-    return parts, text
+    return *parts, -1, text  # text and numbers alternate, so keys of any lengths compare
 
 
 def in_order(texts: Texts) -> Texts:
-    return texts.reorder_categories(sorted(texts.categories, key=naturally))
+    keys = list(map(naturally, texts.categories.tolist()))
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    return texts.from_codes(np.argsort(order)[texts.codes], texts.categories[order])
+
+
+def without_unused(texts: Texts) -> Texts:
+    is_whole = np.bincount(texts.codes, minlength=len(texts.categories)).all()
+    return texts if is_whole else texts.remove_unused_categories()

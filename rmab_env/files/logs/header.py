@@ -48,6 +48,10 @@ def _chosen_sheets(source: Any, reading: Reading) -> dict[str, Frame]:
     is_several = wanted is not None and (wanted == "all" or "," in wanted)
     path, encoding = checked_path(source), reading.given.get("encoding")
     sheets = file_cells(path, encoding, None if is_several else wanted)
+    tables = {name: cells for name, cells in sheets.items() if cells.shape[1] > 1}
+    if wanted in (None, "all") and 0 < len(tables) < len(sheets):
+        reading.note(f"Skipped the lone column on {listed([*sheets.keys() - tables.keys()])}.")
+        sheets = tables
     if wanted is None and len(sheets) > 1:
         largest = max(sheets, key=lambda name: sheets[name].size)
         reading.ask(
@@ -90,7 +94,7 @@ def _below_header(cells: Frame, reading: Reading) -> Frame:
     above, depth, levels, names = _header(sample)
     body, header = cells.iloc[above + depth :], cells.iloc[above]
     starts = body[0].unique()
-    marks = [text for text in starts if text == header[0] or text.startswith("# ")]
+    marks = [header[0], *(text for text in starts if text[:2] == "# ")]
     marked = body[body[0].isin(marks)]
     repeats = (marked == header).all(axis=1)
     is_alike = (marked[0] == header[0]) & (~repeats | (len(header) == 1))
@@ -141,8 +145,8 @@ def _header(sample: Rows) -> tuple[int, int, Rows, list[str]]:
 
 def _usual_headings(rows: Rows) -> int:
     """How many the first row has. A word that recurs below it, such as "called", is a value."""
-    first, below = rows[0][:_SAMPLE_ROWS], [row for row in rows if row != rows[0]]
-    return sum(is_usual(x) and all(x != row[n] for row in below) for n, x in enumerate(first))
+    below = {text for row in rows if row != rows[0] for text in row}
+    return sum(map(is_usual, set(rows[0][:_SAMPLE_ROWS]) - below))
 
 
 def _is_second_level(top: list[str], below: Rows) -> bool:

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Texts, by_frequency, coded, in_order, renamed, where
+from rmab_env.files.logs.columns import Texts, by_frequency, coded, in_order, renamed, where, without_unused
 from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints
@@ -34,15 +34,16 @@ def _in_full(name: str) -> str:
 
 def arm_names(cells: Texts, rows: Ints, reading: Reading) -> Texts:
     checks.whole_number("the number of arms", len(cells.categories), limit=MAX_ARMS)
-    cells = renamed(cells, _in_full)
-    if rounded := list(filter(_WITH_EXPONENT.fullmatch, cells.categories)):
+    if any(map(_WITH_EXPONENT.fullmatch, cells.categories.tolist())):
+        cells = renamed(cells, _in_full)
+    if rounded := list(filter(_WITH_EXPONENT.fullmatch, cells.categories.tolist())):
         reading.ask(
             f"{listed_rows(rows[cells.isin(rounded)])}: ids such as {listed(rounded[:1])} were "
             "rounded by a spreadsheet, so different people may share one. Export the log again "
             "with that column as text"
         )
     spellings = defaultdict(list)
-    for name in cells.categories:
+    for name in cells.categories.tolist():
         spellings[likeness(name)].append(name)
     alike = [names for names in spellings.values() if len(names) > 1]
     if alike and "lookalikes" not in reading.given:
@@ -87,4 +88,4 @@ def groups_of(cells: Texts | None, arms: Texts, heading: str, reading: Reading) 
             )
     if lacking := int(groups.isin([""]).sum()):
         reading.note(f"Put {counted(lacking, 'arm')} with no group in the group {NO_GROUP}.")
-    return in_order(renamed(groups, lambda text: text or NO_GROUP).remove_unused_categories())
+    return in_order(without_unused(renamed(groups, lambda text: text or NO_GROUP)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Frame, where
+from rmab_env.files.logs.columns import Frame, where, without_unused
 from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.states import SPREADSHEET_ERROR, shows_no_state
 from rmab_env.model.kinds import PASSIVE
@@ -24,28 +24,27 @@ def _lacks_a_time(text: str) -> bool:
 
 def placed(entries: Frame, reading: Reading) -> Frame:
     """The entries that have an arm and a time."""
-    how, tests = reading.given.get("incomplete_rows"), {"arm": _lacks_an_arm, "time": _lacks_a_time}
-    tests |= {"year": _lacks_a_time}
-    keys = [key for key in tests if key in entries]
-    says_something = np.zeros(len(entries), bool)
+    tests = {"arm": _lacks_an_arm, "time": _lacks_a_time, "year": _lacks_a_time}
+    keys, lacking = [key for key in tests if key in entries], {}
+    says_something, is_unplaced = np.zeros((2, len(entries)), bool)
     for role in {"state", "action"} & set(entries):
         says_something |= ~where(entries[role].array, shows_no_state)
-    lacking = {}
     for key in keys:
-        if how == "fill":
+        if reading.given.get("incomplete_rows") == "fill":
             entries[key] = entries[key].where(entries[key] != "").ffill().fillna(entries[key])
         lacking[key] = where(entries[key].array, tests[key])
-    is_unplaced = np.any([*lacking.values(), np.zeros(len(entries), bool)], axis=0)
+        is_unplaced |= lacking[key]
     if (lost := is_unplaced & says_something).any():
         _ask_or_note(entries, {key: mask & lost for key, mask in lacking.items()}, reading)
     if entries.attrs["layout"] == "row-per-arm":  # a remark below the table is no arm
         is_unplaced |= ~np.isin(entries.position, entries.position[says_something])
-    if len(empty := np.setdiff1d(entries.index[is_unplaced], entries.index[says_something])):
-        reading.note(f"Left out {counted(len(empty), 'row')} with no state: {listed_rows(empty)}.")
     if is_unplaced.all():
         raise InputError("no row has an arm, a time and a state")
-    entries = entries[~is_unplaced] if is_unplaced.any() else entries
-    return entries.assign(**{key: entries[key].cat.remove_unused_categories() for key in keys})
+    if is_unplaced.any():
+        if len(empty := entries.index[is_unplaced].difference(entries.index[says_something])):
+            reading.note(f"Left out what shows no state: {listed_rows(empty)}.")
+        entries = entries[~is_unplaced]
+    return entries.assign(**{key: without_unused(entries[key].array) for key in keys})
 
 
 def _ask_or_note(entries: Frame, lost: dict[str, Flags], reading: Reading) -> None:

@@ -192,8 +192,10 @@ def _spaced(times: Times, arm: Ints, far: Any, slot: Any) -> tuple[Times, Ints, 
     and for slots of up to an hour.
     """
 
+    import pandas as pd
+
     def order_and_gaps(values: Floats) -> tuple[Ints, Floats]:
-        order = np.argsort(arm + 1j * values, kind="stable")  # as lexsort, in less time
+        order = np.argsort(arm * len(values) + pd.factorize(values, sort=True)[0], kind="stable")
         usual = order[~far[order]]  # a mistyped year falls on another weekday
         ends = values[usual]
         is_gap = (np.diff(arm[usual]) == 0) & (ends[:-1] < ends[1:])

@@ -31,7 +31,12 @@ def folding(texts: Collection[str]) -> Callable[[str], str]:
     """What makes spellings of one thing equal: its value if it is a number, or else its letters."""
     numeric = [text for text in texts if is_number(text)]
     values = dict(zip(numeric, map(cell_text, (numbers_in(numeric) + 0.0).tolist()), strict=True))
-    return lambda text: values.get(text) or unicodedata.normalize("NFKC", text).casefold()
+    return lambda text: values.get(text) or _letters(text)
+
+
+def _letters(text: str) -> str:
+    """Without case, or a full stop at the end."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".") or text
 
 
 def _meanings(texts: Collection[str]) -> dict[str, str]:

@@ -146,6 +146,7 @@ def test_a_sheet_for_each_quarter():
             rows.rename(columns=str.title if quarter == 2 else str).to_excel(
                 book, sheet_name=f"Q{quarter}", index=False
             )
+        pd.Series(["Kept by the clinic"]).to_excel(book, sheet_name="Notes", index=False)
     check_answered("log.xlsx", "--sheet all")
     check("log.xlsx", sheet="Q2, Q1")
     assert read_log("log.xlsx", sheet="q2").slot.max() == 6
@@ -167,6 +168,14 @@ def test_errors_and_escapes_in_a_spreadsheet_are_no_states():
     blank = changed(tidy(), "state", {0: None, 1: None})
     typed = changed(tidy(), "state", {0: "#SPILL!", 1: "#CALC!", 2: f"{tidy().state[2]}_x000D_"})
     check(typed, blank)
+    check(changed(tidy(), "state", {2: f"{tidy().state[2]}."}))
+
+
+def test_states_that_are_usual_headings_do_not_move_the_header():
+    frame = tidy().drop(columns="action").replace({"state": {"No": "absent", "Yes": "engaged"}})
+    frame = frame.sample(frac=0.5, random_state=0).query("id < 'p2'")
+    frame.pivot(index="id", columns="date", values="state").to_csv("wide.csv")
+    assert (read_log("wide.csv").state >= 0).sum() == len(frame)
 
 
 @pytest.mark.parametrize("stray", [99, -9, "refused"])
