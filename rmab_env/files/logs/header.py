@@ -44,15 +44,15 @@ def table_of(source: Any, reading: Reading) -> Frame:
 
 
 def _chosen_sheets(source: Any, reading: Reading) -> dict[str, Frame]:
-    wanted = reading.given.get("sheet")
-    is_several = wanted is not None and (wanted == "all" or "," in wanted)
+    wanted = reading.given.get("sheet", "")
+    is_several = wanted == "all" or "," in wanted
     path, encoding = checked_path(source), reading.given.get("encoding")
-    sheets = file_cells(path, encoding, None if is_several else wanted)
+    sheets = file_cells(path, encoding, None if is_several else wanted or None)
     tables = {name: cells for name, cells in sheets.items() if cells.shape[1] > 1}
-    if wanted in (None, "all") and 0 < len(tables) < len(sheets):
+    if wanted in ("", "all") and 0 < len(tables) < len(sheets):
         reading.note(f"Skipped the lone column on {listed([*sheets.keys() - tables.keys()])}.")
         sheets = tables
-    if wanted is None and len(sheets) > 1:
+    if not wanted and len(sheets) > 1:
         largest = max(sheets, key=lambda name: sheets[name].size)
         reading.ask(
             f"the workbook has the sheets {listed([*sheets], 12)}. Give {flag('sheet', largest)} "

@@ -243,18 +243,19 @@ def _ask_about_columns(roles: Roles, chosen: list[int], states: Texts, ignored: 
     is_own = occurs.sum(axis=1) == 1
     own, common = occurs[is_own].sum(axis=0), occurs[~is_own].sum(axis=0)
     is_odd = (own > 1) & (own >= common) | (own > 0) & (common == 0) & (len(chosen) > 2)
-    odd = [] if all(are_times([roles.headings[n] for n in chosen])) else np.compress(is_odd, chosen)
+    is_odd &= not all(are_times([roles.headings[n] for n in chosen]))
+    odd = np.compress(is_odd, chosen).tolist()
     missed = [
         n
         for n in _readable(roles, ignored)
         if all(x.casefold() in known or shows_no_state(x) for x in roles.texts(n).categories)
     ]
-    if len(odd) or missed:
+    if odd or missed:
         likely = [roles.headings[n] for n in sorted({*chosen, *missed} - {*odd} or chosen)]
-        cause = "other values than the rest" if len(odd) else "states too, or something like them"
+        cause = "other values than the rest" if odd else "states too, or something like them"
         roles.reading.ask(
-            f"{roles.listed(list(odd) or missed)} holds {cause}. List the columns of states in "
+            f"{roles.listed(odd or missed)} holds {cause}. List the columns of states in "
             f"order, as in {flag('columns', likely[:200])}, or for a long log name its --state"
         )
-        if len(odd):
+        if odd:
             roles.reading.stop_if_asked()  # its values would raise false questions about states

@@ -5,7 +5,15 @@ from collections import defaultdict
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Texts, by_frequency, coded, in_order, renamed, where, without_unused
+from rmab_env.files.logs.columns import (
+    Texts,
+    by_frequency,
+    coded,
+    in_order,
+    renamed,
+    where,
+    without_unused,
+)
 from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints

@@ -196,7 +196,8 @@ def _log(roles: Roles, reading: Reading) -> Log:
         reading.note("There is no column of actions, so each sighting counts as an activation.")
     may_have_actions = "action" in roles.settled and given.get("action") != "none"
     _ask_for_an_order(states, is_ordered, has_actions or may_have_actions, reading)
-    if not (timed := {"arm", "time"} <= set(entries) and _in_slots(entries, reading)):
+    timed: Any = _in_slots(entries, reading) if {"arm", "time"} <= set(entries) else None
+    if timed is None:
         reading.stop_if_asked()
     order, slot, clock = timed
     entries, arms = entries.iloc[order].assign(slot=slot), entries.arm.array[order]

@@ -11,6 +11,8 @@ from rmab_env.support.arrays import Flags, Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.text import counted, listed, listed_rows
 
+Rows = tuple[Ints, Ints, Ints, Ints]  # each row's arm, slot, state and action
+
 _TOTALS = ("total", "totals", "grand total", "average")
 
 
@@ -66,8 +68,8 @@ def _ask_or_note(entries: Frame, lost: dict[str, Flags], reading: Reading) -> No
     )
 
 
-def one_to_a_slot(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Ints, Ints]:
-    """The arm, slot, state and action of each row of the log, from entries sorted by arm and time.
+def one_to_a_slot(entries: Frame, reading: Reading) -> Rows:
+    """The log's rows, from entries sorted by arm and time.
 
     The entries have numbers in "slot", "shown" and "taken". A slot is active if any of them was.
     """
@@ -98,10 +100,10 @@ def one_to_a_slot(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Ints, I
             f"Merged {counted(len(repeats), 'repeat')} of an arm in a slot, which was active if "
             f"any of them was: {listed_rows(repeats)}."
         )
-    return arm[is_first], slot[is_first], *merged
+    return arm[is_first], slot[is_first], merged[0], merged[1]
 
 
-def states_a_slot_later(arm: Ints, slot: Ints, state: Ints, action: Ints) -> tuple[Ints, ...]:
+def states_a_slot_later(arm: Ints, slot: Ints, state: Ints, action: Ints) -> Rows:
     """What followed a row's action is the state in which the next slot begins."""
     keys = np.concatenate([arm, arm]) * (slot.max() + 2) + np.concatenate([slot, slot + 1])
     distinct, row_of = np.unique(keys, return_inverse=True)
