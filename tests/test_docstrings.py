@@ -14,7 +14,7 @@ from matplotlib import pyplot as plt
 
 from rmab_env import InputError, fit_arms, load_instance, read_log
 from rmab_env.suite.catalog import Overrides
-from rmab_experiments import plan
+from rmab_experiments.cli.fit import READING
 
 PACKAGES = [
     importlib.import_module(name)
@@ -103,8 +103,7 @@ def keywords(function):
 
 def test_the_keywords_that_are_passed_on_are_all_spelt_out():
     assert keywords(load_instance) == set(Overrides.__annotations__)
-    for function in (fit_arms, plan):
-        assert keywords(read_log) - keywords(function) == {"column_order", "state_count"}
+    assert keywords(read_log) - set(READING) == {"carry"}  # which only a plan takes
 
 
 def test_a_misspelt_keyword_is_refused_with_a_suggestion():

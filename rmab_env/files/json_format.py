@@ -58,17 +58,6 @@ def dumps(instance: Instance, fit: dict[str, Any] | None = None) -> str:
     return f'{settings},\n  "arms": [\n{arms}\n  ]\n}}\n'
 
 
-def parse(text: str, replaced: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The arguments of `Instance` that the text gives, with the `replaced` fields in each arm."""
-    data = loads(text)
-    if not isinstance(data, dict):
-        raise InputError(
-            f'expected an object with "arms" and its settings, not {shown(data)}. Save a table or '
-            "a matrix as CSV"
-        )
-    return from_dict(data, replaced or {})
-
-
 def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str, Any]:
     """`parse` for data. From Python, it may hold `Arm`s and any container of numbers."""
     # The format is checked first: a newer file may well have keys that are unknown here.

@@ -1,5 +1,7 @@
 """RL agents as policies. Only loading a saved one needs Stable-Baselines3."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import warnings

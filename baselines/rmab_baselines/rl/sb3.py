@@ -1,5 +1,7 @@
 """The batched simulator as a Stable-Baselines3 `VecEnv`. Importing this needs the rl extra."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import gymnasium

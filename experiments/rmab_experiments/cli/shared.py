@@ -137,7 +137,7 @@ other_instance_options = _together(
         callback=_cost,
     ),
     _switch("--observed", "Treat all arms of a file as fully observed."),
-    option("--sheet", "Sheet to read from a workbook.  [default: the first]"),
+    option("--sheet", "Sheet to read, if a workbook has several."),
     option("--axes", "Order of the axes in an array file, such as arm,action,from,to."),
 )
 instance_options = _together(size_options(), other_instance_options)

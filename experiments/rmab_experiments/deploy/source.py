@@ -53,6 +53,7 @@ class Source:
         if costs is not None:
             with located("costs"):
                 self._set_costs(costs)
+        budget = checks.scalar(budget)
         is_count = not (isinstance(budget, Mapping) or (isinstance(budget, float) and budget % 1))
         self.has_costs = not (is_count and Arms.of(self.arms).has_unit_costs)
         check = checked_amounts if self.has_costs else checks.whole_number

@@ -59,10 +59,10 @@ def test_states_in_a_file_that_counts_from_one(rmab, folder):
 
 
 @pytest.mark.parametrize("row", ["# south,0.8,0.2,0.2,0.8,0,1", "#s,.8,.2,.2,.8,-1,.5"])
-def test_a_row_that_looks_commented_out_is_mentioned(folder, row):
+def test_a_row_that_looks_commented_out_is_a_question(folder, row):
     (folder / "arms.csv").write_text(FROM_ONE + row)
-    with pytest.warns(UserWarning, match=r"arms.csv: line 3 \('#.*read as an arm"):
-        assert len(load_instance("arms.csv", budget=1, discount=1, horizon=1).arms) == 2
+    with pytest.raises(InputError, match=r"row 3 \('#.*may be a comment or an arm"):
+        load_instance("arms.csv", budget=1, discount=1, horizon=1)
 
 
 @pytest.mark.parametrize(

@@ -115,17 +115,21 @@ def test_cells_share_a_process_but_no_state_and_their_files_are_flushed(sweep, f
     )
     means, _, _ = sweep(seeds=3)
     processes = (folder / "log").read_text().split()
-    assert (len(processes), len(set(processes))) == (3 * SIX.horizon, 1)
+    assert len(processes) >= 3 * SIX.horizon  # some slots are played twice, to check the policy
+    assert len(set(processes)) == 1
     assert sweep(seeds=[2, 1, 0], workers=2)[0] == means[::-1]
 
 
-def test_a_scripts_class_keeps_no_state_between_cells(sweep):
+def test_a_scripts_class_keeps_no_state_between_cells(sweep, folder):
     class Counting:
         def __call__(self, view):
             type(self).calls = getattr(self, "calls", 0) + 1
-            return view.age if self.calls <= SIX.horizon else -view.age
+            with (folder / "calls").open("a") as file:
+                print(self.calls, file=file)
+            return view.age
 
     assert sweep(Counting(), seeds=[1, 0])[0][1] == MEANS["+"]
+    assert (folder / "calls").read_text().split().count("1") == 2
 
 
 def test_a_users_code_is_never_loaded_in_this_process_and_cannot_end_it(sweep, folder):

@@ -90,7 +90,7 @@ def test_an_unguarded_script_works_where_python_prints_at_start_up(folder):
     environment = os.environ | {"PYTHONPATH": path}
     output = subprocess.check_output([sys.executable, "script.py"], env=environment, text=True)
     mean = compare("six-arm", {"own": lambda view: view.age}, 20)["own"].mean
-    assert [line for line in output.splitlines() if line != "hello"] == [f"mean {mean}"]
+    assert output.replace("hello", "").strip() == f"mean {mean}"
 
 
 def test_cells_of_other_settings_are_never_mixed_in(rmab, folder):
