@@ -1,8 +1,6 @@
 """Partially observable restless bandits: the model, its files and its environments."""
 
-import sys
 from importlib.metadata import version
-from types import ModuleType
 
 import gymnasium
 
@@ -20,7 +18,6 @@ from rmab_env.model.view import View
 from rmab_env.suite.catalog import instance_names, load_instance, save_instance
 from rmab_env.suite.generators import random_instance
 from rmab_env.support.errors import InputError, TooLargeError
-from rmab_env.support.moved import MovedModules, moved_module
 
 __all__ = [
     "Action",
@@ -43,7 +40,6 @@ __all__ = [
 ]
 __version__ = version("rmab-env")
 
-sys.meta_path.append(MovedModules)
 gymnasium.register(
     "RestlessBandit-v0",
     entry_point="rmab_env.envs.env:RestlessBanditEnv",
@@ -51,7 +47,3 @@ gymnasium.register(
 )
 # The sync and async vectorisers take their spec from here.
 gymnasium.registry["RestlessBandit-v0"] = PortableSpec.of(gymnasium.spec("RestlessBandit-v0"))
-
-
-def __getattr__(name: str) -> ModuleType:
-    return moved_module(__name__, name)

@@ -7,8 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from rmab_env.support.moved import MovedModules
-
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     "rmab_env/support",
@@ -48,14 +46,12 @@ def own_imports(file):
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way_by_todays_names(layer):
+def test_imports_run_one_way(layer):
     files = list((ROOT / layer).rglob("*.py"))
     assert files
     for file in files:
         for name in own_imports(file):
             assert level_of(name) <= LAYERS.index(layer), (file, name)
-            for module in (name, name.rpartition(".")[0]):
-                assert not MovedModules.find_spec(module), (file, name)
 
 
 def test_every_folder_of_the_core_has_a_place():

@@ -1,7 +1,5 @@
 """What policies are measured against: simple rules, the exact optimum and an upper bound."""
 
-from types import ModuleType
-
 from rmab_baselines.bound.lagrangian import Lagrangian, upper_bound
 from rmab_baselines.bound.lp_update import LPUpdate
 from rmab_baselines.learners.average_arm import AverageArm
@@ -11,7 +9,6 @@ from rmab_baselines.learners.model_based import Optimistic, PlugIn, Thompson
 from rmab_baselines.learners.q_whittle import QWhittle
 from rmab_baselines.optimum.optimal import Optimal, optimal_value
 from rmab_baselines.simple import Myopic, Random, RoundRobin
-from rmab_env.support.moved import moved_module
 
 __all__ = [
     "AverageArm",
@@ -32,7 +29,3 @@ __all__ = [
     "optimal_value",
     "upper_bound",
 ]
-
-
-def __getattr__(name: str) -> ModuleType:
-    return moved_module(__name__, name)

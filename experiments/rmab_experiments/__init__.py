@@ -1,8 +1,6 @@
 """Compare policies by simulation or exactly, and reproduce the paper's experiments."""
 
 import importlib
-import sys
-from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -60,26 +58,9 @@ def __getattr__(name: str) -> Any:
     if name in ("cli", "deploy", "evaluate", "reports", "reproductions", "runs"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
-        from rmab_env.support.moved import moved_module
-
-        return moved_module(__name__, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-class _MovedModulesOnDemand:
-    """Asked only for names that no file has, so that the table's package is loaded only then."""
-
-    @staticmethod
-    def find_spec(name: str, *_: object) -> ModuleSpec | None:
-        if not name.startswith(f"{__name__}."):
-            return None
-        from rmab_env.support.moved import MovedModules
-
-        return MovedModules.find_spec(name)
-
-
-sys.meta_path.append(_MovedModulesOnDemand)

@@ -1,8 +1,5 @@
 """The policy interface, and indices for partially observed arms."""
 
-from types import ModuleType
-
-from rmab_env.support.moved import moved_module
 from rmab_policies.finite_horizon import FiniteHorizon
 from rmab_policies.index_policies import IndexPolicy, TStep, Whittle
 from rmab_policies.indices.indexability import GridVerdict, check_indexability, grid_indexability
@@ -35,7 +32,3 @@ __all__ = [
     "whittle_index",
     "whittle_index_error",
 ]
-
-
-def __getattr__(name: str) -> ModuleType:
-    return moved_module(__name__, name)
