@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.beliefs.bayes import outcomes
 from rmab_env.beliefs.mixtures import mixtures, spread_sample
 from rmab_env.beliefs.successors import Successors, from_tables
 from rmab_env.model.arm import OBSERVED, Arm
-from rmab_env.model.kinds import ACTIVE
+from rmab_env.model.kinds import ACTIVE, NEVER
 from rmab_env.support.arrays import Floats, Ints, frozen
 from rmab_env.support.errors import TooLargeError
 
-MAX_WORK = 3e10  # multiplications to join one arm's beliefs
+MAX_JOINING_WORK = 3e10  # multiplications to join one arm's beliefs
 
 _SAME_BELIEF = 1e-13
 _WALKERS, _POOL_PER_NODE, _LONGEST_WALK = 128, 8, 1_000
@@ -106,14 +105,16 @@ def with_visited(arm: Arm, kept: Floats, starts: Floats, size: int, slots: int) 
     beliefs = np.tile(starts, (-(-_POOL_PER_NODE * size // (slots * len(starts))), 1))
     rows, choices = np.arange(len(beliefs)), len(arm.action_names)
     eagerness = rng.random(len(beliefs))  # so that some walks rest for long, and some never
-    pool = []
+    laws, moves, pool = arm.kinds.signal_laws[0], arm.kinds.moves[0, :, :NEVER], []
     for _ in range(slots):
         actions = (rng.random(len(rows)) < eagerness).astype(np.int64)
         if choices > 2:
             actions *= rng.integers(ACTIVE, choices, len(rows))
-        chances, following = outcomes(arm, actions, beliefs)
+        chances = np.einsum("nk,nkz->nz", beliefs, laws[actions])
         drawn = rng.random((len(rows), 1)) * chances.sum(axis=1, keepdims=True)
-        beliefs = following[rows, (drawn >= chances.cumsum(axis=1)).argmin(axis=1)]
+        signals = (drawn >= chances.cumsum(axis=1)).argmin(axis=1)
+        informed = beliefs * laws[actions, :, signals] / chances[rows, signals, None]
+        beliefs = np.einsum("nk,nkj->nj", informed, moves[actions])
         pool.append(beliefs)
     visited = rng.permutation(np.vstack(pool))[: _POOL_PER_NODE * size]
     # Every belief after the first is a mixture of these rows, so they enclose the sample.
@@ -123,11 +124,13 @@ def with_visited(arm: Arm, kept: Floats, starts: Floats, size: int, slots: int) 
 
 
 def both_actions(arm: Arm, beliefs: Floats) -> tuple[Floats, Floats]:
-    """(beliefs, actions, signals) probabilities, and the next beliefs."""
-    shape = len(beliefs), arm.kinds.rewards.shape[1]
-    rows, actions = np.indices(shape).reshape(2, -1)
-    chances, following = outcomes(arm, actions, beliefs[rows])
-    return chances.reshape(*shape, -1), following.reshape(*shape, *following.shape[1:])
+    """(beliefs, actions, signals) probabilities, and the next beliefs where those are not 0."""
+    laws, moves = arm.kinds.signal_laws[0], arm.kinds.moves[0, :, :NEVER]
+    joint = np.einsum("nk,akz->anzk", beliefs, laws, order="C")
+    chances = beliefs @ laws
+    informed = joint / np.where(chances > 0, chances, 1.0)[..., None]
+    following = (informed.reshape(len(moves), -1, arm.states) @ moves).reshape(joint.shape)
+    return chances.swapaxes(0, 1), following.swapaxes(0, 1)
 
 
 def _tree(arm: Arm, initial: Floats, horizon: int, limit: int) -> tuple[list[Floats], list[Ints]]:
@@ -161,10 +164,10 @@ def edge_tables(arm: Arm, beliefs: Floats, stored: Floats) -> tuple[Floats, Ints
     Returns the rewards, and (beliefs, actions, signals, K) targets and weights.
     """
     states, signals = stored.shape[1], int(arm.kinds.signal_counts.sum())
-    if (work := 4.0 * len(beliefs) * signals * states * (stored.size + 100)) > MAX_WORK:
+    if (work := 4.0 * len(beliefs) * signals * states * (stored.size + 100)) > MAX_JOINING_WORK:
         raise TooLargeError(
             f"joining the beliefs of a noisy arm takes {work:.0e} operations; the limit is "
-            f"{MAX_WORK:.0e}. Use fewer states or signals, or the myopic policy"
+            f"{MAX_JOINING_WORK:.0e}. Use fewer states or signals, or the myopic policy"
         )
     chances, following = both_actions(arm, beliefs)
     targets, weights = np.zeros(following.shape, dtype=np.int32), np.zeros(following.shape)

@@ -8,12 +8,11 @@ paper's model has O = I if active and one signal if passive.
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.model.arm import NOISY, OBSERVED, Arm
+from rmab_env.model.arm import NOISY, OBSERVED
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import Kinds
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import inlined, kernel
+from rmab_env.support.compiling.decorators import inlined
 from rmab_env.support.linear import propagate
 
 _UNDERFLOW = 1e-290
@@ -38,19 +37,6 @@ def signal_chances(view: View, actions: Ints) -> Floats:
         arms, episodes = np.arange(len(beliefs)), np.arange(len(view))[:, None]
         chances[:, ~known, :signals] = by_action[arms, actions[:, ~known], episodes]
     return chances
-
-
-def outcomes(arm: Arm, actions: Ints, beliefs: Floats) -> tuple[Floats, Floats]:
-    """For each belief of an arm that is not observed, each signal's probability and next belief.
-
-    The beliefs are the simulator's to the last bit.
-    """
-    kinds, width = arm.kinds, beliefs.shape[1]
-    chances = np.zeros((len(actions), kinds.signal_laws.shape[3]))
-    following = np.zeros((*chances.shape, width))
-    rows = np.array(actions, np.int64), np.array(beliefs, order="C")
-    _fill_outcomes(kinds, *rows, np.empty(width), chances, following)
-    return chances, following
 
 
 @inlined
@@ -87,15 +73,3 @@ def update_belief(
         scratch[s] /= max(total, 1e-320)
     propagate(scratch, moves, out, states)
     return float(chance)
-
-
-@kernel
-def _fill_outcomes(
-    arm: Kinds, actions: Ints, beliefs: Floats, scratch: Floats, chances: Floats, following: Floats
-) -> None:
-    for row in range(len(actions)):
-        action, belief = actions[row], beliefs[row]
-        law, moves = arm.signal_laws[0, action], arm.moves[0, action]
-        for z in range(arm.signal_counts[0, action]):
-            out = following[row, z]
-            chances[row, z] = update_belief(belief, law, z, moves, scratch, out, len(belief))

@@ -6,8 +6,6 @@ earlier belief: the last one if it has settled, an older one if it is periodic. 
 chains.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,21 +22,14 @@ from rmab_env.support.linear import copy, distance, propagate, propagate_in_plac
 from rmab_env.support.progress import report
 from rmab_env.support.threads import stop_if_cancelled
 
-MAX_BELIEFS = 200_000_000
+MAX_CHAIN_BELIEFS = 200_000_000  # over all kinds of arm; a table has an entry for each
+
 FIRST, LENGTH, LOOP = 0, 1, 2
 
 Nodes = NDArray[np.uint32]  # unsigned indices skip the check for wrap-around
 
 _WORK_PER_CALL = 1e8
 _ARMS_PER_TILE = 128
-
-
-class _Tracing(NamedTuple):
-    moves: Floats
-    states: Ints
-    action_counts: Ints
-    horizon: int
-    merge: float
 
 
 class BeliefGraph(Graph):
@@ -59,7 +50,7 @@ class BeliefGraph(Graph):
             raise InputError("this needs the paper's model, with no noisy or observed arm")
         self.instance, self.kind_of = instance, instance.kind_of
         kinds = instance.kinds
-        tracing = _Tracing(kinds.moves, kinds.states, kinds.action_counts, instance.horizon, merge)
+        arms = kinds.moves, kinds.states, kinds.action_counts
         count, actions, self.width = kinds.rewards.shape
         self.chains = np.zeros((count, (actions - 1) * self.width + 1, 3), dtype=np.int32)
         scratch = np.empty((3, self.width))
@@ -71,13 +62,15 @@ class BeliefGraph(Graph):
             if done:
                 report("listing beliefs", done / len(flat))
             enough = self.size + nodes_per_call
-            done, self.size = _measure_chains(tracing, scratch, done, self.size, enough, flat)
+            done, self.size = _measure_chains(
+                *arms, instance.horizon, merge, scratch, done, self.size, enough, flat
+            )
             # Refuse as soon as the chains so far show where the count is heading.
-            if self.size > MAX_BELIEFS * min(1.0, 0.05 + 2 * done / len(flat)):
+            if self.size > MAX_CHAIN_BELIEFS * min(1.0, 0.05 + 2 * done / len(flat)):
                 raise TooLargeError(
                     f"the arms reach about {self.size * len(flat) / done:.1e} distinct "
-                    f"beliefs; the limit is {MAX_BELIEFS:.0e}. Shorten the horizon, use fewer "
-                    "distinct arms, or use a policy without tables, such as myopic"
+                    f"beliefs; the limit is {MAX_CHAIN_BELIEFS:.0e}. Shorten the horizon, use "
+                    "fewer distinct arms, or use a policy without tables, such as myopic"
                 )
         self._firsts = flat[:, FIRST].astype(np.int64)
         self.bounds = np.append(self._firsts[:: self.chains.shape[1]], self.size)
@@ -162,10 +155,18 @@ def _trace(
 
 @kernel
 def _measure_chains(
-    tracing: _Tracing, scratch: Floats, start: int, nodes: int, enough: int, chains: Ints
+    moves: Floats,
+    states: Ints,
+    action_counts: Ints,
+    horizon: int,
+    merge: float,
+    scratch: Floats,
+    start: int,
+    nodes: int,
+    enough: int,
+    chains: Ints,
 ) -> tuple[int, int]:
     """Go on until there are `enough` nodes. Returns how many chains are done, and their nodes."""
-    moves, states, action_counts, horizon, merge = tracing
     origins = (moves.shape[1] - 1) * moves.shape[3] + 1
     for chain in range(start, len(chains)):
         if nodes >= enough:

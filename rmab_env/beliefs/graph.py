@@ -1,7 +1,6 @@
 """The graph of an instance: chains for hidden arms, and stored edges for the others."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -37,25 +36,12 @@ class InstanceGraph(Graph):
     """For arms of both sorts: the nodes of the chains, and then those with stored edges."""
 
     def __init__(self, instance: Instance, exact_size: int = 0) -> None:
-        on_chains, others = map(instance.part, _split(instance))
-        chains, width = BeliefGraph(on_chains), instance.kinds.rewards.shape[2]
-        self._join(instance, [chains, StoredGraph(others, exact_size, width)])
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "others" not in state:
-            vars(self).update(state)
-            return
-        instance, parts = state["instance"], [state["chains"]] if state["chains"] else []
-        if state["others"]:  # release 0.2 held a graph for each kind
-            others, width = instance.part(_split(instance)[1]), instance.kinds.rewards.shape[2]
-            parts.append(StoredGraph(others, width=width, known=state["others"]))
-        self._join(instance, parts)
-
-    def _join(self, instance: Instance, parts: list[Graph]) -> None:
-        self.instance, self._parts = instance, tuple(parts)
-        self._arms = [arms for arms in _split(instance) if len(arms)]
+        self.instance, on_chains = instance, instance.sights == HIDDEN
+        self._arms = np.flatnonzero(on_chains), np.flatnonzero(~on_chains)
+        hidden, others = map(instance.part, self._arms)
+        self._parts = BeliefGraph(hidden), StoredGraph(others, exact_size)
         self.kind_of, self.bounds = np.empty(len(instance.arms), np.int64), np.zeros(1, np.int64)
-        for part, arms in zip(parts, self._arms, strict=True):
+        for part, arms in zip(self.parts, self._arms, strict=True):
             self.kind_of[arms] = len(self.bounds) - 1 + part.kind_of
             self.bounds = np.append(self.bounds, self.bounds[-1] + part.bounds[1:])
         self.size = int(self.bounds[-1])
@@ -100,9 +86,3 @@ class InstanceGraph(Graph):
             own = part_of_view(view, part.instance, arms)
             yield part, slice(first, first + part.size), arms, own
             first += part.size
-
-
-def _split(instance: Instance) -> tuple[Ints, Ints]:
-    """The arms that are on chains, and the others."""
-    on_chains = instance.sights == HIDDEN
-    return np.flatnonzero(on_chains), np.flatnonzero(~on_chains)

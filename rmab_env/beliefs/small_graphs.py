@@ -15,7 +15,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.threads import spans
 
 _EDGES_PER_GROUP = 3e5
-_MOST_NOISY_NODES = 1_000
+_NOISY_NODES = 1_000
 _SETTLED = 2e-15
 
 
@@ -59,7 +59,7 @@ class SmallGraphs:
             start = np.eye(1, len(edges.rewards) // len(kinds))[0]
         else:
             arm = instance.arms[instance.first_arms[kinds[0]]]
-            size = min((self._actions * self._width + 1) * ages, _MOST_NOISY_NODES)
+            size = min((self._actions * self._width + 1) * ages, _NOISY_NODES)
             graph = arm_graph(arm, instance.horizon, max(size, 6 * arm.states))
             edges, start = graph.successors, graph.start
         return playable(edges, instance, kinds.repeat(len(start))), start

@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +26,9 @@ from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.errors import TooLargeError
-from rmab_env.support.limits import MAX_STATES
 from rmab_env.support.threads import reported_map
 
-MAX_EDGES = 1e8
+MAX_STORED_EDGES = 1e8  # over all kinds of arm, at 12 bytes each
 
 _NOISY_EDGES = 8e5  # shared among the kinds of noisy arm
 _NOISY_NODES = 60, 1_500  # for each
@@ -41,32 +39,17 @@ _ARMS_PER_TILE = 8  # more rows that lie a power of two apart would share cache 
 
 
 class StoredGraph(Graph):
-    """Nodes for an instance of observed and noisy arms.
+    """Nodes for an instance of observed and noisy arms. `exact_size` is that of `graph_of`."""
 
-    Args:
-        exact_size: As in `graph_of`.
-        width: The most states of any arm, if `instance` is part of a larger one.
-        known: The graph of each kind, if they need not be built.
-    """
-
-    def __init__(
-        self,
-        instance: Instance,
-        exact_size: int = 0,
-        width: int = 0,
-        known: Sequence[ArmGraph] = (),
-    ) -> None:
+    def __init__(self, instance: Instance, exact_size: int = 0) -> None:
         self.instance, self.kind_of, kinds = instance, instance.kind_of, instance.kinds
         is_noisy = kinds.sights == NOISY
         noisy = np.flatnonzero(is_noisy).tolist()
-        graphs = [known[i] for i in noisy] if known else _noisy_graphs(instance, exact_size)
+        graphs = _noisy_graphs(instance, exact_size)
         self._noisy_graphs = dict(zip(noisy, graphs, strict=True))
         self._noisy_arms = interpolated_arms(instance)
         self._sets = (is_noisy.cumsum() - 1)[self.kind_of[self._noisy_arms]]  # in the locator
-        # The locator's rounding, and so seeded results, depend on how far beliefs are padded. Its
-        # memory grows with the square of that, so a large observed arm does not count.
-        width = max(width, kinds.rewards.shape[2])
-        self._width = width if width <= MAX_STATES else int(kinds.states[noisy].max(initial=0))
+        self._width = int(kinds.states[noisy].max(initial=0))
 
         sizes = kinds.states.copy()
         sizes[noisy] = [len(graph.beliefs) for graph in graphs]
@@ -143,7 +126,7 @@ class StoredGraph(Graph):
         return read_only(np.ascontiguousarray(by_episode.swapaxes(0, 1)[arms]))
 
     def _noisy_beliefs(self, view: View) -> Floats:
-        return read_only(_padded(self._by_noisy_arm(view.beliefs[..., : self._width]), self._width))
+        return self._by_noisy_arm(view.beliefs[..., : self._width])
 
     @functools.cached_property
     def _locator(self) -> Locator:
@@ -151,15 +134,9 @@ class StoredGraph(Graph):
         sets, nodes = [], []
         for kind, graph in self._noisy_graphs.items():
             states = graph.beliefs.shape[1]
-            sets.append(_padded(graph.beliefs[states:], self._width))
+            sets.append(np.pad(graph.beliefs[states:], ((0, 0), (0, self._width - states))))
             nodes.append(np.arange(self.bounds[kind] + states, self.bounds[kind + 1]))
         return locator_of(sets, np.concatenate(nodes))
-
-
-def _padded(beliefs: Floats, width: int) -> Floats:
-    if not (missing := width - beliefs.shape[-1]):
-        return beliefs
-    return np.concatenate([beliefs, np.zeros((*beliefs.shape[:-1], missing))], axis=-1)
 
 
 def memory_left() -> float:
@@ -183,10 +160,10 @@ def _noisy_graphs(instance: Instance, exact_size: int) -> list[ArmGraph]:
     size = int(np.clip(_NOISY_EDGES / max(edges_per_node.sum(), 1), *_NOISY_NODES))
     sizes = np.maximum(size, 6 * kinds.states[noisy])
     edges = float(sizes @ edges_per_node + np.count_nonzero(kinds.moves, (1, 2, 3))[~noisy].sum())
-    if edges > MAX_EDGES:
+    if edges > MAX_STORED_EDGES:
         raise TooLargeError(
-            f"the arms' graphs have about {edges:.0e} edges; the limit is {MAX_EDGES:.0e}. Use "
-            "fewer distinct arms, or a policy without tables, such as myopic"
+            f"the arms' graphs have about {edges:.0e} edges; the limit is {MAX_STORED_EDGES:.0e}. "
+            "Use fewer distinct arms, or a policy without tables, such as myopic"
         )
     needed = _BYTES_PER_NODE * float(sizes.sum() + kinds.states[~noisy].sum())
     if needed > memory_left():
