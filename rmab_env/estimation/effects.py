@@ -11,7 +11,7 @@ from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import shown
-from rmab_env.support.tabular import Row
+from rmab_env.support.result import Row
 from rmab_env.support.threads import thread_map
 
 EVERY = "(all)"

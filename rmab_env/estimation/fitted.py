@@ -26,7 +26,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError
-from rmab_env.support.tabular import Row, Section, Tabular
+from rmab_env.support.result import Result, Row, Table
 from rmab_env.support.text import counted
 
 FORMATS = dict.fromkeys(("probability", "low", "high", "effect"), ".4f") | {"visits": ",.1f"}
@@ -34,7 +34,7 @@ EFFECTS_TITLE = "What acting adds to the next slot's expected reward, with 95% i
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(Tabular):
+class Fitted(Result):
     """The result of `fit_arms`: estimated arms, and how far to trust them. It prints as a report.
 
     Attributes:
@@ -239,13 +239,13 @@ class Fitted(Tabular):
         """(arms, matrices fitted, K) the rows with under half an expected move."""
         return self.visits[:, : self._problem.fitted_actions] < VISITED
 
-    def _shown(self) -> list[Section | str]:
+    def _shown(self) -> list[Table | str]:
         try:
             rows, lacking = self.group_rows(), []
         except TooLargeError as error:
             rows, lacking = self.group_rows(with_intervals=False), [f"No intervals: {error}."]
         title = f"{counted(len(self.arms), 'fitted arm')}: the groups' matrices, with 95% intervals"
-        tables = [Section(title, rows, FORMATS)]
+        tables = [Table("groups", rows, title, FORMATS)]
         if self.effects:
-            tables.append(Section(EFFECTS_TITLE, self.effects, FORMATS))
+            tables.append(Table("effects", self.effects, EFFECTS_TITLE, FORMATS))
         return [*self.premises(), *tables, *lacking, *self.findings(), *self.notes]

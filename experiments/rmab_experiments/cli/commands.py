@@ -143,7 +143,8 @@ def instances(as_json: bool) -> None:
     """List the instances that come with the library."""
     from rmab_env import instance_names, load_instance
     from rmab_env.files.typed_numbers import budget_text
-    from rmab_experiments.reports.report import Report, Table, instance_settings
+    from rmab_env.support.result import Table
+    from rmab_experiments.reports.report import Report, instance_settings
 
     rows = [
         instance_settings(each) | {"description": each.description}

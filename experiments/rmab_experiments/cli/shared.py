@@ -231,15 +231,15 @@ def check_outputs(folder: str | Path | None, file: Path | None = None, force: bo
     from rmab_env import InputError
     from rmab_env.files.atomic import check_targets, writable_folder
     from rmab_env.files.paths import checked_path, refuse_inputs
-    from rmab_experiments.reports.report import possible_files
+    from rmab_experiments.reports.report import check_folder
 
     context = click.get_current_context()
     _note_inputs(context.params)
     targets = [file] if file else []
-    if folder is not None:
-        targets += possible_files(context.command.name or "", checked_path(folder))
     refuse_inputs(targets)
     check_targets(targets)
+    if folder is not None:
+        check_folder(context.command.name or "", checked_path(folder), *targets)
     if file and os.path.lexists(file.parent.resolve() / file.name) and not force:
         raise InputError(f"{file} exists; pass --force to replace it")
     if folder is not None:

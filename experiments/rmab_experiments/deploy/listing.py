@@ -12,7 +12,7 @@ from rmab_env.model.log import UNSEEN
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
-from rmab_env.support.tabular import Row
+from rmab_env.support.result import Row
 from rmab_env.support.text import counted, listed
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.situation import Situation

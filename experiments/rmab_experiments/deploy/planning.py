@@ -14,7 +14,7 @@ from rmab_env.model.costs import Cost
 from rmab_env.support import checks
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting, stage
-from rmab_env.support.tabular import Row, Section, Tabular
+from rmab_env.support.result import Result, Row, Table
 from rmab_experiments.deploy import listing, present
 from rmab_experiments.deploy.gain import Scene, gain_in_words, per_slot, with_error_of_fit
 from rmab_experiments.deploy.situation import Situation
@@ -39,7 +39,7 @@ _PART_OF_LOG = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Tabular):
+class Plan(Result):
     """The result of `plan`: which arms to activate in one slot. It prints as a table.
 
     Attributes:
@@ -92,8 +92,8 @@ class Plan(Tabular):
         """A row for each arm to activate."""
         return [dict(row) for row in self.ranking[: len(self.arms)]]
 
-    def _shown(self) -> list[Section | str]:
-        return [*self.headlines, Section(self.title, self.rows(), FORMATS), *self.notes]
+    def _shown(self) -> list[Table | str]:
+        return [*self.headlines, Table("plan", self.rows(), self.title, FORMATS), *self.notes]
 
 
 def plan(

@@ -4,21 +4,21 @@ from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 from rmab_env import Instance
-from rmab_env.support.tabular import Tabular
+from rmab_env.support.result import Result
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.estimates import Estimate
 
-Result = TypeVar("Result", bound=Estimate)
+Each = TypeVar("Each", bound=Estimate)
 
 
-class ByName(Tabular, Mapping[str, Result]):
+class ByName(Result, Mapping[str, Each]):
     """Results that read like a dict."""
 
     instance: Instance
     rewards: str
-    results: dict[str, Result]
+    results: dict[str, Each]
 
-    def __getitem__(self, name: str) -> Result:
+    def __getitem__(self, name: str) -> Each:
         return self.results[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -26,7 +26,7 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, report, reporting, stage
-from rmab_env.support.tabular import Row, Section
+from rmab_env.support.result import Row, Table
 from rmab_env.support.threads import spans, thread_map
 from rmab_experiments.evaluate.by_name import ByName as ByName
 from rmab_experiments.evaluate.controlled import PayingSimulator, sharpest
@@ -39,8 +39,6 @@ from rmab_policies.policy import choice_of
 MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 
 ESTIMATORS = (*REWARD_KINDS, "controlled")
-USE_TITLE = "Mean use of each resource in a slot"
-PRICE_TITLE = "Lagrangian prices: the worth of one more unit"
 
 
 @dataclass(frozen=True)
@@ -128,14 +126,25 @@ class Comparison(ByName[PolicyResult]):
             for resource, each in self.prices.items()
         ]
 
-    def _shown(self) -> list[Section]:
+    def _shown(self) -> list[Table]:
         title = f"Discounted reward over {self.episodes:,} episodes, with 95% intervals"
-        sections = [
-            Section(title, self.rows()),
-            Section(USE_TITLE, self.resource_rows(), {"stderr": None}),
-            Section(PRICE_TITLE, self.price_rows()),
-        ]
-        return [section for section in sections if section.rows]
+        return [Table("results", self.rows(), title), *cost_tables(self)]
+
+
+def cost_tables(results: Comparison) -> list[Table]:
+    """With costs, what each policy used, and any prices of `lagrangian`."""
+    use, worth = "Mean use of each resource in a slot", "the worth of one more unit"
+    by_slot = [
+        {"resource": resource, "slot": slot, "price": price}
+        for resource, prices in results.prices.items()
+        for slot, price in enumerate(prices.tolist(), start=1)
+    ]
+    tables = [
+        Table("resources", results.resource_rows(), use, {"stderr": None}),
+        Table("prices", results.price_rows(), f"Lagrangian prices: {worth}"),
+        Table("slot_prices", by_slot),
+    ]
+    return [table for table in tables if table.rows]
 
 
 def compare(

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_env.support.tabular import Row
+from rmab_env.support.result import Row
 from rmab_env.support.text import label
 
 if TYPE_CHECKING:

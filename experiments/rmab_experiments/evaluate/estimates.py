@@ -11,13 +11,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rmab_env.support.arrays import Floats
-from rmab_env.support.tabular import Row, Tabular
+from rmab_env.support.result import Result, Row
 
 _RESIDUALS_KEPT = 5_000
 
 
 @dataclass(frozen=True)
-class Estimate(Tabular):
+class Estimate(Result):
     """The mean of independent samples, with its standard error and 95% interval.
 
     Attributes:

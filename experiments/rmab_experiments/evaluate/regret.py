@@ -19,7 +19,7 @@ from rmab_env.suite.resampling import FamilyLike, Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import Progress, reporting, stage
-from rmab_env.support.tabular import Row, Section
+from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate import drawing, registry
 from rmab_experiments.evaluate.comparison import ByName, labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
@@ -91,10 +91,10 @@ class Regrets(ByName[LearnerResult]):
             for name, each in self.items()
         ]
 
-    def _shown(self) -> list[Section]:
+    def _shown(self) -> list[Table]:
         title = f"Regret against {self.reference} over {self.runs:,} runs, with 95% margins"
         title += " (new arms in every episode)" * self.resample
-        return [Section(title, self.rows(), {"stderr": None})]
+        return [Table("results", self.rows(), title, {"stderr": None})]
 
     def _draw(self, ax: drawing.Axes) -> None:
         drawing.plot_bands(ax, next(iter(self.values())).slots, self)

@@ -14,12 +14,12 @@ from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.arm import NOISY
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate.comparison import (
-    PRICE_TITLE,
-    USE_TITLE,
     Comparison,
     compare,
+    cost_tables,
     sharpest_rewards,
 )
 from rmab_experiments.evaluate.estimates import shortfall_percent
@@ -28,7 +28,7 @@ from rmab_experiments.evaluate.registry import PolicyLike, builder_of
 from rmab_experiments.evaluate.regret import Regrets
 from rmab_experiments.evaluate.training import Trained, scoring_episodes
 from rmab_experiments.reports import headlines, plots
-from rmab_experiments.reports.report import Report, Row, Table, instance_settings
+from rmab_experiments.reports.report import Report, instance_settings
 
 _QUICK_WORK = 10_000_000  # a second or two
 _NOISY_STEP = 10  # what a noisy arm's slot costs, in those of another arm
@@ -151,22 +151,6 @@ def exact_report(instance: Instance, values: dict[str, float], reference: Refere
     return _report(instance, reference, {"exact": True}, rows, note)
 
 
-def _detail_tables(comparison: Comparison) -> list[Table]:
-    """The curves. With costs, also what each policy used, and any prices of `lagrangian`."""
-    by_slot = [
-        {"resource": resource, "slot": slot, "price": price}
-        for resource, prices in comparison.prices.items()
-        for slot, price in enumerate(prices.tolist(), start=1)
-    ]
-    tables = [
-        _curves(comparison, range(1, comparison.instance.horizon + 1), "policy", "mean"),
-        Table("resources", comparison.resource_rows(), USE_TITLE, {"stderr": None}),
-        Table("prices", comparison.price_rows(), PRICE_TITLE),
-        Table("slot_prices", by_slot),
-    ]
-    return [table for table in tables if table.rows]
-
-
 def _report(
     instance: Instance,
     reference: Reference,
@@ -195,7 +179,8 @@ def _report(
     formats = {"stderr": None, "gap_to": None, "difference": ".4g", "mean": "#.6g"}
     tables = [Table("results", rows, title, formats)]
     if comparison:
-        tables += _detail_tables(comparison)
+        slots = range(1, instance.horizon + 1)
+        tables += [_curves(comparison, slots, "policy", "mean"), *cost_tables(comparison)]
     return Report(
         "compare",
         instance_settings(instance)

@@ -8,8 +8,9 @@ import numpy as np
 
 from rmab_env import TooLargeError
 from rmab_env.estimation.fitted import EFFECTS_TITLE, FORMATS, Fitted
+from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report
 
 MAX_ARM_ROWS = 1_000_000
 

@@ -4,7 +4,7 @@ import collections
 import math
 from collections.abc import Callable
 
-from rmab_env.support.tabular import Row
+from rmab_env.support.result import Row
 from rmab_experiments.evaluate.estimates import Estimate
 
 Difference = Callable[[str, str], Estimate]  # the first's result minus the second's, paired

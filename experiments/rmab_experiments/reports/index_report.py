@@ -12,11 +12,12 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_HORIZON
 from rmab_env.support.progress import Progress
+from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_env.support.threads import stop_if_cancelled, thread_map
 from rmab_experiments.reports import index_plots, plots
 from rmab_experiments.reports.index_plots import state_name
-from rmab_experiments.reports.report import Report, Row, Table, instance_settings
+from rmab_experiments.reports.report import Report, instance_settings
 from rmab_policies import t_step_index
 from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.hidden.t_step import checked_settings
@@ -241,10 +242,11 @@ def _witnesses(rows: list[Row]) -> list[str]:
     return failed[:_WITNESSES_SHOWN] + [rest] * (len(failed) > _WITNESSES_SHOWN)
 
 
-def _figures(asked: _IndexRequest, rows: list[Row]) -> dict[str, plots.Drawing]:
+def _figures(asked: _IndexRequest, rows: list[Row]) -> dict[str, plots.Drawing | None]:
     """Each figure shows the top arms of those that it suits."""
     instance, kinds, beliefs, depth, rule, _ = asked
-    arms, discount, figures = instance.arms, instance.discount, {}
+    arms, discount = instance.arms, instance.discount
+    figures: dict[str, plots.Drawing | None] = {}
     rank_of = {row["position"]: row["rank"] for row in rows}.__getitem__
 
     def add(
@@ -254,9 +256,10 @@ def _figures(asked: _IndexRequest, rows: list[Row]) -> dict[str, plots.Drawing]:
             ax.set_title(plots.plain(instance.arm_names[n]))
             plot(ax, n)
 
-        if top := sorted(suited, key=rank_of)[:_ARMS_PLOTTED]:
-            legend = min(5, 2 * len(top) + 1) if stem == "index-boundaries" else 0
-            figures[stem] = plots.panels(panel, top, (3.4, 2.9), legend=legend, title=title)
+        top = sorted(suited, key=rank_of)[:_ARMS_PLOTTED]
+        legend = min(5, 2 * len(top) + 1) if stem == "index-boundaries" else 0
+        drawn = plots.panels(panel, top, (3.4, 2.9), legend=legend, title=title)
+        figures[stem] = drawn if top else None
 
     hidden = [n for indices, positions in kinds if indices.has_t_step for n in positions]
     # Of the other arms, the copy that ranks highest stands for the rest.

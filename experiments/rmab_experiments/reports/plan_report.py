@@ -1,7 +1,8 @@
 """A plan as a command's report."""
 
+from rmab_env.support.result import Table
 from rmab_experiments.deploy.planning import FORMATS, Plan
-from rmab_experiments.reports.report import Report, Table
+from rmab_experiments.reports.report import Report
 
 
 def plan_report(plan: Plan, everyone: bool) -> Report:

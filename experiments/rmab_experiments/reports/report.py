@@ -10,19 +10,18 @@ import json
 import math
 import operator
 import re
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rmab_env import Instance, __version__
-from rmab_env.files.atomic import write_together
+from rmab_env.files.atomic import check_targets, write_together
 from rmab_env.files.csv_text import csv_text
 from rmab_env.files.paths import PathLike, checked_path, refuse_inputs
 from rmab_env.files.typed_numbers import budget_text
-from rmab_env.support.errors import InputError, unknown
-from rmab_env.support.tabular import Row as Row
-from rmab_env.support.tabular import Section, Tabular
+from rmab_env.support.errors import InputError, located, unknown
+from rmab_env.support.result import Result, Row, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,50 +29,23 @@ if TYPE_CHECKING:
 FORMAT = 1
 MAX_INDENTED_ROWS = 10_000  # a longer table has a row per line
 
-# The tables and figures that a command's report may have, besides those that bear only its name.
-# They say which files are at stake before the work starts, and which an earlier report has left.
-_COMPARISON = ("curves", "resources", "prices", "slot-prices")
-_FURTHER_TABLES = {
-    "compare": _COMPARISON,
-    "train": (*_COMPARISON, "learning-curve"),
-    "learn": ("curves",),
-    "index": ("states",),
-    "sweep": ("learners", "failures", "cells", "instances"),
-    "fit": ("summary", "effects", "arms"),
-    "plan": ("gain",),
-}
-_FURTHER_FIGURES = {"index": ("by-age", "boundaries", "by-state", "by-belief")}
 _ABOUT_PEOPLE = ("fit", "plan")
 _WITH_WORKBOOK = ("plan",)  # a spreadsheet would take the ids in its CSV for numbers
 # What XML cannot hold, and an underscore that would be taken to start a workbook's escape for that.
 _ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 # The version, as a CSV file's last heading or in a figure's metadata.
 _STAMP = re.compile(rb'\A[^\n]*\bversion\r?\n|"version": "')
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows with the same keys.
-
-    Attributes:
-        name: Its key in JSON, and part of its CSV file's name.
-        title: The heading in the terminal. A table without one goes to files only.
-        formats: How the terminal shows each column of floats. None hides the column there.
-    """
-
-    name: str
-    rows: list[Row]
-    title: str | None = None
-    formats: Mapping[str, str | None] = field(default_factory=dict)
+_TABLE_KEY = re.compile(rb'\n "(\w+)": \[')  # as `to_json` lays it out
 
 
 @dataclass(frozen=True, repr=False)
-class Report(Tabular):
+class Report(Result):
     """The result of one command.
 
     Attributes:
         settings: What it takes to run it again. Every file records them, with the version.
-        figures: By file name. They are drawn only if the report is saved.
+        figures: By file name. They are drawn only if the report is saved. None stands for a figure
+            that does not apply this time, so that an earlier report's is removed.
         archive: Bulky data for the saved JSON alone, made on demand.
         headlines: Lines that are shown above the tables.
     """
@@ -82,7 +54,7 @@ class Report(Tabular):
     settings: dict[str, Any]
     tables: list[Table]
     notes: list[str] = field(default_factory=list)
-    figures: Mapping[str, Callable[[], Figure]] = field(default_factory=dict)
+    figures: Mapping[str, Callable[[], Figure] | None] = field(default_factory=dict)
     archive: Callable[[], dict[str, Any]] = dict
     headlines: tuple[str, ...] = ()
 
@@ -99,9 +71,8 @@ class Report(Tabular):
             return []
         raise unknown("table", table, [each.name for each in self.tables])
 
-    def _shown(self) -> list[Section | str]:
-        tables = (Section(x.title, x.rows, x.formats) for x in self.tables if x.title and x.rows)
-        return [*self.headlines, *tables, *self.notes]
+    def _shown(self) -> list[Table | str]:
+        return [*self.headlines, *self.tables, *self.notes]
 
     def data(self) -> dict[str, Any]:
         tables = {table.name: table.rows for table in self.tables}
@@ -117,44 +88,62 @@ class Report(Tabular):
         folder = checked_path(folder)
         files: dict[str, str | bytes] = {f"{self.name}.json": to_json(self.data() | self.archive())}
         for position, table in enumerate(self.tables):
-            stem = f"{self.name}-{table.name.replace('_', '-')}" if position else self.name
-            files[f"{stem}.csv"] = marked_utf8(to_csv(table.rows, self.provenance))
+            name = _csv_name(self.name, table.name) if position else f"{self.name}.csv"
+            files[name] = marked_utf8(to_csv(table.rows, self.provenance))
         if self.name in _WITH_WORKBOOK:
             files[f"{self.name}.xlsx"] = to_xlsx(self.rows(), self.provenance)
         for stem, draw in self.figures.items():
             from rmab_experiments.reports.plots import rendered
 
             try:
-                images = rendered(draw, self.provenance)
+                images = rendered(draw, self.provenance) if draw else {}
             except Exception as error:
                 message = f"the report was not saved, as drawing {stem} failed: {error!r}"
                 raise InputError(message) from error
             files |= {f"{stem}.{suffix}": image for suffix, image in images.items()}
         contents = {folder / name: content for name, content in files.items()}
-        stale = saved_files(self.name, folder, apart_from=contents)
+        stale = [x for x in saved_files(self.name, folder, *self.figures) if x not in contents]
         refuse_inputs([*contents, *stale])
         write_together(contents, self.name in _ABOUT_PEOPLE, stale)
         return list(contents)
 
 
-def possible_files(name: str, folder: Path) -> list[Path]:
-    """The files that the report of this name may write."""
-    tables = ["", *(f"-{table}" for table in _FURTHER_TABLES.get(name, ()))]
-    figures = ["", *(f"-{figure}" for figure in _FURTHER_FIGURES.get(name, ()))]
-    endings = [".json", *(f"{table}.csv" for table in tables)]
-    endings += [f"{figure}.{suffix}" for figure in figures for suffix in ("png", "pdf")]
-    endings += [".xlsx"] * (name in _WITH_WORKBOOK)
-    return [folder / f"{name}{ending}" for ending in endings]
+def _csv_name(report: str, table: str) -> str:
+    return f"{report}-{table.replace('_', '-')}.csv"
 
 
-def saved_files(name: str, folder: Path, apart_from: Container[Path] = ()) -> list[Path]:
-    """The files of an earlier report. A user's own file of such a name lacks the stamp."""
-    found = []
-    for path in possible_files(name, folder):
+def _main_files(name: str, folder: Path) -> list[Path]:
+    suffixes = ["json", "csv", "png", "pdf"] + ["xlsx"] * (name in _WITH_WORKBOOK)
+    return [folder / f"{name}.{suffix}" for suffix in suffixes]
+
+
+def check_folder(name: str, folder: Path, *other_outputs: Path) -> None:
+    """Refuse, before any work, a folder where the report of this name may meet an input.
+
+    Its further tables are not known yet, so every NAME-*.csv counts as one.
+    """
+    certain = [*other_outputs, *_main_files(name, folder)]
+    refuse_inputs(certain)
+    check_targets(certain)
+    for table in folder.resolve().glob(f"{name}-*.csv"):
+        with located(f"the report's tables are named {name}-*.csv"):
+            refuse_inputs([table])
+        check_targets([table])
+
+
+def saved_files(name: str, folder: Path, *figures: str) -> list[Path]:
+    """The files of an earlier report, whose JSON names its tables. A user's own lack the stamp."""
+
+    def content(path: Path) -> bytes:
         with contextlib.suppress(OSError):
-            if path not in apart_from and path.is_file() and _STAMP.search(path.read_bytes()):
-                found.append(path)
-    return found
+            if path.is_file():
+                return path.read_bytes()
+        return b""
+
+    tables = _TABLE_KEY.findall(content(folder / f"{name}.json"))
+    paths = {*_main_files(name, folder), *(folder / _csv_name(name, x.decode()) for x in tables)}
+    paths |= {folder / f"{stem}.{suffix}" for stem in figures for suffix in ("png", "pdf")}
+    return sorted(path for path in paths if _STAMP.search(content(path)))
 
 
 def grouped(rows: list[Row], *columns: str) -> dict[Any, list[Row]]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from rmab_env import InputError
 from rmab_env.support import checks
+from rmab_env.support.result import Row
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.drawing import plain
-from rmab_experiments.reports.report import Row, grouped
+from rmab_experiments.reports.report import grouped
 
 _MAX_PANELS = 24
 _MAX_TICKS = 8

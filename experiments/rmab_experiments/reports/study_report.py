@@ -16,13 +16,14 @@ import numpy as np
 
 from rmab_env import InputError, Instance
 from rmab_env.support.errors import unknown
+from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.controlled import sharpest
 from rmab_experiments.evaluate.estimates import Estimate, student_factor, unpack_residuals
 from rmab_experiments.reports import headlines, study_plots
 from rmab_experiments.reports.compare_report import NO_REFERENCE, Reference
-from rmab_experiments.reports.report import Report, Row, Table, instance_settings
+from rmab_experiments.reports.report import Report, instance_settings
 
 COLUMNS = {"instance", "policy", "learner", "seeds", "mean", "regret", "stderr", "margin"}
 COLUMNS |= {"difference", "difference_margin", "gap_percent", "gap_margin_percent", "gap_to"}

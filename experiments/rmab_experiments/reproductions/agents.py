@@ -5,7 +5,8 @@ from typing import Any
 
 from rmab_env.support import checks
 from rmab_env.support.progress import Progress, reporting
-from rmab_experiments.reports.report import Report, Row, Table, instance_settings
+from rmab_env.support.result import Row, Table
+from rmab_experiments.reports.report import Report, instance_settings
 from rmab_experiments.runs.scoreboard import entries, tables
 from rmab_experiments.runs.scoreboard.entries import Entry, Run
 from rmab_experiments.runs.scoreboard.figure import curves_figure

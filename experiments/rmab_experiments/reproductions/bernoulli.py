@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from rmab_baselines import Lagrangian
 from rmab_env import load_instance
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report
 
 PUBLISHED = {15: 3.516196286503916, 20: 4.814311826391183}  # the bound per arm, by horizon
 EPISODES = {300: 2_000, 1_200: 2_000, 4_800: 500, 19_200: 200, 38_400: 200}  # by arms

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from rmab_baselines import optimal_value, upper_bound
 from rmab_env import load_instance
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table, grouped
+from rmab_experiments.reports.report import Report, grouped
 
 # Hong et al., arXiv:2306.00196: reward per arm and slot, at 1,000 arms and 1,000 slots.
 PUBLISHED = {

@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from rmab_env.suite.generators import random_arm
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import Progress
+from rmab_env.support.result import Row, Table
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table, grouped
+from rmab_experiments.reports.report import Report, grouped
 from rmab_policies import t_step_index, whittle_index
 
 SAMPLES = 2_715

@@ -8,7 +8,8 @@ import numpy as np
 
 from rmab_env import Arm
 from rmab_env.support.progress import Progress
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_env.support.result import Row, Table
+from rmab_experiments.reports.report import Report
 from rmab_policies import t_step_index, whittle_index
 
 DISCOUNT = 0.9999

@@ -7,8 +7,9 @@ from rmab_env.files import json_format
 from rmab_env.suite.generators import random_arm
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import Progress
+from rmab_env.support.result import Row, Table
 from rmab_env.support.threads import thread_map
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report
 from rmab_policies import check_indexability, grid_indexability, indifference_subsidies
 from rmab_policies.indices.indexability import Verdict
 

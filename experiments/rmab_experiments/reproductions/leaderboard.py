@@ -6,7 +6,8 @@ from typing import NamedTuple
 from scipy.special import stdtrit
 
 from rmab_env.support.progress import Progress, reporting, stage
-from rmab_experiments.reports.report import Report, Row, Table, grouped
+from rmab_env.support.result import Row, Table
+from rmab_experiments.reports.report import Report, grouped
 from rmab_experiments.reports.study_report import Study
 from rmab_experiments.runs.studies import study
 

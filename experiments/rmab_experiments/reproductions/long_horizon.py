@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 
 from rmab_env import load_instance
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate.estimates import shortfall_percent
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report
 from rmab_experiments.reproductions import six_arm
 from rmab_experiments.reproductions.search import PATTERNS
 from rmab_experiments.reproductions.six_arm import POLICIES, Curves

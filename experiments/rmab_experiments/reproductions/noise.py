@@ -7,9 +7,10 @@ from rmab_baselines import Lagrangian
 from rmab_env import Arm, Instance, View, load_instance
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report
 from rmab_policies import Policy
 
 INSTANCE, ERRORS, EPISODES = "gilbert-elliott", (0, 5, 10, 20, 30, 40, 50), 2_000  # in percent

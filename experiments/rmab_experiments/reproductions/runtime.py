@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 
 from rmab_env.suite.generators import random_arm
 from rmab_env.support.progress import Progress
+from rmab_env.support.result import Row, Table
 from rmab_env.support.threads import on_this_thread
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table
+from rmab_experiments.reports.report import Report
 from rmab_policies import t_step_index
 
 SAMPLES = 80

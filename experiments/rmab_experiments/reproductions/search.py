@@ -10,7 +10,8 @@ from rmab_env import InputError, Instance
 from rmab_env.files import json_format
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import Progress
-from rmab_experiments.reports.report import Report, Table
+from rmab_env.support.result import Table
+from rmab_experiments.reports.report import Report
 from rmab_experiments.reproductions.shortfall import draw, shortfalls
 from rmab_policies import TStep, check_indexability
 

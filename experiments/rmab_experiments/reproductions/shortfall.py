@@ -10,10 +10,11 @@ from rmab_baselines import optimal_value
 from rmab_env import Instance, random_instance
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import Progress
+from rmab_env.support.result import Table
 from rmab_env.support.threads import on_this_thread, thread_count
 from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
 from rmab_experiments.evaluate.exact import exact_value
-from rmab_experiments.reports.report import Report, Table
+from rmab_experiments.reports.report import Report
 from rmab_experiments.runs.processes import in_processes
 
 CONCENTRATIONS = (1.0, 0.3)

@@ -9,12 +9,13 @@ from rmab_baselines import optimal_value
 from rmab_env import Instance, TooLargeError, load_instance
 from rmab_env.files import json_format
 from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.evaluate.estimates import shortfall_percent
 from rmab_experiments.evaluate.exact import exact_slot_rewards
 from rmab_experiments.evaluate.registry import make_policy
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Report, Row, Table, grouped
+from rmab_experiments.reports.report import Report, grouped
 from rmab_experiments.reproductions.search import PATTERNS
 from rmab_experiments.reproductions.shortfall import shortfall_table
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from rmab_env import InputError
 from rmab_env.support.progress import Progress, reporting
-from rmab_experiments.reports.report import Report, Row, Table, grouped
+from rmab_env.support.result import Row, Table
+from rmab_experiments.reports.report import Report, grouped
 from rmab_experiments.runs.scoreboard import entries
 from rmab_experiments.runs.scoreboard.entries import Entry
 from rmab_experiments.runs.scoreboard.options import Options

@@ -17,8 +17,8 @@ from rmab_env.suite.catalog import Overrides, is_shipped
 from rmab_env.suite.families import FAMILIES
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
+from rmab_env.support.result import Row
 from rmab_experiments.evaluate.registry import blamed_on, imported, is_import_path, label_of
-from rmab_experiments.reports.report import Row
 from rmab_experiments.reports.study_report import COLUMNS
 from rmab_experiments.runs.players import Player, keywords_of
 

@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 from rmab_env import InputError, Instance, TooLargeError, load_instance
-from rmab_env.files.paths import PathLike, checked_path, note_input, refuse_inputs
+from rmab_env.files.paths import PathLike, checked_path, note_input
 from rmab_env.suite.catalog import Overrides
 from rmab_env.support import checks
 from rmab_env.support.errors import unknown
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting
+from rmab_env.support.result import Row
 from rmab_experiments.evaluate import lineup
 from rmab_experiments.evaluate.comparison import ESTIMATORS, labelled
 from rmab_experiments.evaluate.registry import PolicyLike, agent_files, label_of, trusting
-from rmab_experiments.reports.report import Row, instance_settings, possible_files
+from rmab_experiments.reports.report import check_folder, instance_settings
 from rmab_experiments.reports.study_report import Site, Study, study_report
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.grid import InstanceMaker, Loader, StudyGrid, by_name, instance_keys
@@ -187,7 +188,7 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
         for name in chosen.values():
             for file in agent_files(name) if isinstance(name, str) else ():
                 note_input(checked_path(file))
-        refuse_inputs(possible_files("sweep", folder))
+        check_folder("sweep", folder)
     if folder and not force and (summary := folder / "sweep.json").exists():
         _check_only_adds(summary, grid, instances, seeds, sampling)
     reference = _reference(design, runner) if any(x.is_learner for x in players.values()) else None

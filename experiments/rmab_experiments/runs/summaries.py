@@ -7,7 +7,8 @@ from typing import Any
 
 from rmab_env import InputError
 from rmab_env.support.errors import shown
-from rmab_experiments.reports.report import Row, to_json
+from rmab_env.support.result import Row
+from rmab_experiments.reports.report import to_json
 
 _MEASURED = {"mean", "stderr"}
 

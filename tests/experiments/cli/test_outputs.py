@@ -9,8 +9,9 @@ import pytest
 from processes import RMAB
 
 from rmab_env import InputError, load_instance, save_instance
+from rmab_env.support.result import Table
 from rmab_experiments import study
-from rmab_experiments.reports.report import Report, Table, possible_files
+from rmab_experiments.reports.report import Report, saved_files
 
 FLAGS = "--budget 1 --discount 0.9 --horizon 3"
 QUICK = "-p random --episodes 2 --no-gap"
@@ -100,10 +101,24 @@ def test_a_second_agent_needs_force(rmab, folder, monkeypatch):
         "sweep six-arm -p random -l plug-in --seeds 1 --runs 2 --episodes 2 --workers 1",
     ],
 )
-def test_every_file_of_a_report_is_foreseen(rmab, monkeypatch, line):
-    monkeypatch.setattr("rmab_experiments.reports.plots.rendered", lambda *_: {"png": b""})
+def test_every_file_of_a_report_is_found_by_the_next(rmab, monkeypatch, line):
+    monkeypatch.setattr(
+        "rmab_experiments.reports.plots.rendered", lambda *_: {"png": b'"version": "'}
+    )
     rmab(f"{line} --out res")
-    assert set(Path("res").glob("*.*")) <= set(possible_files(line.split()[0], Path("res")))
+    figures = ["index-by-age", "index-boundaries"]
+    assert sorted(Path("res").glob("*.*")) == saved_files(line.split()[0], Path("res"), *figures)
+
+
+def test_figures_and_tables_that_no_longer_apply_are_removed(rmab, folder, monkeypatch):
+    monkeypatch.setattr(
+        "rmab_experiments.reports.plots.rendered", lambda *_: {"png": b'"version": "'}
+    )
+    rmab("index age-of-information --out .")
+    assert {"index-states.csv", "index-by-state.png"} < set(files_in(folder))
+    rmab("index six-arm --out .")
+    figures = {"index-by-age.png", "index-boundaries.png"}
+    assert set(files_in(folder)) == {"index.json", "index.csv", *figures}
 
 
 @pytest.mark.parametrize("error", [OSError(28, "No space left on device"), KeyboardInterrupt()])

@@ -55,7 +55,7 @@ def test_the_top_says_whether_acting_changes_anything(rmab):
         assert text.startswith(line)
     assert line in rmab(PLAN, "--csv").err.split("Read ")[0]
     assert rmab(PLAN, "--json").json()["headlines"][0] == line
-    assert found._repr_html_().index("assumed not") < found._repr_html_().index("<table>")
+    assert found._repr_html_().index("assumed not") < found._repr_html_().index("<table")
 
 
 def test_those_who_left_are_flagged_and_can_be_dropped(rmab):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env import InputError, Instance
+from rmab_env.support.result import Row
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.reports.compare_report import Reference
-from rmab_experiments.reports.report import Row
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.jobs import Best, Outcome
 from rmab_experiments.runs.players import Player

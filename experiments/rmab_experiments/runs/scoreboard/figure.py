@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rmab_env.support.result import Row
 from rmab_experiments.reports import plots
-from rmab_experiments.reports.report import Row, grouped
+from rmab_experiments.reports.report import grouped
 from rmab_experiments.runs.scoreboard.scores import interquartile_mean
 
 _LEVELS = {"myopic": ":", "whittle": "--"}

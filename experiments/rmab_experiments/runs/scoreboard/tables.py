@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
+from rmab_env.support.result import Row
 from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
-from rmab_experiments.reports.report import Row, grouped, instance_settings
+from rmab_experiments.reports.report import grouped, instance_settings
 from rmab_experiments.runs.scoreboard.entries import Run, Scale
 from rmab_experiments.runs.scoreboard.scores import aggregate
 from rmab_experiments.runs.scoreboard.tasks import ScoredTask

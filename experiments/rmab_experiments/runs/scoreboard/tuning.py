@@ -11,7 +11,8 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from rmab_experiments.reports.report import Row, grouped
+from rmab_env.support.result import Row
+from rmab_experiments.reports.report import grouped
 
 Settings = dict[str, Any]
 

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from rmab_env import InputError
+from rmab_env.support.result import Table
 from rmab_experiments import compare
-from rmab_experiments.reports.report import Report, Table
+from rmab_experiments.reports.report import Report
 
 MARKUP = "<script>a & b</script>\x1b[2J"
 
@@ -32,6 +33,17 @@ def test_text_stays_text_in_a_notebook_and_a_terminal(results):
     assert lines[1].split()[:2] == ["myopic", f"{results['myopic'].mean:.6g}"]
     assert len(set(map(len, lines))) == 1
     assert "\x1b" not in repr(results)
+
+
+def test_a_column_of_text_is_no_margin_and_markup_is_not_read():
+    rows = [{"arm": "[bold]a[/] :smile:", "margin_note": "007", "n": 1}]
+    report = Report("r", {}, [Table("plan", rows, "[red]List")])
+    assert repr(report).splitlines() == [
+        "[red]List",
+        "arm                 margin note  n",
+        "[bold]a[/] :smile:  007          1",
+    ]
+    assert r"arm & margin note & n \\" in report.to_latex()
 
 
 def test_a_report_shows_its_titled_tables_and_notes():

@@ -1,0 +1,198 @@
+"""What every result has: rows for `pandas.DataFrame`, and tables as text, HTML or LaTeX.
+
+A table is formatted once, as columns of text. Then rich lays those out for a terminal, and pandas
+for a notebook or a paper. So printing does not wait for pandas, which is slow to load.
+"""
+
+from __future__ import annotations
+
+import html
+import io
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from rmab_env.support.errors import unknown
+from rmab_env.support.text import latex_text, printable
+
+if TYPE_CHECKING:
+    import rich.table
+
+Row = dict[str, Any]
+
+UNWRAPPED_WIDTH = 100_000  # a console so wide keeps each row on one line
+_ROWS_SHOWN = 60
+
+
+class Column(NamedTuple):
+    key: str
+    heading: str
+    cells: list[str]
+    is_text: bool
+
+
+class Table(NamedTuple):
+    """Rows with the same keys, and how to show them.
+
+    Attributes:
+        name: Its key in a report's JSON, and part of its CSV file's name.
+        title: A table without one goes to files only.
+        formats: By key, the format of a column's floats, or None to hide the column.
+        headings: By key, a heading that is not made from the key.
+    """
+
+    name: str
+    rows: list[Row]
+    title: str = ""
+    formats: Mapping[str, str | None] = {}
+    headings: Mapping[str, str] = {}
+
+    def formatted(self, most_rows: int | None = None) -> list[Column]:
+        """The columns that are shown, as printable text."""
+        columns = []
+        for key in self.rows[0]:
+            values = [row[key] for row in self.rows[:most_rows]]
+            is_text = any(isinstance(value, str) for value in values)
+            is_margin = "margin" in key and not is_text
+            default = ".3f" if key.endswith("_percent") else "#.3g" if is_margin else ".6g"
+            if (style := self.formats.get(key, default)) is not None:
+                heading = "±" if is_margin else self.headings.get(key, _heading(key))
+                columns.append(Column(key, heading, [_cell(x, style) for x in values], is_text))
+        return columns
+
+
+class Result:
+    """Tables and lines of text. A dataclass must pass `repr=False` to keep this `repr`."""
+
+    def rows(self) -> list[Row]:
+        """Plain dicts with the same keys, as `pandas.DataFrame` takes them."""
+        raise NotImplementedError
+
+    def _shown(self) -> Sequence[Table | str]:
+        """The tables and the lines of text, in order."""
+        return [Table("results", self.rows(), type(self).__name__)]
+
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        """The tables as LaTeX for the booktabs package, with names escaped.
+
+        Args:
+            columns: The keys of `rows()` to keep, in order. A margin joins its estimate.
+
+        Returns:
+            A `tabular` for each table, under its title as a comment.
+
+        Raises:
+            InputError: If no table has one of the columns.
+
+        >>> from rmab_experiments import compare
+        >>> table = compare("six-arm", ["myopic"], episodes=100).to_latex(["policy", "mean"])
+        """
+        tables = [x for x in self._shown() if isinstance(x, Table) and x.title and x.rows]
+        known = [key for table in tables for key in table.rows[0]]
+        for key in columns or ():
+            if key not in known:
+                raise unknown("column", key, known)
+        return "\n".join(_latex(table, columns) for table in tables)
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        text = io.StringIO()
+        console = Console(file=text, width=UNWRAPPED_WIDTH, color_system=None, force_jupyter=False)
+        for part in pieces(self._shown()):
+            if isinstance(part, str):
+                text.write(f"{part}\n")
+            else:
+                console.print(grid(part, box=None, padding=(0, 1), pad_edge=False))
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+    def _repr_html_(self) -> str:
+        parts = (
+            f"<p>{html.escape(part)}</p>"
+            if isinstance(part, str)
+            else _frame(part).to_html(index=False, border=0)
+            for part in pieces(self._shown())
+        )
+        # These classes keep MathJax from reading the text between two dollar signs as TeX.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def pieces(
+    parts: Iterable[Table | str], most_rows: int = _ROWS_SHOWN, rest_in: str = "rows()"
+) -> Iterator[list[Column] | str]:
+    """Printable lines and formatted tables. Each table follows its title, and may be cut short."""
+    for part in parts:
+        if isinstance(part, str):
+            yield printable(part)
+        elif part.title and part.rows:
+            yield printable(part.title)
+            yield part.formatted(most_rows)
+            if len(part.rows) > most_rows:
+                yield f"{len(part.rows) - most_rows:,} more rows are in {rest_in}."
+
+
+def grid(columns: list[Column], **look: Any) -> rich.table.Table:
+    """The columns for rich, which must not read their text as its markup."""
+    import rich.table
+    from rich.text import Text
+
+    table = rich.table.Table(**look)
+    for _, heading, _, is_text in columns:
+        table.add_column(Text(heading), justify="left" if is_text else "right", overflow="fold")
+    for cells in zip(*(column.cells for column in columns), strict=True):
+        table.add_row(*map(Text, cells))
+    return table
+
+
+def _frame(columns: Iterable[Column]) -> Any:
+    import pandas as pd
+
+    return pd.concat([pd.Series(each.cells, name=each.heading) for each in columns], axis=1)
+
+
+def _heading(key: str) -> str:
+    return printable(key.replace("_percent", " %").replace("_", " "))
+
+
+def _cell(value: Any, style: str) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, list):
+        return " ".join(_cell(item, style) for item in value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return format(value, f"z{style}")
+    return printable(str(value))
+
+
+def _latex(table: Table, keys: Sequence[str] | None) -> str:
+    # A margin belongs to the estimate before it in the whole table, whichever columns are kept.
+    pairs = itertools.pairwise(table.formatted(1))
+    estimate_of = {column.key: before.key for before, column in pairs if column.heading == "±"}
+    if keys:
+        rows = [{key: row[key] for key in keys if key in row} for row in table.rows]
+        unhidden = {key: style for key, style in table.formats.items() if style}
+        table = table._replace(rows=rows, formats=unhidden)
+    kept: dict[str, Column] = {}
+    for key, _, cells, is_text in table.formatted():
+        texts = [latex_text(cell) if is_text else _latex_number(cell) for cell in cells]
+        if estimates := kept.get(estimate_of.get(key, "")):
+            for row, margin in enumerate(texts):
+                estimates.cells[row] += "" if margin == "--" else rf" $\pm$ {margin}"
+        else:
+            heading = table.headings.get(key, _heading(key))
+            kept[key] = Column(key, latex_text(heading), texts, is_text)
+    if not kept:
+        return ""
+    alignment = "".join("l" if column.is_text else "r" for column in kept.values())
+    body = _frame(kept.values()).to_latex(index=False, escape=False, column_format=alignment)
+    return f"% {printable(table.title)}\n{body}"
+
+
+def _latex_number(cell: str) -> str:
+    if not (number := re.fullmatch(r"(-?[\d.]+?)\.?(?:e([+-]\d+))?", cell)):
+        return "--" if cell == "-" else latex_text(cell)
+    return rf"${number[1]} \times 10^{{{int(number[2])}}}$" if number[2] else f"${number[1]}$"
