@@ -1,9 +1,9 @@
 """Match the labels of pandas objects to an arm's states, without importing pandas.
 
-The rows of `transition` set the order of the states. Labels are compared as text.
+The rows of `transition` set the order of the states. Labels are compared as text, without case
+unless two differ only by it. pandas' default labels (0, 1, ...) go by position unless they match.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -40,40 +40,20 @@ def label_text(label: object) -> str:
     return whole if (whole := text.removesuffix(".0")).lstrip("-").isdecimal() else text
 
 
-def _numbered(count: int) -> Labels:
-    return tuple(map(str, range(count)))
-
-
-def _stems(labels: Labels) -> Labels:
-    """Labels without case or a shared start, so that "From up" matches "to_up"."""
-    folded = [label.casefold() for label in labels]
-    shared = len(os.path.commonprefix(folded).rstrip("0123456789"))  # noqa: RUF071 (these are no paths)
-    return tuple(label[shared:] for label in folded)
-
-
 def same_states(labels: Labels, states: Labels) -> list[int] | None:
     """Where each state stands among the labels. None if they are not the same set."""
     if labels == states:
         return list(range(len(states)))
-    # pandas' default labels are not the numbers in names such as "s1".
-    loosely = [] if labels == _numbered(len(labels)) else [(_stems(labels), _stems(states))]
-    for found, wanted in [(labels, states), *loosely]:
-        if len(set(found)) == len(found) and set(found) == set(wanted):
-            return [found.index(state) for state in wanted]
+    for spelled in (str, str.casefold):
+        places = {spelled(label): n for n, label in enumerate(labels)}
+        if len(places) == len(labels) == len(states) and places.keys() == set(map(spelled, states)):
+            return [places[spelled(state)] for state in states]
     return None
 
 
 def _say_nothing(labels: Labels) -> bool:
-    """Whether the labels just count from 0, as pandas' default ones do."""
-    return _stems(labels) == _numbered(len(labels)) or len(labels) == 1
-
-
-def _are_row_numbers(labels: Labels) -> bool:
-    """Whether they count upwards, as the rows that are picked from a longer table do."""
-    stems = _stems(labels)
-    return all(map(str.isdecimal, stems)) and list(stems) == sorted(
-        set(stems), key=lambda stem: (len(stem), stem)
-    )
+    """Whether the labels are pandas' default ones, or too few to be out of order."""
+    return labels == tuple(map(str, range(len(labels)))) or len(labels) == 1
 
 
 def states_of(matrix: object) -> Labels | None:
@@ -81,12 +61,8 @@ def states_of(matrix: object) -> Labels | None:
     rows, columns = axis_labels(matrix, 0), axis_labels(matrix, -1)
     if rows is None or columns is None:
         # A list of labelled rows: nothing labels the rows, so they follow the first one's entries.
-        first = matrix[0] if isinstance(matrix, list | tuple) else None
-        return axis_labels(first, -1)
-    if same_states(columns, rows) is None and _are_row_numbers(rows):
-        overlap = set(rows) & set(columns)
-        return columns if _say_nothing(rows) or not overlap else rows
-    return rows
+        return axis_labels(matrix[0], -1) if isinstance(matrix, list | tuple) else None
+    return columns if _say_nothing(rows) and same_states(columns, rows) is None else rows
 
 
 class StateOrder:
@@ -134,12 +110,12 @@ class StateOrder:
     def _places(self, field: str, labels: Labels) -> list[int]:
         as_given = list(range(len(labels)))
         if self.states is None:
-            if all(map(str.isdecimal, labels)) and not _are_row_numbers(labels):
+            if all(map(str.isdecimal, labels)) and list(labels) != sorted(labels, key=int):
                 raise InputError(
                     f"{field} has the labels {shown(list(labels))}, which are out of order; "
                     "use .sort_index(), or .to_numpy() to have it read by position"
                 )
-            self.states = None if _are_row_numbers(labels) else labels
+            self.states = None if _say_nothing(labels) else labels
             return as_given
         order = same_states(labels, self.states)
         if order == as_given or (order is not None and self._fixed):
@@ -149,7 +125,7 @@ class StateOrder:
                 f"{field} is in the order {shown(list(labels))} and an earlier array in the order "
                 f"{shown(list(self.states))}; label transition too, or put them in its order"
             )
-        if _say_nothing(labels) or (_are_row_numbers(labels) and not {*labels} & {*self.states}):
+        if _say_nothing(labels):
             return as_given
         if _say_nothing(self.states) and not {*labels} & {*self.states}:
             self.states, self._fixed = labels, False
