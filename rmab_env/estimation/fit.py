@@ -22,9 +22,9 @@ from rmab_env.estimation.problem import FitProblem
 from rmab_env.files.logs.questions import flag
 from rmab_env.files.logs.reading import read_for
 from rmab_env.files.logs.states import places, reward_question
-from rmab_env.model.action import TWO_ACTIONS, Action, fields_of
+from rmab_env.model.action import TWO_ACTIONS, Action, two_actions
 from rmab_env.model.arm import Arm, check_size
-from rmab_env.model.from_arrays import arms_from_fields
+from rmab_env.model.from_arrays import arms_from_arrays
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support import checks
@@ -164,8 +164,9 @@ def _fit(
         ]
         if named := None if log.actions == TWO_ACTIONS else log.actions:
             given.setdefault("passive_reward", np.zeros(len(states)))
-        given |= fields_of(further, ACTIVE + 1)
-        return arms_from_fields(given, names, states, named).for_users()
+        actions, start = [*two_actions(given), *further], given.get("initial_belief")
+        observed = given.get("observed")
+        return arms_from_arrays(actions, None, start, observed, names, states, named).for_users()
 
     return Fitted(
         built(arms.models, log.arms),

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.typed_numbers import whole_as_int
-from rmab_env.model.action import TWO_ACTIONS, Action, actions_of
+from rmab_env.model.action import TWO_ACTIONS, Action, arm_arrays, two_actions
 from rmab_env.model.arm import Arm
-from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS, with_defaults
 from rmab_env.model.arms import Arms
 from rmab_env.model.columns import ArmColumns
 from rmab_env.model.costs import Cost
-from rmab_env.model.kinds import ACTIVE, OBSERVED
+from rmab_env.model.kinds import ACTIVE
+from rmab_env.model.stationary import stationary_belief
 
-_ORDER = ARRAY_FIELDS + SIGNAL_FIELDS
 _OF_WHOLE_ARM = ("name", "state_names", "initial_belief", "observed")
 
 
@@ -40,27 +39,35 @@ def arm_records(given: Iterable[Arm], editable: bool = False) -> list[dict[str, 
         # Zeros that were meant come last.
         if editable and "active_transition" in data and not model.omits_passive_reward:
             data.setdefault("passive_reward", [0.0] * len(data["reward"]))
-        costs = (0, 1) if columns.has_unit_costs else columns.costs_of(kind)
-        found.append(_with_costs(data, model.action_names, costs))
+        found.append(_with_costs(data, model.action_names, columns.costs_of(kind)))
     return found
 
 
 def _own_fields(columns: ArmColumns, editable: bool) -> list[dict[str, Any]]:
-    """The fields of each distinct arm that are not at their default, bit for bit."""
+    """The fields of each distinct arm that are not at their default, bit for bit.
+
+    Any actions beyond the first two are under "actions".
+    """
     kinds: list[dict[str, Any]] = [{} for _ in columns.states]
-    always = ("transition",) if editable else ("transition", "initial_belief")
     for rows in columns.by_shape(np.arange(len(kinds))):
-        arrays = columns.fields(rows)
-        defaults = with_defaults({field: np.ascontiguousarray(arrays[field]) for field in always})
-        for field in dict.fromkeys([*filter(arrays.__contains__, _ORDER), *arrays]):
-            array, own = arrays[field], np.ones(len(rows), dtype=bool)
-            if field in defaults and field not in always:
+        actions, initial_belief, observed = columns.parts(rows)
+        transition = np.ascontiguousarray(actions[0].transition)
+        defaults = {"active_transition": transition, "passive_reward": np.zeros(1)}
+        if editable:
+            defaults["initial_belief"] = stationary_belief(transition)
+        for field, array in arm_arrays(actions, initial_belief).items():
+            own = np.ones(len(rows), dtype=bool)
+            if field in defaults:
                 differs = array.view(np.int64) != defaults[field].view(np.int64)
                 own = differs.reshape(len(rows), -1).any(axis=1)
             for row, values in zip(rows[own].tolist(), array[own].tolist(), strict=True):
                 kinds[row][field] = values
-    for row in np.flatnonzero(columns.sights == OBSERVED):
-        kinds[row]["observed"] = True
+        for action in actions[ACTIVE + 1 :]:
+            by_arm = [[None] * len(rows) if part is None else part.tolist() for part in action]
+            for row, *parts in zip(rows.tolist(), *by_arm, strict=True):
+                kinds[row].setdefault("actions", []).append(Action(*parts))
+        for row in rows.tolist() if observed else ():
+            kinds[row]["observed"] = True
     return kinds
 
 
@@ -72,8 +79,11 @@ def _with_costs(
         return data if costs[ACTIVE] == 1 else data | {"cost": plain_amounts(costs[ACTIVE])}
     zeros = [0.0] * len(data["reward"])
     fields = {"active_transition": data["transition"], "passive_reward": zeros} | data
-    actions = map(given_parts, actions_of(fields, map(plain_amounts, costs)))
-    named = dict(zip(action_names, actions, strict=True))
+    actions = [*two_actions(fields), *data.get("actions", ())]
+    named = {
+        name: given_parts(action._replace(cost=plain_amounts(cost)))
+        for name, action, cost in zip(action_names, actions, costs, strict=True)
+    }
     return {key: data[key] for key in _OF_WHOLE_ARM if key in data} | {"actions": named}
 
 

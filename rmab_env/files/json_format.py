@@ -8,9 +8,8 @@ from typing import Any
 from rmab_env.files.arm_records import arm_records, given_parts, plain_amounts
 from rmab_env.files.json_text import loads, too_deep
 from rmab_env.files.typed_numbers import parse_number
-from rmab_env.model.action import Action
+from rmab_env.model.action import ARRAY_FIELDS, SIGNAL_FIELDS, Action
 from rmab_env.model.arm import Arm
-from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
 from rmab_env.model.arms import Arms
 from rmab_env.model.instance import Instance
 from rmab_env.support import checks

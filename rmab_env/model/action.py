@@ -1,22 +1,18 @@
-"""What one action does to an arm, and which of an arm's fields belong to each action.
+"""What one action does to an arm, and what `Arm` calls the parts of its first two actions."""
 
-The first two actions have the fields of `Arm`. Those of a further action are named like the active
-one's, with its number: "reward 2".
-"""
-
-import functools
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
-from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support import checks
+from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_ACTIONS
 
 TWO_ACTIONS = ("passive", "active")
-_PASSIVE_FIELDS = ("transition", "passive_reward", "passive_observation")
-_ACTIVE_FIELDS = ("active_transition", "reward", "observation")
+# In the order in which they are hashed and saved.
+ARRAY_FIELDS = ("transition", "reward", "initial_belief", "active_transition", "passive_reward")
+SIGNAL_FIELDS = ("observation", "passive_observation")
 
 
 class Action(NamedTuple):
@@ -41,31 +37,23 @@ class Action(NamedTuple):
     observation: Any = None
 
 
-@functools.cache
-def fields_of_action(action: int) -> tuple[str, ...]:
-    """The names of the fields that hold an action's transition, reward and observation."""
-    if action <= ACTIVE:
-        return _PASSIVE_FIELDS if action == PASSIVE else _ACTIVE_FIELDS
-    return tuple(f"{field} {action}" for field in _ACTIVE_FIELDS)
+FIELD_NAMES = (
+    Action("transition", "passive_reward", None, "passive_observation"),
+    Action("active_transition", "reward", "cost", "observation"),
+)
 
 
-def actions_of(fields: Mapping[str, Any], costs: Iterable[Any]) -> tuple[Action, ...]:
-    """The actions that have these fields and costs, the passive one first."""
-    actions = []
-    for action, cost in enumerate(costs):
-        transition, reward, observation = fields_of_action(action)
-        actions.append(Action(fields[transition], fields[reward], cost, fields.get(observation)))
-    return tuple(actions)
+def two_actions(fields: Mapping[str, Any]) -> list[Action]:
+    """The passive and the active action that the arguments of `Arm` give."""
+    return [Action(*map(fields.get, names)) for names in FIELD_NAMES]
 
 
-def fields_of(actions: Iterable[Action], first: int = PASSIVE) -> dict[str, Any]:
-    """The fields that some actions give, if they are numbered from `first`."""
-    fields = {}
-    for number, action in enumerate(actions, first):
-        transition, reward, observation = fields_of_action(number)
-        fields[transition], fields[reward] = action.transition, action.reward
-        fields[observation] = action.observation
-    return {field: value for field, value in fields.items() if value is not None}
+def arm_arrays(actions: Sequence[Action], initial_belief: Floats) -> dict[str, Floats]:
+    """The arrays of the first two actions, under the names that `Arm` has for them."""
+    passive, active, *_ = actions
+    found = dict(zip(FIELD_NAMES[0] + FIELD_NAMES[1], passive + active, strict=True))
+    found["initial_belief"] = initial_belief
+    return {name: found[name] for name in ARRAY_FIELDS + SIGNAL_FIELDS if found[name] is not None}
 
 
 def checked_actions(actions: Any) -> dict[str, Action]:

@@ -1,11 +1,11 @@
-"""Arrays with an axis of actions, and costs by arm, as the fields of many arms."""
+"""Arrays with an axis of actions, and costs by arm, as the actions of many arms."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rmab_env.model.action import TWO_ACTIONS, Action, checked_action_names, fields_of
+from rmab_env.model.action import TWO_ACTIONS, Action, checked_action_names
 from rmab_env.model.costs import UNNAMED, by_resource, check_resources, checked_cost
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.support import checks
@@ -16,10 +16,10 @@ from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_COST
 
 
-def fields_of_action_arrays(
+def split_by_action(
     transitions: Any, rewards: Any, observations: Any, action_names: Any
-) -> tuple[dict[str, Any], Labels]:
-    """The fields of each action, and the actions' names."""
+) -> tuple[list[Action], Labels]:
+    """Each action's unchecked arrays, and the actions' names."""
     matrices = _by_action("transitions", transitions, ("K", "K"))
     if action_names is None:
         numbered = ("passive", *(f"action {n}" for n in range(1, len(matrices))))
@@ -35,7 +35,7 @@ def fields_of_action_arrays(
         if (count := len(parts)) != len(matrices):
             raise InputError(f"{field} has {count} actions, but transitions has {len(matrices)}")
     actions = [Action(x, y, None, z) for x, y, z in zip(matrices, paid, signals, strict=True)]
-    return fields_of(actions), names
+    return actions, names
 
 
 def _in_order(value: Any, action_names: Labels) -> Any:

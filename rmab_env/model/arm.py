@@ -9,22 +9,35 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, wraps
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import numpy as np
 
-from rmab_env.model import arm_fields as fields
-from rmab_env.model.action import TWO_ACTIONS, Action, actions_of, checked_actions, fields_of
-from rmab_env.model.arm_fields import ARRAY_FIELDS, Field
-from rmab_env.model.arm_fields import SIGNAL_FIELDS as SIGNAL_FIELDS
-from rmab_env.model.arm_fields import AsGiven as AsGiven
+from rmab_env.model.action import (
+    ARRAY_FIELDS,
+    SIGNAL_FIELDS,
+    TWO_ACTIONS,
+    Action,
+    arm_arrays,
+    checked_actions,
+    two_actions,
+)
+from rmab_env.model.arm_fields import (
+    AsGiven,
+    Field,
+    Parts,
+    by_rule,
+    default_signals,
+    read_arrays,
+    with_defaults,
+)
 from rmab_env.model.arm_fields import check_size as check_size
-from rmab_env.model.columns import ArmBlock, ArmColumns
+from rmab_env.model.columns import ArmColumns
 from rmab_env.model.costs import Cost, by_resource, checked_cost
 from rmab_env.model.kinds import ACTIVE, PASSIVE, Kinds
 from rmab_env.model.kinds import HIDDEN as HIDDEN
@@ -36,6 +49,20 @@ from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.containers import state_number
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.labels import Labels
+
+Arguments = ParamSpec("Arguments")
+ArmT = TypeVar("ArmT", bound="Arm")
+
+
+def _keeping_names(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Let `dataclasses.replace` hand on an arm's actions and labels, which no argument gives."""
+
+    @wraps(init)
+    def construct(*arguments: Any, _named: Any = None, _labels: Any = None, **fields: Any) -> None:
+        vars(arguments[0])["_kept"] = _named or {}, _labels
+        init(*arguments, **fields)
+
+    return construct
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -100,9 +127,8 @@ class Arm:
         passive_observation: Floats
         _labels: Labels | None
         _named: Mapping[str, Action] | None
-        # Release 0.2.0 had these on the class too.
-        signal_matrices, state_labels, omits_passive_reward = MappingProxyType({}), None, False
 
+    @_keeping_names
     def __init__(
         self,
         transition: Field,
@@ -116,28 +142,13 @@ class Arm:
         observed: bool = False,
         state_names: Iterable[str] | None = None,
         cost: Cost | None = None,
-        *,
-        _labels: Labels | None = None,
-        _named: Mapping[str, Action] | None = None,
     ) -> None:
-        names, actions = (tuple(_named), [*_named.values()]) if _named else (None, [])
-        actions[: ACTIVE + 1] = (
-            Action(transition, passive_reward, None, passive_observation),
-            Action(active_transition, reward, cost, observation),
-        )
-        given = fields_of(actions) | {"initial_belief": initial_belief}
+        actions = two_actions(locals())
+        named, labels = vars(self).pop("_kept")
+        actions += [*named.values()][ACTIVE + 1 :]
         with _located(name):
-            observed = observed is not None and checks.flag("observed", observed)
-            arrays, as_given = fields.read_fields(given, observed, state_names, names, _labels)
-            costs = [checked_cost(x.cost, n, names or TWO_ACTIONS) for n, x in enumerate(actions)]
-            name = checks.optional_text("name", name)
-        arrays = {
-            field: frozen(array)
-            for field, array in arrays.items()
-            if "observation" not in field or fields.differ_from_default(field, array)
-        }
-        checked = Arm.of_checked(fields.with_defaults(arrays), name, observed, as_given, costs)
-        vars(self).update(vars(checked))
+            checked = _checked(actions, initial_belief, observed, state_names, (*named,), labels)
+            _fill(self, *checked, checks.optional_text("name", name))
 
     @classmethod
     def from_actions(
@@ -173,41 +184,8 @@ class Arm:
         """
         with _located(name):
             named = checked_actions(actions)
-            passive, active, *_ = named.values()
-            checked_cost(passive.cost, PASSIVE, tuple(named))
-        given: dict[str, Any] = {"transition": None, "reward": None} | fields_of([passive, active])
-        given |= {"initial_belief": initial_belief, "state_names": state_names, "cost": active.cost}
-        return cls(**given, name=name, observed=observed, _named=named)
-
-    @classmethod
-    def of_checked(
-        cls,
-        arrays: Mapping[str, Floats],
-        name: str | None,
-        observed: bool,
-        as_given: AsGiven,
-        costs: Sequence[Cost] = (0, 1),
-    ) -> Self:
-        """For the library's own use: an arm of read-only arrays that have passed its checks."""
-        passive, active, *further = actions = actions_of(arrays, costs)
-        signals = {field: arrays[field] for field in SIGNAL_FIELDS if field in arrays}
-        arm = cls.__new__(cls)
-        vars(arm).update(
-            {field: arrays[field] for field in ARRAY_FIELDS},
-            name=name,
-            observed=observed,
-            cost=1 if active.cost == 1 else active.cost,
-            state_names=as_given.state_names,
-            actions=actions,
-            action_names=as_given.action_names or TWO_ACTIONS,
-            has_costs=active.cost != 1 or bool(further),
-            signal_matrices=MappingProxyType(signals),
-            state_labels=as_given.state_names or as_given.state_labels,
-            omits_passive_reward=not as_given.has_passive_reward
-            and active.transition is not passive.transition
-            and active.transition.tobytes() != passive.transition.tobytes(),
-        )
-        return arm
+            checked = _checked([*named.values()], initial_belief, observed, state_names, (*named,))
+            return _fill(cls.__new__(cls), *checked, checks.optional_text("name", name))
 
     @property
     def _named(self) -> Mapping[str, Action] | None:
@@ -218,19 +196,18 @@ class Arm:
     @cached_property
     def kinds(self) -> Kinds:
         """Its numbers as kernels read them: the `kinds` of an instance of this arm alone."""
-        block = ArmBlock(0, self.actions, self.initial_belief, self.observed)
-        return ArmColumns.of_blocks([block], np.zeros(1, dtype=np.int64)).kinds
+        parts = self.actions, self.initial_belief, self.observed
+        return ArmColumns.of([parts], np.zeros(1, dtype=np.int64)).kinds
 
     @property
     def observation(self) -> Floats:
         """The law of an active slot's signal in each state, of shape (K, signals)."""
-        return self.signal_matrices.get("observation", fields.default_signals(False, self.states))
+        return self.signal_matrices.get("observation", default_signals(False, self.states))
 
     @property
     def passive_observation(self) -> Floats:
         """The law of a passive slot's signal in each state, of shape (K, signals)."""
-        default = fields.default_signals(True, self.states)
-        return self.signal_matrices.get("passive_observation", default)
+        return self.signal_matrices.get("passive_observation", default_signals(True, self.states))
 
     @property
     def sight(self) -> int:
@@ -299,8 +276,12 @@ class Arm:
     def content(self) -> bytes:
         """The arm's numbers. Arms with equal content behave alike, whatever their names."""
         parts = [getattr(self, field).tobytes() for field in ARRAY_FIELDS]
-        for field, array in {**self.signal_matrices, **fields_of(self.actions[2:], 2)}.items():
+        for field, array in self.signal_matrices.items():
             parts += [f"{field}{array.shape}".encode(), array.tobytes()]
+        for action in self.actions[ACTIVE + 1 :]:
+            for part, array in action._asdict().items():
+                if isinstance(array, np.ndarray):
+                    parts += [f"further {part}{array.shape}".encode(), array.tobytes()]
         for action in self.actions if self.has_costs else ():
             amounts = by_resource(action.cost).items()
             parts.append(repr(sorted((name, float(x)) for name, x in amounts if x)).encode())
@@ -332,20 +313,69 @@ class Arm:
     def __hash__(self) -> int:
         return hash((self.name, self.digest))
 
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
-        # Through the constructor, because NumPy unpickles arrays as writable.
-        arguments = (*(getattr(self, field) for field in ARRAY_FIELDS), self.name)
-        if self.sight != HIDDEN:
-            arguments += (*map(self.signal_matrices.get, SIGNAL_FIELDS), self.observed)
-        make: Any = type(self)
-        if self.has_costs or self._named:
-            make = partial(make, cost=self.cost, _named=self._named)
-        as_given = "state_names", "state_labels", "omits_passive_reward"
-        return make, arguments, {key: getattr(self, key) for key in as_given}
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        parts = self.actions, self.initial_belief, self.observed
+        return _unpickled, (type(self), parts, as_given_of(self), self.name)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.2.0 began these keys with an underscore.
-        vars(self).update({key.removeprefix("_"): value for key, value in state.items()})
+
+def arm_of(parts: Parts, as_given: AsGiven, name: str | None) -> Arm:
+    """An arm of read-only arrays that have already passed its checks."""
+    return _fill(Arm.__new__(Arm), parts, as_given, name)
+
+
+def as_given_of(arm: Arm) -> AsGiven:
+    """All that `arm_of` needs to make the arm again, apart from its numbers and its name."""
+    has_passive_reward = not arm.omits_passive_reward
+    return AsGiven(arm.state_labels, arm.state_names, has_passive_reward, arm.action_names)
+
+
+def _checked(
+    actions: Sequence[Action],
+    initial_belief: Any,
+    observed: Any,
+    state_names: Any,
+    action_names: Labels,
+    labels: Labels | None = None,
+) -> tuple[Parts, AsGiven]:
+    """Check one arm. The actions have no names if they came as the fields of `Arm`."""
+    observed = observed is not None and checks.flag("observed", observed)
+    given = by_rule(actions, initial_belief, action_names or None)
+    arrays, as_given = read_arrays(given, observed, state_names, action_names or None, labels)
+    costs = [checked_cost(x.cost, n, action_names or TWO_ACTIONS) for n, x in enumerate(actions)]
+    return with_defaults(arrays, costs, observed), as_given
+
+
+def _fill(arm: ArmT, parts: Parts, as_given: AsGiven, name: str | None) -> ArmT:
+    """Give a new arm its attributes. Those that are arrays belong to its actions."""
+    actions, initial_belief, observed = parts
+    passive, active, *further = actions
+    arrays = arm_arrays(actions, initial_belief)
+    signals = {field: arrays.pop(field) for field in SIGNAL_FIELDS if field in arrays}
+    vars(arm).update(
+        arrays,
+        name=name,
+        observed=observed,
+        cost=1 if active.cost == 1 else active.cost,
+        state_names=as_given.state_names,
+        actions=tuple(actions),
+        action_names=as_given.action_names or TWO_ACTIONS,
+        has_costs=active.cost != 1 or bool(further),
+        signal_matrices=MappingProxyType(signals),
+        state_labels=as_given.state_names or as_given.state_labels,
+        omits_passive_reward=not as_given.has_passive_reward
+        and active.transition is not passive.transition
+        and active.transition.tobytes() != passive.transition.tobytes(),
+    )
+    return arm
+
+
+def _unpickled(cls: type[Arm], parts: Parts, as_given: AsGiven, name: str | None) -> Arm:
+    def locked(part: Any) -> Any:  # NumPy unpickles arrays as writable
+        return frozen(part) if isinstance(part, np.ndarray) else part
+
+    actions, initial_belief, observed = parts
+    parts = [Action(*map(locked, action)) for action in actions], locked(initial_belief), observed
+    return _fill(cls.__new__(cls), parts, as_given, name)
 
 
 def _located(name: object) -> AbstractContextManager[None]:

@@ -1,15 +1,16 @@
-"""The one validator of arms. It checks the fields of one arm, or of many along a first axis."""
+"""The one validator of arms. It checks the actions of one arm, or of many along a first axis."""
 
 import functools
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_env.model.action import TWO_ACTIONS, fields_of_action
+from rmab_env.model.action import FIELD_NAMES, TWO_ACTIONS, Action
+from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.stationary import stationary_belief
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
@@ -27,10 +28,11 @@ from rmab_env.support.limits import (
 
 Field = ArrayLike | Mapping[Any, Any]
 
-ARRAY_FIELDS = ("transition", "reward", "initial_belief", "active_transition", "passive_reward")
-SIGNAL_FIELDS = ("observation", "passive_observation")
-_FIRST_CHECKED = ("transition", "active_transition", "initial_belief", "reward", "passive_reward")
-_PARTS = ("transition", "reward", "observation")
+# An arm's checked actions, its initial belief and whether it is observed. For many arms of one
+# shape, each array has a first axis of them or is shared by all.
+Parts = tuple[Sequence[Action], Floats, Any]
+
+_AXES = {"transition": 2, "reward": 1, "observation": 2}  # of an action's arrays, for one arm
 
 
 class AsGiven(NamedTuple):
@@ -43,82 +45,98 @@ class AsGiven(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """How one field of an arm is checked."""
+    """How one of an arm's arrays is checked."""
 
-    field: str
+    action: int
+    part: str  # of that `Action`, or "initial_belief"
     title: str  # what errors call it
-    part: str  # "initial_belief", or the part of an `Action` that it holds
     axes: int  # for one arm
     is_required: bool
 
 
 @functools.lru_cache(maxsize=64)
-def rules_of(action_names: Labels | None) -> dict[str, Rule]:
-    """By field, in the order of checking. Without names, the actions are the two of `Arm`."""
-    rules = {"initial_belief": Rule("initial_belief", "initial_belief", "initial_belief", 1, False)}
+def _rules(action_names: Labels | None) -> list[Rule]:
+    """In the order of checking. Without names, the actions are the two of `Arm`."""
+    rules = [Rule(PASSIVE, "initial_belief", "initial_belief", 1, False)]
     for action, name in enumerate(action_names or TWO_ACTIONS):
-        for field, part in zip(fields_of_action(action), _PARTS, strict=True):
-            title = f"actions[{shown(name)}].{part}" if action_names else field
-            is_required = part != "observation" if action_names else field in _PARTS[:2]
-            rules[field] = Rule(field, title, part, 1 if part == "reward" else 2, is_required)
-    return {field: rules[field] for field in (*_FIRST_CHECKED, *SIGNAL_FIELDS, *rules)}
+        for part, axes in _AXES.items():
+            if action_names:
+                title, is_required = f"actions[{shown(name)}].{part}", part != "observation"
+            else:
+                title = getattr(FIELD_NAMES[action], part)
+                is_required = title in ("transition", "reward")
+            rules.append(Rule(action, part, title, axes, is_required))
+    return sorted(rules, key=lambda rule: (rule.part != "transition", not rule.is_required))
 
 
-def read_fields(
-    given: Mapping[str, Any],
+def by_rule(
+    actions: Sequence[Action], initial_belief: Any, action_names: Labels | None
+) -> dict[Rule, Any]:
+    """What was given for each array, and None for a required one that was not."""
+    given = {}
+    for rule in _rules(action_names):
+        value = getattr(actions[rule.action], rule.part, initial_belief)
+        if rule.is_required or not (value is None or _is_default_signals(rule, value)):
+            given[rule] = value
+    return given
+
+
+def read_arrays(
+    given: Mapping[Rule, Any],
     observed: bool,
     state_names: Any,
     action_names: Labels | None,
     labels: Labels | None = None,
     many: bool = False,
-) -> tuple[dict[str, Floats], AsGiven]:
-    """The fields that were given, as new arrays of the right shapes in the order of the states.
+) -> tuple[dict[Rule, Floats], AsGiven]:
+    """What was given, as new arrays of the right shapes in the order of the states.
 
-    `labels` are those of the states if nothing else names them. With `many`, a field may have a
+    `labels` are those of the states if nothing else names them. With `many`, an array may have a
     first axis of arms, and the caller applies `check_values`, so that it can name the wrong arm.
     """
-    rules = rules_of(action_names)
-    passive = rules["transition"]
-    transition, state_names = _without_dicts(given.get("transition"), state_names)
-    array = _numbers(passive, transition, many)
+    passive = next(iter(given))
+    value, state_names = _without_dicts(given[passive], state_names)
+    array = _numbers(passive, value, many)
     states = _square_size(passive.title, array.shape[-2:] if many else array.shape, observed)
     names = checked_state_names(state_names, states)
-    first = next(iter(transition), None) if _lists_matrices(transition, array) else transition
+    first = next(iter(value), None) if _lists_matrices(value, array) else value
     kept = labels if labels and len(labels) == states else None
-    order = StateOrder(names or (None if first is None else states_of(first)) or kept)
+    order = StateOrder(names or states_of(first) or kept)
     arrays = {}
-    for field, rule in rules.items():
-        value = transition if rule is passive else given.get(field)
-        if not rule.is_required and (value is None or _is_default_signals(rule, value)):
-            continue
+    for rule in given:
         if rule is not passive:
-            value = _plain(rule, value, order.states, states, many)
+            value = _plain(rule, given[rule], order.states, states, many)
             array = _numbers(rule, value, many)
             _check_shape(rule, array.shape[-rule.axes :] if many else array.shape, states, observed)
-        arrays[field] = _in_order(rule, value, array, order)
+        arrays[rule] = array = _in_order(rule, value, array, order)
         if not many:
-            check_values(rule, arrays[field], observed)
-    return arrays, AsGiven(order.states, names, "passive_reward" in arrays, action_names)
+            check_values(rule, array, observed)
+    has_passive_reward = any(rule.action == PASSIVE and rule.part == "reward" for rule in given)
+    return arrays, AsGiven(order.states, names, has_passive_reward, action_names)
 
 
-def with_defaults(arrays: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Checked fields, and the defaults of those of `ARRAY_FIELDS` that were not given."""
-    passive = arrays["transition"]
-    zeros = frozen(np.zeros(passive.shape[:-1]))
-    filled = {"active_transition": passive, "passive_reward": zeros, **arrays}
-    if "initial_belief" not in filled:
-        filled["initial_belief"] = frozen(stationary_belief(passive))
-    return filled
+def with_defaults(arrays: Mapping[Rule, Floats], costs: Iterable[Any], observed: Any) -> Parts:
+    """Checked arrays as read-only actions, with the defaults of those that were not given."""
+    parts = [{"cost": cost} for cost in costs]
+    for rule, array in arrays.items():
+        if rule.part != "observation" or differ_from_default(rule.action, array).any():
+            parts[rule.action][rule.part] = frozen(array)
+    transition = parts[PASSIVE]["transition"]
+    parts[ACTIVE].setdefault("transition", transition)
+    parts[PASSIVE].setdefault("reward", frozen(np.zeros(transition.shape[-1])))
+    if (initial_belief := parts[PASSIVE].pop("initial_belief", None)) is None:
+        initial_belief = frozen(stationary_belief(transition))
+    return tuple([Action(**own) for own in parts]), initial_belief, observed
 
 
 def check_values(rule: Rule, array: Floats, observed: Any) -> None:
-    """Check a field's finite numbers, and renormalise its rounded rows in place."""
+    """Check an array's finite numbers, and renormalise its rounded rows in place."""
     title = rule.title
     if rule.part != "reward":
         checks.probability_rows(title, array, is_matrix=rule.axes == array.ndim == 2)
     elif (size := np.abs(array).max()) > MAX_REWARD:
         raise TooLargeError(f"{title} reaches {size:g}; the limit is {MAX_REWARD:g}, so rescale it")
-    if rule.part == "observation" and np.any(differ_from_default(rule.field, array) & observed):
+    if rule.part == "observation" and np.any(differ_from_default(rule.action, array) & observed):
         raise InputError(f"it is observed, so it has no {title}; give one only")
 
 
@@ -171,7 +189,7 @@ def _check_shape(rule: Rule, shape: tuple[int, ...], states: int, observed: bool
         checks.whole_number(f"the number of signals in {field}", shape[1], limit=MAX_SIGNALS)
     elif rule.part == "transition":
         if (own := _square_size(field, shape, observed)) != states:
-            passive = "transition" if field == rule.field else "the passive one"
+            passive = "transition" if field == "active_transition" else "the passive one"
             raise InputError(f"{field} has {own} states, but {passive} has {states}")
     elif shape != (states,):
         found = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
@@ -208,13 +226,13 @@ def _is_default_signals(rule: Rule, value: Any) -> bool:
     """Whether it is some arm's default, which `dataclasses.replace` hands on at any K."""
     if rule.part != "observation" or not isinstance(value, np.ndarray) or value.ndim != 2:
         return False
-    is_passive = rule.field == "passive_observation"
+    is_passive = rule.action == PASSIVE
     return len(value) <= MAX_OBSERVED_STATES and value is default_signals(is_passive, len(value))
 
 
-def differ_from_default(field: str, matrices: Floats) -> Any:
-    """Whether each of the (..., K, signals) matrices is other than the field's default."""
-    default = default_signals(field == "passive_observation", matrices.shape[-2])
+def differ_from_default(action: int, matrices: Floats) -> Any:
+    """Whether each of the (..., K, signals) matrices is other than the action's default."""
+    default = default_signals(action == PASSIVE, matrices.shape[-2])
     if default.shape != matrices.shape[-2:]:
         return np.ones(matrices.shape[:-2], dtype=bool)
     return (matrices != default).any(axis=(-2, -1))

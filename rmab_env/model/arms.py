@@ -7,9 +7,9 @@ from typing import Any, overload
 import numpy as np
 
 from rmab_env.model.action import TWO_ACTIONS
-from rmab_env.model.arm import OBSERVED, Arm
+from rmab_env.model.arm import Arm, arm_of
 from rmab_env.model.arm_fields import AsGiven, check_count
-from rmab_env.model.columns import ArmBlock, ArmColumns
+from rmab_env.model.columns import ArmColumns
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labels
@@ -17,7 +17,7 @@ from rmab_env.support.limits import MAX_MATRIX_ENTRIES
 
 Names = tuple[str | None, ...]
 
-_MOST_IN_A_TUPLE = 1_000
+_TUPLE_UP_TO = 1_000
 
 
 class Arms(Sequence[Arm]):
@@ -76,7 +76,7 @@ class Arms(Sequence[Arm]):
         """A real tuple, as programs may ask for its type, unless that would make many `Arm`s."""
         if not isinstance(self._source, AsGiven):
             return self._source
-        return self if len(self) > _MOST_IN_A_TUPLE else tuple(self)
+        return self if len(self) > _TUPLE_UP_TO else tuple(self)
 
     def take(self, positions: Ints) -> "Arms":
         places, source = positions.tolist(), self._source
@@ -103,10 +103,8 @@ class Arms(Sequence[Arm]):
             return self._source[n]
         key = kind, name = self.columns.kind_of.item(n), self.names[n]
         if key not in self._made:
-            arrays = self.columns.fields(kind)  # contiguous, as such arms have one size
-            observed = self.columns.sights.item(kind) == OBSERVED
-            costs = (0, 1) if self.has_unit_costs else self.columns.costs_of(kind)
-            self._made.setdefault(key, Arm.of_checked(arrays, name, observed, self._source, costs))
+            parts = self.columns.parts(kind, self.columns.costs_of(kind))
+            self._made.setdefault(key, arm_of(parts, self._source, name))
         return self._made[key]
 
     def __eq__(self, other: object) -> bool:
@@ -149,8 +147,5 @@ def _renamed_copies(originals: list[Arm], names: Names) -> tuple[Arm, ...]:
 def _columns_of(arms: Sequence[Arm]) -> ArmColumns:
     distinct = {arm.digest: arm for arm in arms}
     rows = {digest: row for row, digest in enumerate(distinct)}
-    blocks = [
-        ArmBlock(row, arm.actions, arm.initial_belief, arm.observed)
-        for row, arm in enumerate(distinct.values())
-    ]
-    return ArmColumns.of_blocks(blocks, np.array([rows[arm.digest] for arm in arms]))
+    parts = [(arm.actions, arm.initial_belief, arm.observed) for arm in distinct.values()]
+    return ArmColumns.of(parts, np.array([rows[arm.digest] for arm in arms]))

@@ -1,16 +1,16 @@
 """The one form of an instance's numbers: columns over its distinct arms, and each arm's row."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import compress
-from typing import Any, NamedTuple, Self
+from itertools import compress, repeat
+from typing import Any, Self
 
 import numpy as np
 
-from rmab_env.model.action import Action, fields_of_action
-from rmab_env.model.arm_fields import check_size, differ_from_default
+from rmab_env.model.action import Action
+from rmab_env.model.arm_fields import Parts, check_size, differ_from_default
 from rmab_env.model.costs import UNNAMED, Amounts, Cost, by_resource
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, NOISY, OBSERVED, PASSIVE, Kinds, cutoffs_of
 from rmab_env.support.arrays import Floats, Ints, frozen
@@ -19,15 +19,6 @@ from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_MATRIX_ENTRIES, MAX_RESOURCES
 
 _ENTRIES_AT_A_TIME = 2**20
-
-
-class ArmBlock(NamedTuple):
-    """Checked arms of one shape. Each array has a first axis of them, or is shared by all."""
-
-    rows: int | slice
-    actions: Sequence[Action]
-    initial_belief: Floats
-    observed: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +42,17 @@ class ArmColumns:
         )
 
     @classmethod
-    def of_blocks(cls, blocks: Sequence[ArmBlock], kind_of: Ints) -> Self:
-        shape = int(kind_of.max()) + 1, max(len(block.actions) for block in blocks)
-        width = max(block.initial_belief.shape[-1] for block in blocks)
+    def of(cls, arms: Sequence[Parts], kind_of: Ints) -> Self:
+        """From the parts of each distinct arm, or from one set of parts that holds them all."""
+        shape = int(kind_of.max()) + 1, max(len(actions) for actions, _, _ in arms)
+        width = max(initial_belief.shape[-1] for _, initial_belief, _ in arms)
         check_size(shape[0], width, shape[1])
         moves, rewards = np.zeros((*shape, width + 1, width)), np.zeros((*shape, width))
         states, sights, action_counts = (np.empty(shape[0], np.int64) for _ in range(3))
         counts, signals = np.zeros(shape, np.int16), []
         costs: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
-        for rows, actions, initial_belief, observed in blocks:
+        for row, (actions, initial_belief, observed) in enumerate(arms):
+            rows = row if len(arms) > 1 else slice(None)
             states[rows] = size = initial_belief.shape[-1]
             sights[rows] = HIDDEN + (OBSERVED - HIDDEN) * observed
             moves[rows, ACTIVE, NEVER, :size] = initial_belief
@@ -69,8 +62,7 @@ class ArmColumns:
                 rewards[rows, action, :size] = reward
                 for resource, amount in by_resource(cost).items() if action else ():
                     costs[resource][rows, action] = amount
-                field = fields_of_action(action)[-1]
-                if matrix is not None and np.any(is_own := differ_from_default(field, matrix)):
+                if matrix is not None and np.any(is_own := differ_from_default(action, matrix)):
                     counts[rows, action] = is_own * matrix.shape[-1]
                     signals.append((rows, action, matrix))
             if len(costs) > MAX_RESOURCES + 1:  # one may be the unnamed
@@ -133,18 +125,16 @@ class ArmColumns:
             laws.transpose(0, 2, 1, 3)[padding] = 0.0
         return laws
 
-    def fields(self, rows: int | Ints) -> dict[str, Floats]:
-        """An arm's arrays for one kind, or along a first axis for kinds of one shape."""
-        first = rows if isinstance(rows, int) else rows[0]
-        size, counts = self.states.item(first), self.own_signal_counts[first].tolist()
-        found = {"initial_belief": self.moves[rows, ACTIVE, NEVER, :size]}
-        for action, count in enumerate(counts[: self.action_counts.item(first)]):
-            transition, reward, observation = fields_of_action(action)
-            found[transition] = self.moves[rows, action, :size, :size]
-            found[reward] = self.rewards[rows, action, :size]
-            if count:
-                found[observation] = frozen(self.own_signals[rows, action, :size, :count].copy())
-        return found
+    def parts(self, rows: int | Ints, costs: Iterable[Cost | None] = repeat(None)) -> Parts:
+        """The parts of one kind, or along a first axis those of some kinds of one shape."""
+        first = rows if isinstance(rows, int) else rows.item(0)
+        size, actions = self.states.item(first), []
+        counts = self.own_signal_counts[first, : self.action_counts.item(first)].tolist()
+        for n, (count, cost) in enumerate(zip(counts, costs, strict=False)):
+            signals = frozen(self.own_signals[rows, n, :size, :count].copy()) if count else None
+            moves, rewards = self.moves[rows, n, :size, :size], self.rewards[rows, n, :size]
+            actions.append(Action(moves, rewards, cost, signals))
+        return actions, self.moves[rows, ACTIVE, NEVER, :size], self.sights.item(first) == OBSERVED
 
     def by_shape(self, rows: Ints) -> Iterator[Ints]:
         """The places in `rows` of each set of kinds that agree in their sight and their shapes."""
@@ -157,6 +147,8 @@ class ArmColumns:
 
     def costs_of(self, kind: int) -> list[Cost]:
         """What each of a kind's actions costs, as `Action` takes it."""
+        if self.has_unit_costs:
+            return [0, 1]
         rows = self.costs[kind, : self.action_counts.item(kind)].tolist()
         if self.resources in ((), (UNNAMED,)):
             return [sum(row) for row in rows]

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.model.arm_fields import ARRAY_FIELDS, SIGNAL_FIELDS
+from rmab_env.model.action import SIGNAL_FIELDS, arm_arrays
 from rmab_env.model.columns import ArmColumns
-from rmab_env.model.kinds import OBSERVED
 from rmab_env.support.arrays import Ints
 from rmab_env.support.threads import spans
 
@@ -51,13 +50,12 @@ def _contents_of_one_shape(columns: ArmColumns, rows: Ints) -> Any:
     def repeated(text: bytes) -> Any:
         return np.broadcast_to(np.frombuffer(text, np.uint8), (len(rows), len(text)))
 
-    arrays = columns.fields(rows)
-    parts = [repeated(bytes([columns.states[rows[0]] % 256]))]
-    for field in filter(arrays.__contains__, ARRAY_FIELDS + SIGNAL_FIELDS):
+    actions, initial_belief, observed = columns.parts(rows)
+    parts = [repeated(bytes([initial_belief.shape[-1] % 256]))]
+    for field, array in arm_arrays(actions, initial_belief).items():
         if field in SIGNAL_FIELDS:
-            parts.append(repeated(f"{field}{arrays[field].shape[1:]}".encode()))
-        parts.append(np.ascontiguousarray(arrays[field]).reshape(len(rows), -1).view(np.uint8))
-    if columns.sights[rows[0]] == OBSERVED:
-        parts.append(repeated(b"observed"))
+            parts.append(repeated(f"{field}{array.shape[1:]}".encode()))
+        parts.append(np.ascontiguousarray(array).reshape(len(rows), -1).view(np.uint8))
+    parts.append(repeated(b"observed" * observed))
     joined = np.ascontiguousarray(np.hstack(parts))
     return joined.view(f"V{joined.shape[1]}").ravel().astype(object)

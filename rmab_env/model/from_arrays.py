@@ -1,21 +1,22 @@
-"""Many arms from their fields. What the arms repeat is copied and checked once."""
+"""Many arms from their arrays. What the arms repeat is copied and checked once."""
 
 import bisect
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rmab_env.model import arm_fields
-from rmab_env.model.action import TWO_ACTIONS, actions_of
+from rmab_env.model.action import TWO_ACTIONS, Action
 from rmab_env.model.action_arrays import check_costs, cost_array
-from rmab_env.model.arm_fields import AsGiven, check_count, check_size
+from rmab_env.model.arm_fields import Rule, check_count, check_size
 from rmab_env.model.arms import Arms, Names
-from rmab_env.model.columns import ArmBlock, ArmColumns
+from rmab_env.model.columns import ArmColumns
+from rmab_env.model.kinds import ACTIVE
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints, frozen
+from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.containers import nested_shape
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.labels import Labels
@@ -23,65 +24,56 @@ from rmab_env.support.limits import MAX_MATRIX_ENTRIES
 from rmab_env.support.row_set import RowSet
 
 _ENTRIES_WORTH_SAVING = 2**22
+_COSTS = Rule(ACTIVE, "cost", "cost", 2, False)  # those of all actions, as one array
 
 
-def arms_from_fields(
-    fields: Mapping[str, Any],
+def arms_from_arrays(
+    actions: Sequence[Action],
+    costs: Any = None,
+    initial_belief: Any = None,
+    observed: Any = False,
     names: Iterable[str | None] | None = None,
     state_names: Iterable[str] | None = None,
     action_names: Labels | None = None,
 ) -> Arms:
-    """Check the fields of `Arm`, each with a first axis of arms or shared by all.
+    """Check arms whose arrays each have a first axis of arms, or are shared by all.
 
-    With `action_names`, the field "cost" has a last axis of actions.
+    `costs` are those of the active action, or with `action_names` have a last axis of actions.
     """
-    observed, rules = _flags(fields.get("observed")), arm_fields.rules_of(action_names)
-    given, rows_of = {}, {}
-    for field, rule in rules.items():
-        given[field], rows_of[field] = _without_repeats(rule.axes, fields.get(field))
-    arrays, as_given = arm_fields.read_fields(
+    observed, given, rows_of = _flags(observed), {}, {}
+    for rule, value in arm_fields.by_rule(actions, initial_belief, action_names).items():
+        given[rule], rows_of[rule] = _without_repeats(rule.axes, value)
+    arrays, as_given = arm_fields.read_arrays(
         given, bool(observed.all()), state_names, action_names, many=True
     )
+    arrays[_COSTS], resources = cost_array(costs, action_names)
     row_of = {
-        field: np.arange(len(array)) if (rows := rows_of[field]) is None else rows
-        for field, array in arrays.items()
-        if array.ndim > rules[field].axes
+        rule: np.arange(len(array)) if (rows := rows_of.get(rule)) is None else rows
+        for rule, array in arrays.items()
+        if array.ndim > rule.axes
     }
-    costs, resources = cost_array(fields.get("cost"), action_names)
-    if costs.ndim == 3:
-        row_of["cost"] = np.arange(len(costs))
-    names = _checked_names(names, row_of | ({"observed": observed} if observed.ndim else {}))
+    counts = {rule.title: len(rows) for rule, rows in row_of.items()}
+    names = _checked_names(names, counts | ({"observed": len(observed)} if observed.ndim else {}))
     observed = np.broadcast_to(observed, len(names))
-    arrays["cost"] = costs
 
-    def check(field: str, array: Floats, observed: Any) -> None:
-        if field == "cost":
+    def check(rule: Rule, array: Floats, observed: Any) -> None:
+        if rule is _COSTS:
             check_costs(array, resources, action_names or TWO_ACTIONS)
         else:
-            checks.all_finite(rules[field].title, array)
-            arm_fields.check_values(rules[field], array, observed)
+            arm_fields.check_values(rule, checks.all_finite(rule.title, array), observed)
 
     _check_arms(check, arrays, row_of, observed, names)
-    for field in row_of:
-        if "observation" in field:  # a default is the same kind if written with -0.0
-            arrays[field][~arm_fields.differ_from_default(field, arrays[field])] += 0.0
-    first, kind_of = _grouped({field: arrays[field] for field in row_of}, row_of, observed)
-    check_size(len(first), arrays["transition"].shape[-1], costs.shape[-2])
-    for field, rows in row_of.items():
-        if len(arrays[field]) == 1:
-            arrays[field] = arrays[field][0]
-        elif min(len(first), len(arrays[field])) < len(names):
-            arrays[field] = arrays[field][rows[first]]
-    arrays = arm_fields.with_defaults({field: frozen(array) for field, array in arrays.items()})
-    by_action = np.moveaxis(arrays["cost"], (-2, -1), (0, 1))
-    actions = actions_of(arrays, (dict(zip(resources, cost, strict=True)) for cost in by_action))
-    block = ArmBlock(slice(None), actions, arrays["initial_belief"], observed[first])
-    return Arms(ArmColumns.of_blocks([block], kind_of), names, as_given)
-
-
-def ArmStack(arrays: Mapping[str, Any], names: Names, observed: Any, as_given: AsGiven) -> Arms:
-    """What pickles of release 0.2.0 call to make more than 1,000 arms."""
-    return Arms(arms_from_fields({**arrays, "observed": observed}, names).columns, names, as_given)
+    first, kind_of = _grouped(arrays, row_of, observed)
+    check_size(len(first), next(iter(arrays.values())).shape[-1], len(actions))
+    for rule, rows in row_of.items():
+        if len(arrays[rule]) == 1:
+            arrays[rule] = arrays[rule][0]
+        elif min(len(first), len(arrays[rule])) < len(names):
+            arrays[rule] = arrays[rule][rows[first]]
+    by_action = np.moveaxis(arrays.pop(_COSTS), (-2, -1), (0, 1))
+    amounts = (dict(zip(resources, cost, strict=True)) for cost in by_action)
+    parts = arm_fields.with_defaults(arrays, amounts, observed[first])
+    return Arms(ArmColumns.of([parts], kind_of), names, as_given)
 
 
 def _flags(value: Any) -> Any:
@@ -125,9 +117,8 @@ def _numbers_key(entry: Any) -> object:
     return entry.shape, entry.dtype, hashlib.sha256(entry.tobytes()).digest()
 
 
-def _checked_names(names: Iterable[str | None] | None, by_arm: Mapping[str, Any]) -> Names:
+def _checked_names(names: Iterable[str | None] | None, counts: dict[str, int]) -> Names:
     """A name or None for each arm, if all fields agree on how many there are."""
-    counts = {field: len(entries) for field, entries in by_arm.items()}
     if names is not None:
         if isinstance(names, str) or not isinstance(names, Iterable):
             raise InputError(f"names must be a list of each arm's name, not {shown(names)}")
@@ -144,9 +135,9 @@ def _checked_names(names: Iterable[str | None] | None, by_arm: Mapping[str, Any]
 
 
 def _check_arms(
-    check: Callable[[str, Floats, Any], None],
-    arrays: Mapping[str, Floats],
-    row_of: Mapping[str, Ints],
+    check: Callable[[Rule, Floats, Any], None],
+    arrays: Mapping[Rule, Floats],
+    row_of: Mapping[Rule, Ints],
     observed: Any,
     names: Names,
 ) -> None:
@@ -155,14 +146,14 @@ def _check_arms(
     def has_fault(count: int) -> bool:
         """Whether one of the first `count` arms is wrong."""
         try:
-            for field, array in arrays.items():
-                if field in row_of:
-                    rows = row_of[field][:count]  # they are numbered in order of first appearance
+            for rule, array in arrays.items():
+                if rule in row_of:
+                    rows = row_of[rule][:count]  # they are numbered in order of first appearance
                     seen = np.zeros(rows.max() + 1, dtype=bool)
                     seen[rows[observed[:count]]] = True
-                    check(field, array[: len(seen)], seen)
+                    check(rule, array[: len(seen)], seen)
                 else:
-                    check(field, array, observed[:count])
+                    check(rule, array, observed[:count])
         except InputError:
             return True
         return False
@@ -170,19 +161,22 @@ def _check_arms(
     if has_fault(len(names)):
         n = bisect.bisect_left(range(1, len(names) + 1), True, key=has_fault)
         with located(f"arm {n if names[n] is None else shown(names[n])}"):
-            for field, array in arrays.items():
-                own = array[row_of[field][n]] if field in row_of else array
-                check(field, own, observed[n])
+            for rule, array in arrays.items():
+                own = array[row_of[rule][n]] if rule in row_of else array
+                check(rule, own, observed[n])
 
 
 def _grouped(
-    by_arm: Mapping[str, Floats], row_of: Mapping[str, Ints], observed: Any
+    arrays: Mapping[Rule, Floats], row_of: Mapping[Rule, Ints], observed: Any
 ) -> tuple[Ints, Ints]:
     """The first arm of each kind, and each arm's kind."""
-    flat = {field: array.reshape(len(array), -1) for field, array in by_arm.items()}
+    for rule in row_of:
+        if rule.part == "observation":  # a default is the same kind if written with -0.0
+            arrays[rule][~arm_fields.differ_from_default(rule.action, arrays[rule])] += 0.0
+    flat = {rule: arrays[rule].reshape(len(arrays[rule]), -1) for rule in row_of}
     if any(len(rows) == len(observed) and _surely_distinct(rows) for rows in flat.values()):
         return np.arange(len(observed)), np.arange(len(observed))
-    numbers = [RowSet(rows.view(np.int32)).numbers[row_of[field]] for field, rows in flat.items()]
+    numbers = [RowSet(rows.view(np.int32)).numbers[row_of[rule]] for rule, rows in flat.items()]
     kinds = RowSet(np.column_stack([observed, *numbers]))
     return kinds.first, kinds.numbers
 

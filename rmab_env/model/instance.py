@@ -11,21 +11,30 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_env.model.action import Action, fields_of
-from rmab_env.model.action_arrays import fields_of_action_arrays
+from rmab_env.model.action import two_actions
+from rmab_env.model.action_arrays import split_by_action
 from rmab_env.model.affordable import (
     checked_budget,
     costs_within,
     resources_of,
     warn_if_unaffordable,
 )
-from rmab_env.model.arm import HIDDEN, OBSERVED, Arm
+from rmab_env.model.arm import Arm
 from rmab_env.model.arm_fields import Field
 from rmab_env.model.arms import Arms
 from rmab_env.model.costs import Cost, by_resource
 from rmab_env.model.fingerprints import fingerprint_of
-from rmab_env.model.from_arrays import arms_from_fields
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE, Kinds, PackedArms, PackedSignals
+from rmab_env.model.from_arrays import arms_from_arrays
+from rmab_env.model.kinds import (
+    ACTIVE,
+    HIDDEN,
+    NEVER,
+    OBSERVED,
+    PASSIVE,
+    Kinds,
+    PackedArms,
+    PackedSignals,
+)
 from rmab_env.support import checks
 from rmab_env.support.arrays import ArrayT, Floats, Ints, frozen
 from rmab_env.support.errors import TooLargeError
@@ -130,10 +139,8 @@ class Instance:
         >>> len(Instance.from_arrays(matrices, [0, 1], budget=5, discount=0.9, horizon=10).arms)
         50
         """
-        passive = Action(transition, passive_reward, observation=passive_observation)
-        fields = fields_of([passive, Action(active_transition, reward, observation=observation)])
-        fields |= {"cost": cost, "initial_belief": initial_belief, "observed": observed}
-        arms = arms_from_fields(fields, names, state_names)
+        actions = two_actions(locals())
+        arms = arms_from_arrays(actions, cost, initial_belief, observed, names, state_names)
         return cls(arms, budget, discount, horizon, name, description, at_most)
 
     @classmethod
@@ -183,9 +190,8 @@ class Instance:
         >>> instance.action_names(0), instance.resources
         (('passive', 'action 1', 'action 2'), ('hours',))
         """
-        fields, labels = fields_of_action_arrays(transitions, rewards, observations, action_names)
-        fields |= {"cost": costs, "initial_belief": initial_belief, "observed": observed}
-        arms = arms_from_fields(fields, names, state_names, labels)
+        actions, named = split_by_action(transitions, rewards, observations, action_names)
+        arms = arms_from_arrays(actions, costs, initial_belief, observed, names, state_names, named)
         return cls(arms, budget, discount, horizon, name, description, at_most)
 
     def replace(self, **changes: Any) -> Self:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmab_env.model.arm import Arm, check_size
+from rmab_env.model.arm_fields import check_size
 from rmab_env.model.costs import Cost
-from rmab_env.model.from_arrays import arms_from_fields
 from rmab_env.model.instance import Instance
 from rmab_env.suite.generators import Fields, draw_in_turn, random_fields
 from rmab_env.support import checks
@@ -37,9 +36,6 @@ class Family(NamedTuple):
     states: int = 4
     actions: int = 2
     arms: int = 20
-
-    def draw_arm(self, rng: np.random.Generator) -> Arm:
-        return arms_from_fields(self.draw(rng, 1))[0]
 
 
 def uniform_by_arm(

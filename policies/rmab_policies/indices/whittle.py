@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env import Arm, InputError, Instance
-from rmab_env.model.action import fields_of
-from rmab_env.model.arm import HIDDEN, NOISY, OBSERVED, AsGiven
+from rmab_env.model.arm import HIDDEN, NOISY, OBSERVED, arm_of
+from rmab_env.model.arm_fields import AsGiven
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import shown
@@ -44,9 +44,9 @@ def indices_of(arm: Arm, discount: float) -> ArmIndices:
 
 def _at_unit_cost(arm: Arm) -> Arm:
     """An arm with the same indices, which share their work and need no budget of their own."""
-    arrays = fields_of(arm.actions) | {"initial_belief": arm.initial_belief}
+    actions = [action._replace(cost=n) for n, action in enumerate(arm.actions)]
     as_given = AsGiven(has_passive_reward=True, state_labels=arm.state_labels, state_names=None)
-    return Arm.of_checked(arrays, arm.name, arm.observed, as_given)
+    return arm_of((actions, arm.initial_belief, arm.observed), as_given, arm.name)
 
 
 def check_two_actions(instance: Instance) -> None:

@@ -1,5 +1,6 @@
 import copy
 import dataclasses
+import inspect
 import pickle
 
 import numpy as np
@@ -54,3 +55,8 @@ def test_default_signals_follow_a_new_number_of_states():
     names = "transition", "reward", "initial_belief", "active_transition", "passive_reward"
     changes = {name: getattr(larger, name) for name in names}
     assert dataclasses.replace(Arm(MOVES, [0, 1]), **changes) == larger
+
+
+def test_what_a_copy_keeps_is_in_no_signature():
+    for function in (Arm, Arm.__init__):
+        assert not [name for name in inspect.signature(function).parameters if name[0] == "_"]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, save_instance
-from rmab_env.model.arm import stationary_belief
+from rmab_env.model.arm import arm_of as arm_of_parts
+from rmab_env.model.stationary import stationary_belief
 from rmab_env.support.labels import Labelled
 
 SETTINGS = {"budget": 2, "discount": 0.9, "horizon": 4}
@@ -74,11 +75,11 @@ def random_sights(form, count, states):
 @pytest.mark.parametrize("count", [7, 32])
 @pytest.mark.parametrize("form", ["shared", "own", "passive", "defaults", "observed", "mixed"])
 def test_arrays_give_the_sights_that_arms_give(form, count, monkeypatch):
-    monkeypatch.setattr("rmab_env.model.arms._MOST_IN_A_TUPLE", 30)
+    monkeypatch.setattr("rmab_env.model.arms._TUPLE_UP_TO", 30)
     fields = random_fields(count, 3) | random_sights(form, count, 3)
     theirs = Instance([arm_of(fields, n) for n in range(count)], **SETTINGS)
-    made, make = [], Arm.of_checked
-    monkeypatch.setattr(Arm, "of_checked", lambda *given: made.append(1) or make(*given))
+    made, make = [], arm_of_parts
+    monkeypatch.setattr("rmab_env.model.arms.arm_of", lambda *given: made.append(1) or make(*given))
     ours, most = Instance.from_arrays(**fields, **SETTINGS), np.arange(1, count)
     for one, other in [(ours, theirs), (ours.part(most), theirs.part(most))]:
         again = pickle.loads(pickle.dumps(one))
@@ -96,8 +97,8 @@ def test_arrays_give_the_sights_that_arms_give(form, count, monkeypatch):
 def test_many_arms_are_made_only_when_read_and_act_as_a_tuple(tmp_path, monkeypatch):
     fields = random_fields(MANY)
     fields = {key: np.concatenate([x[:-1], x[:1]]) for key, x in fields.items()}
-    made, make = [], Arm.of_checked
-    monkeypatch.setattr(Arm, "of_checked", lambda *given: made.append(1) or make(*given))
+    made, make = [], arm_of_parts
+    monkeypatch.setattr("rmab_env.model.arms.arm_of", lambda *given: made.append(1) or make(*given))
     instance = Instance.from_arrays(**fields, **SETTINGS)
     again = pickle.loads(pickle.dumps(instance.replace(horizon=9))).replace(horizon=4)
     assert (again, again.fingerprint) == (instance, instance.fingerprint)

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from rmab_env import Arm, InputError, Instance, TooLargeError
-from rmab_env.model.arm import HIDDEN, NOISY, OBSERVED, SIGNAL_FIELDS
+from rmab_env.model.action import SIGNAL_FIELDS
+from rmab_env.model.kinds import HIDDEN, NOISY, OBSERVED
 
 P, B = [[0.8, 0.2], [0.3, 0.7]], [0, 1]
 SIGNALS = [[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]]
