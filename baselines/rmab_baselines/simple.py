@@ -7,9 +7,8 @@ import numpy as np
 from rmab_env import Instance, TooLargeError, View
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.model.view_checks import checked_view
-from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.cost_budget import CostBudget
-from rmab_env.support.arrays import Floats
+from rmab_env.simulation.budget import Budget, budget_at, budget_of
+from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report
 from rmab_policies import Policy
 
@@ -101,12 +100,31 @@ class RoundRobin(Policy):
 
     def scores(self, view: View) -> Floats:
         view = checked_view(view)
-        budget = budget_of(view.instance)
-        if isinstance(budget, CostBudget):
-            return np.repeat(budget.scores_for(budget.in_turn(view.time)[None]), len(view), axis=0)
-        wait = (np.arange(budget.arms) - view.time * budget.limit) % budget.arms
-        scores = budget.arms * budget.at_most - wait.astype(float)
-        return np.broadcast_to(scores, (len(view), budget.arms))
+        budget = budget_at(view)
+        if budget.units is None:
+            scores = budget.scores_for(_in_turn(budget, view.time))
+        else:
+            wait = (np.arange(budget.arms) - view.time * budget.units) % budget.arms
+            scores = budget.arms * view.instance.at_most - wait.astype(float)
+        return np.broadcast_to(scores, (len(view), *budget.score_shape))
+
+
+def _in_turn(budget: Budget, time: int) -> Ints:
+    """Round robin's choice with costs. Of equally costly actions, the later comes first."""
+    instance, arms = budget.instance, budget.arms
+    shares = np.where(budget.affordable, budget.shares, -1.0)
+    wishes = np.argsort(shares, axis=1, kind="stable")[:, ::-1]
+    wanted = np.tile(instance.kinds.costs[instance.kind_of, wishes[:, 0]], (2, 1))
+    spent = np.vstack([np.zeros(len(budget.limits)), wanted.cumsum(axis=0)]).T
+    ends = [
+        np.searchsorted(row, row[:arms] + capacity, side="right") - 1
+        for row, capacity in zip(spent, budget.capacity, strict=True)
+    ]
+    start, following = 0, np.min(ends, axis=0) % arms
+    for bit in range(int(time).bit_length()):  # `following` jumps 2**bit slots
+        start = following[start] if time >> bit & 1 else start
+        following = following[following]
+    return budget.serve(wishes, np.roll(np.arange(arms), -start))
 
 
 class Random(Policy):
@@ -127,17 +145,20 @@ class Random(Policy):
 
     def scores(self, view: View) -> Floats:
         view = checked_view(view)
-        budget = budget_of(view.instance)
-        if isinstance(budget, CostBudget):
-            return budget.scores_for(budget.random_choice(len(view), view.rng))
-        return view.rng.random((len(view), budget.arms))
+        budget = budget_at(view)
+        draws = view.rng.random((len(view), *budget.score_shape))
+        if budget.units is not None:
+            return draws
+        draws *= budget.affordable
+        draws[..., PASSIVE] = 0.0
+        return budget.scores_for(budget.fit(draws.argmax(axis=2), lambda: view.rng))
 
 
 def _random_shares(instance: Instance) -> Floats:
     """(kinds or 1, actions) how often `Random` gives an arm each action."""
     budget = budget_of(instance)
-    if not isinstance(budget, CostBudget):
-        return np.array([[1 - budget.limit / budget.arms, budget.limit / budget.arms]])
+    if budget.units is not None:
+        return np.array([[1 - budget.units / budget.arms, budget.units / budget.arms]])
     # Follow every order of service, merging those that leave the same arms and the same budget.
     costs, capacity = instance.kinds.costs, budget.capacity
     wishes = [np.flatnonzero(row[1:]) + 1 for row in budget.affordable[instance.first_arms]]

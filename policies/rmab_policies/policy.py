@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from rmab_env import Arm, InputError, Instance, View, load_instance
 from rmab_env.model.view_checks import checked_view
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
+from rmab_env.simulation.public_shapes import checked_public_scores, from_public, to_public
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
 
@@ -75,8 +76,16 @@ class Policy(ABC):
 
         With costs it is (episodes, arms): each arm's action, where 0 is the passive one.
         """
+        chosen = self._choose_actions(view)
+        return to_public(budget_at(view), chosen)
+
+    def _choose_actions(self, view: View) -> Ints:
+        """(episodes, arms) each arm's action. Built-in policies override this, and not `choose`.
+
+        The result is not checked, so it must come from the view's budget.
+        """
         scores = self.checked_scores(view)
-        return budget_of(view.instance).choose(scores)
+        return budget_at(view).choose(scores)
 
     def checked_view(self, view: View) -> View:
         """The view with valid beliefs and time, if it is of this policy's instance."""
@@ -87,7 +96,7 @@ class Policy(ABC):
     def checked_scores(self, view: View) -> Floats:
         """`scores` as floats. A Boolean mask must keep the budget."""
         view = checked_view(view)
-        return budget_of(view.instance).checked_scores(self.scores(view), len(view))
+        return checked_public_scores(budget_at(view), self.scores(view), len(view))
 
     def act(self, env: Any) -> Any:
         """The action to pass to `env.step` now, for any of this package's environments."""
@@ -96,10 +105,11 @@ class Policy(ABC):
         view = env.unwrapped.view()
         self.check_fits(view.instance)
         if view.slots_left == 0:  # a vector environment's reset step takes an action and ignores it
-            chosen = budget_of(view.instance).first_choice(len(view))
-        else:
-            chosen = choice_of(self, view, _memory_in(env.unwrapped, self, view))
-        return env.unwrapped.action_for(chosen)
+            budget = budget_at(view)
+            ignored = budget.choose(np.zeros((len(view), *budget.score_shape)))
+            return env.unwrapped.action_for(to_public(budget, ignored))
+        vars(view)["memory"] = _memory_in(env.unwrapped, self, view)  # the view is this call's own
+        return env.unwrapped.action_for(self.choose(view))
 
     def check_fits(self, instance: Instance) -> None:
         """Refuse another instance than the one that the policy was built for."""
@@ -109,15 +119,17 @@ class Policy(ABC):
 
 
 def choice_of(policy: Policy, view: View, memory: Any = None) -> Ints:
-    """`policy.choose`, which a subclass may have replaced, checked before a kernel gets it."""
+    """(episodes, arms) the actions that the policy takes, checked if a user replaced `choose`."""
     if memory is not None:
         vars(view)["memory"] = memory  # the view was made for this call
-    return budget_of(view.instance).checked(policy.choose(view), len(view))
+    if type(policy).choose is Policy.choose and "choose" not in vars(policy):
+        return policy._choose_actions(view)
+    return from_public(budget_at(view), policy.choose(view), len(view))
 
 
 def _scores_of_choice(self: Policy, view: View) -> ArrayLike:
     """The scores of a policy that defines only `choose`."""
-    return budget_of(view.instance).scores_for(choice_of(self, view))
+    return budget_at(view).scores_for(choice_of(self, view))
 
 
 def _memory_in(env: Any, policy: Policy, view: View) -> Any:

@@ -7,15 +7,17 @@ Which applies depends on the instance and the time alone.
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
 from rmab_env import InputError, Instance, View
 from rmab_env.model.arm import OBSERVED
+from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.branching import branch, distinct_episodes, slot_rewards
-from rmab_env.simulation.budget import Budget, budget_of
+from rmab_env.simulation.budget import budget_at, budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import returns_after
 from rmab_env.suite.catalog import InstanceLike
@@ -58,20 +60,18 @@ class Rollout(Policy):
         self.candidates = checks.whole_number("candidates", candidates, limit=100)
         self.samples = checks.whole_number("samples", samples, low=2, limit=10_000)
         self.lookahead = checks.whole_number("lookahead", lookahead, limit=1_000)
-        self._arms, self._width = self._budget.arms, self.instance.kinds.rewards.shape[2]
+        self._budget = budget_of(self.instance)
+        if self._budget.units is None:
+            raise InputError("rollout needs two actions at unit cost; use lagrangian or optimal")
+        self._arms, self._units = self._budget.arms, self._budget.units
+        self._width = self.instance.kinds.rewards.shape[2]
         self._base = FiniteHorizon(self.instance)
         if self._tree_entries(self.instance.horizon) > MAX_EXACT_ENTRIES:
             self.effort = float(candidates * samples * min(lookahead, self.instance.horizon))
 
-    @property
-    def _budget(self) -> Budget:
-        if not isinstance(budget := budget_of(self.instance), Budget):
-            raise InputError("rollout needs two actions at unit cost; use lagrangian or optimal")
-        return budget
-
     def _tree_entries(self, slots: int) -> float:
         """A bound on the branches of one exact decision, times the entries of a joint belief."""
-        budget, resting = self._budget.limit, self._arms - self._budget.limit
+        budget, resting = self._units, self._arms - self._units
         if slots > _MAX_EXACT_SLOTS or budget > 32:
             return math.inf
         actions, outcomes = self._budget.count_choices(), self._width**budget
@@ -88,8 +88,7 @@ class Rollout(Policy):
 
     def scores(self, view: View) -> Floats:
         view = reachable_view(self.checked_view(view))
-        budget = self._budget
-        if view.slots_left == 1 or budget.fits_all:
+        if view.slots_left == 1 or self._units == self._arms:
             return self._base.scores(view)
         entries = self._tree_entries(view.slots_left)
         if entries <= MAX_EXACT_ENTRIES:
@@ -100,7 +99,7 @@ class Rollout(Policy):
             decide, expand = self._best_by_sampling, np.arange(len(view))
         parts = spans(len(view), _BATCH_ENTRIES / entries)
         chosen = np.concatenate([decide(view.take(part)) for part in parts])
-        return budget.scores_for(chosen[expand])
+        return budget_at(view).scores_for(chosen[expand])
 
     def _best_exactly(self, view: View) -> Ints:
         actions = self._budget.all_choices()
@@ -114,12 +113,12 @@ class Rollout(Policy):
         values = slot_rewards(view, chosen)
         if view.slots_left > 1:
             parent, child, probability, following = branch(view, chosen)
-            later = self._action_values(following, self._base.choose(following))
+            later = self._action_values(following, self._base._choose_actions(following))
             values += self.instance.discount * np.bincount(parent, probability * later[child])
         return values
 
     def _best_by_sampling(self, view: View) -> Ints:
-        actions = self._budget.near_choices(self._base.scores(view), self.candidates)
+        actions = self._near_choices(self._base.scores(view))
         futures = view.take(np.repeat(np.arange(len(view)), self.samples))
         seed = int(view.rng.integers(2**63))
         returns = np.array([self._sample(futures, chosen, seed) for chosen in actions])
@@ -129,13 +128,29 @@ class Rollout(Policy):
         best = (leads.mean(axis=2) - _EVIDENCE * errors).argmax(axis=0)
         return actions[best, np.arange(len(view))]
 
+    def _near_choices(self, scores: Floats) -> Ints:
+        """(candidates, episodes, arms) the choice of the scores, then swaps across its cut-off."""
+        units, nearest = self._units, self.candidates - 1
+        if self.instance.at_most:  # resting a unit of budget is an arm with a score of 0
+            scores = np.hstack([np.zeros((len(scores), units)), scores])
+        ranking, left_out = np.argsort(-scores, axis=1, kind="stable"), scores.shape[1] - units
+        pairs = itertools.product(range(min(units, nearest)), range(min(left_out, nearest)))
+        swaps = sorted(pairs, key=sum)[:nearest]
+        choices = np.zeros((len(swaps) + 1, *scores.shape), np.int8)
+        episodes = np.arange(len(scores))
+        choices[:, episodes[:, None], ranking[:, :units]] = ACTIVE
+        for chosen, (dropped, added) in zip(choices[1:], swaps, strict=True):
+            chosen[episodes, ranking[:, units - 1 - dropped]] = PASSIVE
+            chosen[episodes, ranking[:, units + added]] = ACTIVE
+        return choices[..., -self._arms :]
+
     def _sample(self, futures: View, first_action: Ints, seed: int) -> Floats:
         rng = np.random.default_rng(seed)
         simulator = Simulator(self.instance, len(futures), rng, rewards="expected")
         simulator.resume(futures)
         first = np.repeat(first_action, self.samples, axis=0)
         slots = min(self.lookahead, futures.slots_left)
-        return returns_after(first, simulator, self._base.choose, slots)
+        return returns_after(first, simulator, self._base._choose_actions, slots)
 
 
 def _general_branches(instance: Instance, budget: int, actions: int, slots: int) -> float:

@@ -15,6 +15,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.model.view import View
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
+from rmab_env.simulation.public_shapes import from_public
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints, Observations
@@ -114,7 +115,7 @@ class Episodes:
             self._recorder.record(simulator.view(), chosen, simulator.rewards)
             self._show()
         if self.counts:
-            self.counts.actions = budget_of(self.instance).actions(chosen)
+            self.counts.actions = chosen
         return self.observations()
 
     def by_episode(self, work: Callable[[Instance, Any], Any], rows: Any) -> Any:
@@ -130,7 +131,7 @@ class Episodes:
     def outcome(self, chosen: Ints) -> dict[str, Any]:
         """By episode, the action that each arm took, and how much of each resource was used."""
         used = self.by_episode(lambda instance, rows: budget_of(instance).used(rows), chosen)
-        return {"actions": budget_of(self.instance).actions(chosen).astype(np.int64), "used": used}
+        return {"actions": chosen.astype(np.int64), "used": used}
 
     def flags(self) -> tuple[bool, bool]:
         """Whether the episodes have terminated, and whether they were truncated."""
@@ -152,7 +153,7 @@ class Episodes:
     def checked_choice(self, chosen: Ints) -> Ints:
         count = 1 if self.resample and self.has_costs else len(self.simulator.rewards)
         return cast(
-            Ints, self.by_episode(lambda x, rows: budget_of(x).checked(rows, count), chosen)
+            Ints, self.by_episode(lambda x, rows: from_public(budget_of(x), rows, count), chosen)
         )
 
     def render(self, episode: int = 0) -> Any:

@@ -5,7 +5,6 @@ import numpy as np
 from rmab_env.model.instance import Instance
 from rmab_env.model.view import View
 from rmab_env.simulation.dynamics import REWARD_KINDS, Simulator
-from rmab_env.simulation.selection import IDLE
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints
@@ -46,9 +45,7 @@ class FreshArms:
         self.time = 0
 
     def step(self, chosen: Ints) -> None:
-        arms, episodes = self.arm_rewards.shape
-        if not self.long.instance.has_costs:  # a choice lists positions
-            chosen = np.where(chosen == IDLE, IDLE, chosen + arms * np.arange(episodes)[:, None])
+        episodes = len(self.instances)
         self.long.step(chosen.reshape(1, -1))
         self.time, self.arm_rewards = self.long.time, self.long.arm_rewards.reshape(episodes, -1).T
         self.rewards = self.arm_rewards.sum(axis=0)

@@ -20,7 +20,6 @@ from rmab_env.envs.rendering import RENDER_MODES
 from rmab_env.envs.spaces import ACTION_FORMS, action_counts
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.cost_budget import CostBudget
 from rmab_env.simulation.selection import as_array
 from rmab_env.suite.catalog import InstanceLike, Overrides
 from rmab_env.suite.resampling import FamilyLike, source_of
@@ -133,7 +132,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
             raise unknown("agent", agent, agents[:100])
         requests = np.array([[self._request(actions, agent) for agent in agents]], np.float64)
         budget = budget_of(self.instance)
-        if isinstance(budget, CostBudget) and self._discrete:
+        if self._discrete:
             chosen = budget.fit(requests.astype(np.int64), episodes.tie_stream)
         else:
             chosen = budget.choose(requests, episodes.tie_stream)
@@ -151,7 +150,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
             dict(zip(agents, paid.ravel().tolist(), strict=True)),
             dict.fromkeys(agents, terminated),
             dict.fromkeys(agents, truncated),
-            dict(zip(agents, self._infos(budget.actions(chosen)[0]), strict=True)),
+            dict(zip(agents, self._infos(chosen[0]), strict=True)),
         )
 
     def _infos(self, taken: Ints) -> list[dict[str, Any]]:
@@ -206,7 +205,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         budget, agents = budget_of(self.instance), self.possible_agents
         chosen = self._episodes.checked_choice(chosen)
         if self._discrete:
-            return dict(zip(agents, budget.actions(chosen)[0].tolist(), strict=True))
+            return dict(zip(agents, chosen[0].tolist(), strict=True))
         scores = budget.scores_for(chosen).reshape(len(agents), -1)
         return dict(zip(agents, scores.astype(np.float32), strict=True))
 

@@ -12,7 +12,6 @@ from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.view import View
 from rmab_env.simulation.batch import signal_laws_of
-from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.text import label
 
@@ -75,7 +74,7 @@ class Recorder:
         self._open_slot(view)
 
     def record(self, view: View, chosen: Ints, rewards: Floats) -> None:
-        slot, actions = self._slots[-1], budget_of(self._instance).actions(chosen)[:, :_ARMS_SHOWN]
+        slot, actions = self._slots[-1], chosen[:, :_ARMS_SHOWN]
         slot.actions[:] = actions
         self._note_seen(view, age=1)
         firsts = self._first_signals[np.arange(len(self._names)), actions]

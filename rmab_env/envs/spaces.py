@@ -1,7 +1,7 @@
 """The forms of action that the environments and RL agents share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from gymnasium import spaces
@@ -10,9 +10,15 @@ from numpy.typing import NDArray
 from rmab_env.envs.observations import observation_space as observation_space
 from rmab_env.envs.observations import observations_of as observations_of
 from rmab_env.model.instance import Instance
-from rmab_env.simulation.budget import Budget, budget_of
-from rmab_env.simulation.cost_budget import CostBudget
-from rmab_env.simulation.selection import TieStream, as_array, checked_scores
+from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.selection import (
+    TieStream,
+    activated,
+    as_array,
+    checked_scores,
+    position_sets,
+    positions_of,
+)
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
@@ -52,19 +58,19 @@ class DiscreteActions(ActionForm):
     """
 
     def __init__(self, instance: Instance) -> None:
-        budget = cast(Budget, budget_of(instance))
-        if budget.count_choices() * budget.limit > MAX_DISCRETE_ENTRIES:
+        budget, units = budget_of(instance), instance.budget
+        if budget.count_choices() * units > MAX_DISCRETE_ENTRIES:
             raise TooLargeError(
-                f"there are too many sets of {budget.limit} out of {budget.arms} arms for discrete "
+                f"there are too many sets of {units} out of {budget.arms} arms for discrete "
                 f"actions (the limit on sets times budget is {MAX_DISCRETE_ENTRIES:,}); use scores"
             )
-        self._sets = budget.all_choices()
+        self._sets, self._arms = position_sets(budget.arms, units, instance.at_most), budget.arms
         self._count = len(self._sets)
         self.space = spaces.Discrete(self._count)
 
     def decode_one(self, action: Any, tie_stream: TieStream) -> Ints:
         if (type(action) is np.int64 or type(action) is int) and 0 <= action < self._count:
-            return self._sets[action, None]
+            return activated(self._sets[action, None], self._arms)
         return self.decode(action, (), tie_stream)
 
     def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
@@ -78,9 +84,10 @@ class DiscreteActions(ActionForm):
         if numbers.astype(np.uint64).max() >= self._count:  # negative numbers wrap to huge ones
             wrong = numbers[(numbers < 0) | (numbers >= self._count)][0]
             raise InputError(f"action {wrong} is out of range: actions are 0 to {self._count - 1}")
-        return self._sets.take(numbers, axis=0)
+        return activated(self._sets.take(numbers, axis=0), self._arms)
 
     def encode(self, chosen: Ints) -> NDArray[Any]:
+        chosen = positions_of(chosen, self._sets.shape[1])
         if chosen.shape[1] == 1:
             return chosen[:, 0] % self._count
         sets = np.sort(self._sets)
@@ -91,7 +98,7 @@ class RequestActions(ActionForm):
     """With costs, an action asks for one of each arm's actions. The budget makes it fit."""
 
     def __init__(self, instance: Instance) -> None:
-        self._budget = CostBudget(instance, instance.limits)
+        self._budget = budget_of(instance)
         self.space = spaces.MultiDiscrete(action_counts(instance))
 
     def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
@@ -104,7 +111,7 @@ class RequestActions(ActionForm):
         return self._budget.fit(numbers.reshape(-1, self._budget.arms), tie_stream)
 
     def encode(self, chosen: Ints) -> NDArray[Any]:
-        return self._budget.actions(chosen).astype(np.int64)
+        return chosen.astype(np.int64)
 
 
 class ScoreActions(ActionForm):
@@ -117,11 +124,6 @@ class ScoreActions(ActionForm):
     def __init__(self, instance: Instance) -> None:
         self._budget = budget_of(instance)
         self.space = spaces.Box(-1.0, 1.0, self._budget.score_shape, np.float32)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.space, self._budget = state["space"], state["_budget"]
-        if "_arms" in state:  # a pickle of 0.1.0 or 0.2.0
-            self._budget = Budget(state["_arms"], state["_budget"], bool(state.get("_at_most")))
 
     def decode_one(self, action: Any, tie_stream: TieStream) -> Ints:
         budget = self._budget

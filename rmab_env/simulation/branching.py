@@ -8,7 +8,6 @@ from rmab_env.beliefs.bayes import noisy_arms, signal_chances
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER
 from rmab_env.model.view import View
-from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.row_set import RowSet
@@ -52,10 +51,10 @@ def openings(instance: Instance) -> Branches:
 def slot_rewards(view: View, chosen: Ints) -> Floats:
     """(episodes,) the expected reward of this slot."""
     instance = view.instance
-    actions, rewards = budget_of(instance).actions(chosen), np.zeros(view.age.shape)
+    rewards = np.zeros(view.age.shape)
     for action, paid in enumerate(instance.kinds.rewards.swapaxes(0, 1)):
         means = np.einsum("enk,nk->en", view.beliefs, instance.by_arm(paid))
-        np.copyto(rewards, means, where=actions == action)
+        np.copyto(rewards, means, where=chosen == action)
     return np.asarray(rewards.sum(axis=1))
 
 
@@ -95,8 +94,8 @@ def _first_laws(view: View) -> Floats:
 def _signal_laws(view: View, chosen: Ints) -> Floats:
     """(episodes, arms, signals) the laws of what arms show; in the paper's model, chosen arms."""
     if not view.instance.is_general:
-        return view.beliefs[np.arange(len(view))[:, None], chosen]
-    return signal_chances(view, budget_of(view.instance).actions(chosen))
+        return view.beliefs[chosen.astype(bool)].reshape(len(view), -1, view.beliefs.shape[2])
+    return signal_chances(view, chosen)
 
 
 def _count(laws: Floats) -> float:

@@ -1,177 +1,323 @@
 """What may be done in a slot.
 
-A choice is what a policy does in one slot, as a row of integers for each episode. Only the budget
-knows what a row means. Other code passes choices on, and asks `actions` what each arm does.
-`Budget` serves two actions at unit cost, and `CostBudget` any other instance.
+A choice is an (episodes, arms) array of integers: each arm's action, where 0 is the passive one.
+Scores are (episodes, arms, actions), or, with two actions, the active one's lead as (episodes,
+arms). `public_shapes` converts both to and from what users' policies take and give.
 """
 
-import functools
-import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from rmab_env.model.costs import COST_TOLERANCE, playable_actions
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.simulation.cost_budget import CostBudget
-from rmab_env.simulation.selection import IDLE, TieStream, as_array, checked_scores, top_arms
+from rmab_env.model.view import View
+from rmab_env.simulation.balancing import try_clearing_prices
+from rmab_env.simulation.knapsack import Menu, costs_of, greedy_choices, served_in_order
+from rmab_env.simulation.large_actions import large_actions, try_large_first
+from rmab_env.simulation.selection import TieStream, activated, position_sets, top_arms
+from rmab_env.simulation.small_knapsack import diagram_of, make_best
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import kernel
-from rmab_env.support.errors import InputError, shown
-from rmab_env.support.text import counted
+from rmab_env.support.errors import InputError
+
+TOO_MANY_CHOICES = 10**18
+MAX_CHOICE_COUNTING_WORK = 2_000_000  # distinct sums of costs can double with each arm
+
+_COUNTING_WORK_PER_ARM = 500
+_SUMMING_ERROR = 1e-10  # a choice that fits must pass the check, which adds in another order
+_LEAST_WEIGHT = 1e-6  # a resource without a price still runs out
+_ORDINARY_SCORE = 1e290  # beside a mask, scores are kept within this, so that none outweighs it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Budget:
-    """`limit` of the `arms` are active in every slot, or at most so many.
+    """What may be done in one slot. It checks a choice, makes one from scores, and lists them all.
 
-    A choice lists `limit` distinct arms, with IDLE for each unit that is not spent.
+    Get it from `budget_at(view)` to decide or check a slot that is being played, and from
+    `budget_of(instance, slot)` to plan a slot without a view.
+
+    Attributes:
+        limits: (resources,) what the actions may cost together. Unless the instance is `at_most`,
+            they cost exactly this.
+        allowed: (episodes or 1, arms, actions) which actions may be taken, or None for all. An arm
+            whose passive action is not allowed must act, so its cheapest action is paid for first.
     """
 
-    arms: int
-    limit: int
-    at_most: bool
+    instance: Instance
+    limits: Floats
+    allowed: NDArray[np.bool_] | None = None
 
-    @property
-    def fits_all(self) -> bool:
-        """Whether no arm has to give way to another."""
-        return self.limit == self.arms
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Budget, (self.instance, self.limits, self.allowed)  # without what is cached
+
+    @cached_property
+    def arms(self) -> int:
+        return len(self.instance.kind_of)
+
+    @cached_property
+    def units(self) -> int | None:
+        """How many arms may be active, if the budget simply counts them. Top-k then chooses."""
+        return None if self.instance.has_costs else min(int(self.capacity[0]), self.arms)
+
+    @cached_property
+    def capacity(self) -> Floats:
+        """`limits` with the tolerance for rounding, so that three costs of 0.1 fit 0.3."""
+        return np.maximum(self.limits, 0.0) * (1 + COST_TOLERANCE)
+
+    @cached_property
+    def score_shape(self) -> tuple[int, ...]:
+        """The shape of one episode's scores: the compact one if the budget counts arms."""
+        return (self.arms, self._menu.costs.shape[1]) if self.units is None else (self.arms,)
 
     @property
     def is_forced(self) -> bool:
-        """Whether there is only one choice."""
-        return self.fits_all and not self.at_most
+        """Whether every arm must be active, so that there is only one choice."""
+        return self.units == self.arms and not self.instance.at_most
 
     @property
-    def score_shape(self) -> tuple[int, ...]:
-        """The shape of one episode's scores."""
-        return (self.arms,)
+    def affordable(self) -> NDArray[np.bool_]:
+        """(arms, actions) whether the arm has the action, and it fits if all others are passive."""
+        return playable_actions(self.instance.kinds, self.limits)[self.instance.kind_of]
+
+    @property
+    def has_large_actions(self) -> bool:
+        """Whether one action can take a large share of the budget, so that rounding matters."""
+        return bool(self._kept(large_actions).any())
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(arms, actions) each action's cost as one number, with each resource by its limit."""
+        return (self._menu.costs @ self._weights(None))[self.instance.kind_of]
+
+    @cached_property
+    def _menu(self) -> Menu:
+        kinds = self.instance.kinds
+        return Menu(self.instance.kind_of, kinds.action_counts, kinds.costs, self.capacity)
+
+    def _kept(self, derive: Callable[[Menu], Any]) -> Any:
+        """What follows from the menu alone. The instance keeps it, as a mask lasts one slot."""
+        kept, key = vars(self.instance).setdefault("_of_menu", {}), (derive, self.limits.tobytes())
+        if key not in kept:
+            kept[key] = derive(self._menu)
+        return kept[key]
 
     def choose(
         self, scores: Floats, tie_stream: TieStream | None = None, weights: ArrayLike | None = None
     ) -> Ints:
-        """The choices that checked scores make: the highest, and if at most, only above 0.
+        """The choices that checked scores make: the highest total, unless the knapsack is large.
 
-        Ties at the cut-off go to the first arms, or at random if `tie_stream` is given. With one
-        resource, its weight changes nothing.
+        Then it is the greedy rule of `knapsack`, or a better start from `large_actions`.
+
+        Where budget may be saved, an action is taken only if it scores above the passive one. Ties
+        go to the first arms, or at random if `tie_stream` is given. `weights` are the resources'
+        prices, which `balancing` then adapts to each episode. By default, a cost counts as its
+        share of the budget.
         """
-        chosen = top_arms(scores, self.limit, tie_stream)
-        if self.at_most:
-            chosen[scores[np.arange(len(scores))[:, None], chosen] <= 0] = IDLE
+        if self.units is None:
+            return self._packed(scores, tie_stream, weights)
+        if self.allowed is not None:
+            scores = scores.clip(-_ORDINARY_SCORE, _ORDINARY_SCORE)
+        if scores.ndim == 3:
+            scores = scores[..., ACTIVE] - scores[..., PASSIVE]
+        if self.allowed is None:
+            return top_arms(scores, self.units, self.instance.at_most, tie_stream)
+        scores = np.where(self.allowed[..., ACTIVE], scores, -np.inf)
+        scores = np.where(self.allowed[..., PASSIVE], scores, np.inf)
+        return self.checked(top_arms(scores, self.units, self.instance.at_most, tie_stream))
+
+    def _packed(
+        self, scores: Floats, tie_stream: TieStream | None, weights: ArrayLike | None
+    ) -> Ints:
+        """`choose` as a knapsack."""
+        if scores.ndim == 2:
+            scores = np.stack([np.zeros(scores.shape), scores], axis=2)
+        if scores.shape[1:] != self.score_shape:
+            raise InputError(f"expected scores of shape {self.score_shape} for each episode")
+        if self.allowed is not None:
+            scores = np.where(self.allowed, scores.clip(-_ORDINARY_SCORE, _ORDINARY_SCORE), -np.inf)
+        scores = np.require(scores, np.float64, ["C", "W"])
+        menu, shares, start = self._menu, self._weights(weights), self._least(len(scores))
+        orders = self._orders(len(scores), tie_stream)
+        chosen, cutoffs = greedy_choices(menu, scores, shares[None], orders, start)
+        if not cutoffs.any():  # every arm has its best action
+            return chosen
+        if (diagram := self._kept(diagram_of)) is not None:
+            make_best(diagram, scores, orders, chosen, np.flatnonzero(cutoffs))
+            if np.isinf(scores).any():  # beside these, finite gains were lost in the totals
+                greedy_choices(menu, scores, shares[None], orders, start=chosen)
+            return chosen
+        if weights is not None and len(self.limits) > 1:
+            try_clearing_prices(menu, scores, shares, cutoffs, orders, chosen)
+        if self.has_large_actions:
+            try_large_first(menu, scores, shares, cutoffs, orders, chosen)
         return chosen
 
-    def checked_scores(self, scores: object, episodes: int) -> Floats:
-        """A policy's scores as floats. A Boolean mask must keep the budget."""
-        checked = checked_scores(scores, (episodes, *self.score_shape))
-        if np.asarray(scores).dtype == bool:
-            picked = checked.sum(axis=1)
-            breaks = np.greater if self.at_most else np.not_equal
-            if (wrong := picked[breaks(picked, self.limit)]).size:
-                raise InputError(
-                    f"its mask activates {wrong[0]:.0f} arms, but the budget is {self.limit}"
-                )
-        return checked
+    def _least(self, episodes: int) -> Ints | None:
+        """The choices of each arm's cheapest allowed action, or None if all may be passive."""
+        if self.allowed is None or self.allowed[..., PASSIVE].all():
+            return None
+        least = np.where(self.allowed & self.affordable, self.shares, np.inf).argmin(axis=2)
+        return self.checked(np.broadcast_to(least, (episodes, self.arms)).copy())
 
-    def checked(self, chosen: object, episodes: int) -> Ints:
-        """A copy of the choices that is safe for kernels, if each keeps the budget."""
-        array = as_array(chosen)
-        if array.dtype.kind not in "iu":
-            raise InputError(
-                f"expected the chosen arms' positions as integers, got {shown(chosen)}"
-            )
-        if array.shape != (episodes, self.limit):
-            raise InputError(
-                f"expected {counted(self.limit, 'chosen arm')} per episode, as the budget is "
-                f"{self.limit}: shape {(episodes, self.limit)}, got shape {array.shape}"
-            )
-        own, arms = array.astype(np.int64, order="C"), self.arms
-        if (place := _first_bad_choice(own, self.at_most, np.full(arms, -1, np.int32))) >= 0:
-            arm = array.flat[place]
-            problem = "was chosen twice in one slot" if 0 <= arm < arms else "does not exist"
-            raise InputError(f"arm {arm} {problem}: choose distinct arms from 0 to {arms - 1}")
-        return own
+    def _weights(self, prices: ArrayLike | None) -> Floats:
+        """Positive weights, of which the largest is 1, so that one resource ranks by cost alone."""
+        limits = np.where(self.limits > 0, self.limits, max(self.limits.max(), 1.0))
+        worth = np.ones(len(limits)) if prices is None else np.maximum(prices, 0.0) * limits
+        if not 0 < worth.max() < np.inf:
+            worth = np.ones(len(limits))
+        weights = np.maximum(worth / worth.max(), _LEAST_WEIGHT) * (limits.min() / limits)
+        return np.asarray(weights / weights.max())
 
-    def count_choices(self) -> int:
-        """How many choices there are; a lower bound where that is over 10**18."""
-        if self.at_most:
-            return sum(math.comb(self.arms, size) for size in range(min(self.limit, 64) + 1))
-        return math.comb(self.arms, min(self.limit, self.arms - self.limit, 32))
-
-    def all_choices(self) -> Ints:
-        """Every choice, in lexicographic order, with the largest sets of arms first."""
-        sizes = range(self.limit, -1, -1) if self.at_most else [self.limit]
-        sets = (each for size in sizes for each in itertools.combinations(range(self.arms), size))
-        return np.array([each + (IDLE,) * (self.limit - len(each)) for each in sets], np.int64)
-
-    def near_choices(self, scores: Floats, count: int) -> Ints:
-        """Up to `count` choices per episode: that of the scores, then swaps across its cut-off."""
-        limit, nearest = self.limit, count - 1
-        if self.at_most:  # resting a unit of budget is an arm with a score of 0
-            scores = np.hstack([np.zeros((len(scores), limit)), scores])
-        ranking = np.argsort(-scores, axis=1, kind="stable")
-        ranking = np.maximum(ranking - (scores.shape[1] - self.arms), IDLE)
-        left_out = scores.shape[1] - limit
-        pairs = itertools.product(range(min(limit, nearest)), range(min(left_out, nearest)))
-        swaps = sorted(pairs, key=sum)[:nearest]
-        choices = np.repeat(ranking[None, :, :limit], len(swaps) + 1, axis=0)
-        for chosen, (dropped, added) in zip(choices[1:], swaps, strict=True):
-            chosen[:, limit - 1 - dropped] = ranking[:, limit + added]
-        return choices
-
-    def first_choice(self, episodes: int) -> Ints:
-        """The choice of the first arms, in each episode."""
-        return np.tile(np.arange(self.limit), (episodes, 1))
-
-    def actions(self, chosen: Ints) -> Ints:
-        """(episodes, arms) the action that each arm takes."""
-        actions = np.zeros((len(chosen), self.arms + 1), np.int8)  # IDLE lands in the last column
-        actions[np.arange(len(chosen))[:, None], chosen] = ACTIVE
-        return actions[:, :-1]
-
-    def write_actions(self, chosen: Ints, out: Ints) -> None:
-        """`actions` by arm and then episode, without NumPy's cost per call."""
-        _write_actions(chosen, out)
+    def _orders(self, episodes: int, stream: TieStream | None) -> Ints:
+        """A random order of the arms for each episode, or without a stream, their own for all."""
+        if stream is None:
+            return np.arange(self.arms)[None]
+        orders = np.tile(np.arange(self.arms), (episodes, 1))
+        return stream().permuted(orders, axis=1, out=orders)
 
     def scores_for(self, chosen: Ints) -> Floats:
         """Scores from which `choose` makes these choices."""
-        return self.actions(chosen).astype(np.float64, order="C")
+        if self.units is not None:
+            return chosen.astype(np.float64, order="C")
+        scores = (chosen[..., None] == np.arange(self.score_shape[1])).astype(np.float64)
+        scores[..., PASSIVE] = 0.0
+        return np.asarray(scores)
+
+    def fit(self, requests: Ints, stream: TieStream) -> Ints:
+        """The choices that come of asking for an action for each arm. What may be done is kept.
+
+        The arms are served in a random order. Each gets its request if that is allowed and still
+        fits, and otherwise its cheapest action. `stream` is called only if the order matters.
+        """
+        self._check_owned(requests)
+        if self.units is not None:
+            return self.choose(self.scores_for(requests), stream)
+        chosen, least = requests.astype(np.int64, order="C"), self._least(len(requests))
+        if self.allowed is not None:
+            chosen = np.where(self._permits(chosen), chosen, PASSIVE if least is None else least)
+        if (over := (self.used(chosen) > self.capacity).any(axis=1)).any():
+            orders = self._orders(int(over.sum()), stream)
+            start = None if least is None else least[over]
+            chosen[over] = served_in_order(self._menu, chosen[over, :, None], orders, start)
+        return chosen
+
+    def serve(self, wishes: Ints, order: Ints) -> Ints:
+        """The choice in which each arm in `order` gets its first wish that is allowed and fits.
+
+        `wishes` is (arms, wishes). There is a row for each row of `allowed`, or else one.
+        """
+        wishes = wishes[None]
+        if self.allowed is not None:  # an action past the last is passed over
+            permitted = np.take_along_axis(self.allowed, wishes, axis=2)
+            wishes = np.where(permitted, wishes, self.allowed.shape[2])
+        orders = np.tile(order, (len(wishes), 1))
+        return served_in_order(self._menu, wishes, orders, self._least(len(wishes)))
 
     def used(self, chosen: Ints) -> Floats:
-        """(episodes, 1) what each choice costs."""
-        return np.asarray((chosen != IDLE).sum(axis=1, keepdims=True, dtype=float))
+        """(episodes, resources) what each choice costs."""
+        if self.units is not None:
+            return np.asarray(chosen.sum(axis=1, keepdims=True, dtype=np.int32), dtype=float)
+        return costs_of(self._menu, chosen)
+
+    def checked(self, chosen: Ints) -> Ints:
+        """The (episodes, arms) integers, if they may be done. They are then safe for kernels."""
+        self._check_owned(chosen)
+        self.check_allowed(chosen)
+        instance, ceiling = self.instance, self.capacity * (1 + _SUMMING_ERROR)
+        used = self.used(chosen)
+        if (over := used > ceiling).any():
+            e, r = np.argwhere(over)[0]
+            spent = self._menu.costs[instance.kind_of, chosen[e], r].cumsum()
+            n = int((spent > ceiling[r]).argmax())
+            raise InputError(
+                f"the chosen actions use {spent[-1]:.10g} of {instance.resources[r]!r}, but its "
+                f"limit is {self.limits[r]:.10g}; counting from the first arm, it runs out at "
+                f"{self._action_text(n, chosen[e, n])}"
+            )
+        if not instance.at_most and used.min() != self.units:
+            raise InputError(f"{used.min():.0f} arms are active, but the budget is {self.units}")
+        return chosen
+
+    def check_allowed(self, chosen: Ints) -> None:
+        """The part of `checked` that reads the mask."""
+        if self.allowed is not None:
+            for e, n in np.argwhere(~self._permits(chosen))[:1]:
+                raise InputError(f"{self._action_text(n, chosen[e, n])} is not allowed now")
+
+    def _permits(self, chosen: Ints) -> NDArray[np.bool_]:
+        assert self.allowed is not None
+        return np.take_along_axis(self.allowed, chosen[..., None], axis=2)[..., 0]
+
+    def _check_owned(self, chosen: Ints) -> None:
+        if (lacking := (chosen < 0) | (chosen >= self._menu.counts[self._menu.kind_of])).any():
+            e, n = np.argwhere(lacking)[0]
+            names = enumerate(self.instance.action_names(n))
+            listed = ", ".join(f"{action} ({name!r})" for action, name in names)
+            raise InputError(f"{self.arm_text(n)} has no action {chosen[e, n]}; it has {listed}")
+
+    def arm_text(self, n: int) -> str:
+        name = self.instance.arms[int(n)].name
+        return f"arm {n} ({name!r})" if name else f"arm {n}"
+
+    def _action_text(self, n: int, action: int) -> str:
+        return f"action {self.instance.action_names(n)[action]!r} of {self.arm_text(n)}"
+
+    def _extended(self, used: Floats, n: int, episode: int) -> tuple[Ints, Ints, Floats]:
+        """Add each action of arm n to each row of `used`. The feasible: rows, actions and sums."""
+        kind = self.instance.kind_of[n]
+        totals = used[:, None] + self._menu.costs[kind, : self._menu.counts[kind]]
+        feasible = (totals <= self.capacity).all(axis=2)
+        if self.allowed is not None:
+            feasible &= self.allowed[episode % len(self.allowed), n, : feasible.shape[1]]
+        if not self.instance.at_most:  # the later arms must be enough to spend the rest
+            feasible &= totals[..., 0] + (self.arms - 1 - n) >= self.units
+        rows, actions = np.nonzero(feasible)
+        return rows, actions, totals[rows, actions]
+
+    def count_choices(self, episode: int = 0) -> int:
+        """How many choices there are in an episode, or at least TOO_MANY_CHOICES if too many."""
+        if (units := self.units) is not None and self.allowed is None:
+            if self.instance.at_most:
+                return sum(math.comb(self.arms, size) for size in range(min(units, 64) + 1))
+            return math.comb(self.arms, min(units, self.arms - units, 32))
+        used, ways, work = np.zeros((1, len(self.limits))), np.ones(1), 0
+        for n in range(self.arms):
+            work += len(used) * self._menu.costs.shape[1] + _COUNTING_WORK_PER_ARM
+            if work > MAX_CHOICE_COUNTING_WORK or ways.sum() > 2**53:
+                return TOO_MANY_CHOICES
+            rows, _, used = self._extended(used, n, episode)
+            used, alike = np.unique(used, axis=0, return_inverse=True)
+            ways = np.bincount(alike.ravel(), ways[rows]).astype(float)
+        return int(ways.sum())
+
+    def all_choices(self, episode: int = 0) -> Ints:
+        """(choices, arms) every choice in an episode. The first arms act in the first ones."""
+        if self.units is not None and self.allowed is None:
+            return activated(position_sets(self.arms, self.units, self.instance.at_most), self.arms)
+        used, steps = np.zeros((1, len(self.limits))), []
+        for n in range(self.arms):
+            rows, actions, used = self._extended(used, n, episode)
+            steps.append((rows, actions))
+        choices, at = np.empty((len(used), self.arms), np.int64), np.arange(len(used))[::-1]
+        for n, (rows, actions) in reversed(list(enumerate(steps))):
+            choices[:, n], at = actions[at], rows[at]
+        return choices
 
 
-_shared_budget = functools.lru_cache(Budget)  # a policy asks for it several times in each slot
+def budget_of(instance: Instance, slot: int = 0) -> Budget:
+    """What may be done in a slot, whatever has happened before. Today all slots are alike."""
+    kept: dict[str, Budget] = vars(instance)  # a policy asks several times in each slot
+    if "_slot_budget" not in kept:
+        kept["_slot_budget"] = Budget(instance, instance.limits)
+    return kept["_slot_budget"]
 
 
-def budget_of(instance: Instance) -> Budget | CostBudget:
-    """The instance's rule for a slot."""
-    if instance.has_costs:
-        return CostBudget(instance, instance.limits)
-    return _shared_budget(len(instance.kind_of), instance.budget, instance.at_most)
-
-
-@kernel
-def _write_actions(chosen: Ints, actions: Ints) -> None:
-    for n in range(len(actions)):
-        for e in range(len(chosen)):
-            actions[n, e] = PASSIVE
-    for e in range(len(chosen)):
-        for place in range(chosen.shape[1]):
-            if chosen[e, place] != IDLE:
-                actions[chosen[e, place], e] = ACTIVE
-
-
-@kernel
-def _first_bad_choice(chosen: Ints, at_most: bool, last_episode: Ints) -> int:
-    for e in range(len(chosen)):
-        for place in range(chosen.shape[1]):
-            n = chosen[e, place]
-            if at_most and n == IDLE:
-                continue
-            if n < 0 or n >= len(last_episode) or last_episode[n] == e:
-                return e * chosen.shape[1] + place
-            last_episode[n] = e
-    return -1
+def budget_at(view: View) -> Budget:
+    """What may be done now in the episodes of a view."""
+    return budget_of(view.instance, view.time)

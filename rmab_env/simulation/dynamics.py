@@ -20,7 +20,6 @@ from rmab_env.model.kinds import cutoffs_of
 from rmab_env.model.view import View
 from rmab_env.simulation import dynamics_kernels, signal_kernels
 from rmab_env.simulation.batch import Batch, Draws, laws_of, signal_laws_of
-from rmab_env.simulation.budget import budget_of
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, TooLargeError
@@ -70,6 +69,7 @@ class Simulator:
         self._expected = checks.one_of("kind of rewards", rewards, REWARD_KINDS) == "expected"
         self._clock_rate = clock_rate
         self._hidden = np.zeros((arms, episodes), dtype=np.int32)
+        self._shape = arms, episodes
         self._history = np.zeros((2, arms, episodes), dtype=np.int32)
         self._scratch = np.zeros(width)
         self._tracking = not (instance.kinds.sights == OBSERVED).all()
@@ -84,8 +84,7 @@ class Simulator:
         self._laws = tuple(laws_of(instance, self._truth or instance))
         self._hold_beliefs(self._beliefs)
         if self._general:
-            self._budget, self._noisy = budget_of(instance), bayes.noisy_arms(instance).any()
-            self._actions = np.zeros(self._hidden.shape, np.int8)
+            self._noisy = bayes.noisy_arms(instance).any()
             self._signals = tuple(signal_laws_of(instance.kinds))
 
     def _hold_beliefs(self, beliefs: Floats) -> None:
@@ -94,16 +93,11 @@ class Simulator:
         self._batch = tuple(Batch(self._hidden, self._history, beliefs, self._scratch, *outputs))
 
     def __getstate__(self) -> dict[str, Any]:
-        gathered = ("_laws", "_signals", "_batch", "_budget")
+        gathered = ("_laws", "_signals", "_batch")
         return {name: value for name, value in vars(self).items() if name not in gathered}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_uniforms" in state:  # a pickle of 0.1.0 or 0.2.0
-            self._moves = Draws(self.rng, self._hidden.size)
-            self._moves.uniforms, self._moves.used = vars(self).pop("_uniforms"), state["_drawn"]
-            if "_signal_stream" in state:
-                self._signal_draws = Draws(state["_signal_stream"], self._hidden.size)
         self._choose_kernels()
 
     def seed(self, rng: np.random.Generator) -> None:
@@ -137,29 +131,28 @@ class Simulator:
         self._choose_kernels()
 
     def step(self, chosen: Ints) -> None:
-        """Play one slot, with a choice for each episode."""
-        if len(chosen) != len(self.rewards):
+        """Play one slot, with a checked choice for each episode."""
+        actions = np.ascontiguousarray(chosen.T, np.int8)
+        if actions.shape != self._shape:
             raise InputError(
-                f"expected actions for {len(self.rewards)} episodes, not {len(chosen)}"
+                f"expected actions for {len(self.rewards)} episodes of {len(self._hidden)} arms, "
+                f"not shape {chosen.shape}"
             )
         self.time += 1
         uniforms, draw = self._moves.uniforms, self._moves.next_slot()
         clock = 1.0 - self.time * self._clock_rate
         if self._general:
-            self._budget.write_actions(chosen, self._actions)
             signal_draw = self._signal_draws.next_slot() if self._noisy else 0
             draws = uniforms, draw, self._signal_draws.uniforms, signal_draw
             slot = self._expected, self._resumed, clock
-            signal_kernels.advance(
-                self._laws, self._signals, self._batch, self._actions, draws, slot
-            )
+            signal_kernels.advance(self._laws, self._signals, self._batch, actions, draws, slot)
             self._resumed = False
         elif self._tracking:
             dynamics_kernels.advance(
-                self._laws, self._batch, chosen, uniforms, draw, self._expected, clock
+                self._laws, self._batch, actions, uniforms, draw, self._expected, clock
             )
         else:
-            dynamics_kernels.advance_states(self._laws, self._batch, chosen, uniforms, draw)
+            dynamics_kernels.advance_states(self._laws, self._batch, actions, uniforms, draw)
 
     def step_showing(self, chosen: Ints, shown: Ints) -> None:
         """Move the view on as if the arms showed these signals, by episode and arm.
@@ -168,13 +161,13 @@ class Simulator:
         mean nothing afterwards.
         """
         if not self._general:  # a chosen arm shows its state
-            np.put_along_axis(self._hidden.T, chosen, shown, axis=1)
+            self._hidden.T[chosen.astype(bool)] = shown.ravel()
             self.step(chosen)
             return
         self.time += 1
-        self._budget.write_actions(chosen, self._actions)
+        actions = np.ascontiguousarray(chosen.T, np.int8)
         shown = np.array(shown.T, np.int32, order="C")
-        signal_kernels.take_signals(self._laws, self._signals, self._batch, self._actions, shown)
+        signal_kernels.take_signals(self._laws, self._signals, self._batch, actions, shown)
 
     def view(self, stream: np.random.Generator | None = None, *, snapshot: bool = False) -> View:
         """What a policy may see. It is valid until the next step, unless it is a `snapshot`."""

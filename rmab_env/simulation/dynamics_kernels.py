@@ -27,7 +27,9 @@ class _Lane(NamedTuple):
 
     cutoffs: Floats
     payouts: Floats
+    actions: Ints
     hidden: Ints
+    last_state: Ints
     age: Ints
     uniforms: Floats
     rewards: Floats
@@ -57,29 +59,28 @@ def set_belief(
 
 
 @inlined
-def _activate(chosen: Ints, hidden: Ints, history: Ints, rewards: Floats) -> None:
-    """Begin a slot: reveal the chosen arms' states, and mark them with an age of 0."""
-    for e in range(len(chosen)):
-        rewards[e] = 0.0
-        for place in range(chosen.shape[1]):
-            n = np.uint32(chosen[e, place])
-            history[0, n, e] = hidden[n, e]
-            history[1, n, e] = 0
+def begin_slot(batch: Batch, clock: float) -> None:
+    for e in range(len(batch.rewards)):
+        batch.rewards[e] = 0.0
+        if batch.observations.shape[1]:
+            batch.observations[e, -1] = max(clock, 0.0)
 
 
 @inlined
-def _lane(laws: Laws, batch: Batch, uniforms: Floats, draw: int, n: int) -> _Lane:
+def _lane(laws: Laws, batch: Batch, actions: Ints, uniforms: Floats, draw: int, n: int) -> _Lane:
     place, draws = laws.places[n], uniforms[draw + n * len(batch.rewards) :]
     tables = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    return _Lane(*tables, batch.hidden[n], batch.history[1, n], draws, batch.arm_rewards[n])
+    history = batch.history[0, n], batch.history[1, n]
+    return _Lane(*tables, actions[n], batch.hidden[n], *history, draws, batch.arm_rewards[n])
 
 
 @inlined
 def _move(lane: _Lane, e: int, states: int) -> tuple[np.uint32, np.uint32]:
     """Move one arm in one episode. Returns its action, and the state that it left."""
     state = np.uint32(lane.hidden[e])  # unsigned indices skip the check for wrap-around
-    action = np.uint32(lane.age[e] == 0)
-    lane.age[e] += 1
+    action = np.uint32(lane.actions[e])
+    lane.last_state[e] += action * (lane.hidden[e] - lane.last_state[e])  # without a branch
+    lane.age[e] = (1 - lane.actions[e]) * lane.age[e] + 1
     lane.hidden[e] = draw_outcome(lane.cutoffs[action, state], lane.uniforms[e], states)
     return action, state
 
@@ -87,7 +88,7 @@ def _move(lane: _Lane, e: int, states: int) -> tuple[np.uint32, np.uint32]:
 @inlined
 def _advance_arm(
     lane: _Lane,
-    drift: Floats,
+    moves: Floats,
     beliefs: Floats,
     scratch: Floats,
     observations: Observations,
@@ -101,7 +102,10 @@ def _advance_arm(
             lane.rewards[e] = dot(beliefs[e], lane.payouts[action], states)
         else:
             lane.rewards[e] = lane.payouts[action, state]
-        propagate_in_place(beliefs[e], drift, scratch, states)
+        if action:
+            copy(moves[ACTIVE, state], beliefs[e], states)
+        else:
+            propagate_in_place(beliefs[e], moves[PASSIVE], scratch, states)
         observe(beliefs[e], observations, e, column, states)
 
 
@@ -109,40 +113,27 @@ def _advance_arm(
 def advance(
     plain_laws: Plain,
     plain_batch: Plain,
-    chosen: Ints,
+    actions: Ints,
     uniforms: Floats,
     draw: int,
     expected: bool,
     clock: float,
 ) -> None:
     laws, batch = Laws(*plain_laws), Batch(*plain_batch)
-    beliefs, observations = batch.beliefs, batch.observations
-    _activate(chosen, batch.hidden, batch.history, batch.rewards)
-    for m in range(len(beliefs)):
-        place, lane = laws.places[m], _lane(laws, batch, uniforms, draw, m)
-        drift, states = laws.moves[place[KIND], PASSIVE], place[STATES]
-        arm = lane, drift, beliefs[m], batch.scratch, observations, place[COLUMN], expected
+    beliefs, observations, totals = batch.beliefs, batch.observations, batch.rewards
+    begin_slot(batch, clock)
+    for n in range(len(beliefs)):
+        place, lane = laws.places[n], _lane(laws, batch, actions, uniforms, draw, n)
+        moves, states = laws.moves[place[KIND]], place[STATES]
+        arm = lane, moves, beliefs[n], batch.scratch, observations, place[COLUMN], expected
         if states == 3:
             _advance_arm(*arm, 3)
         elif states == 2:
             _advance_arm(*arm, 2)
         else:
             _advance_arm(*arm, states)
-        for e in range(len(chosen)):
-            batch.rewards[e] += lane.rewards[e]
-    # Every belief has drifted; the active arms' are now replaced, which spares a branch per arm.
-    for e in range(len(chosen)):
-        for unit in range(chosen.shape[1]):
-            n = np.uint32(chosen[e, unit])
-            place = laws.places[n]
-            law = laws.moves[place[KIND], ACTIVE, batch.history[0, n, e]]
-            reset = law, beliefs[n, e], observations, e, place[COLUMN]
-            if place[STATES] == 3:
-                set_belief(*reset, 3)
-            else:
-                set_belief(*reset, place[STATES])
-        if observations.shape[1]:
-            observations[e, -1] = max(clock, 0.0)
+        for e in range(len(totals)):
+            totals[e] += lane.rewards[e]
 
 
 @inlined
@@ -170,15 +161,16 @@ def _entry(held: _Six, active: bool, state: int) -> float:
 @inlined
 def _advance_small_arm_states(lane: _Lane, totals: Floats, states: int) -> None:
     """For two or three states. Choosing between values, unlike indexing, is vectorised."""
-    cutoffs, payouts, hidden, age, uniforms, rewards = lane
+    cutoffs, payouts, actions, hidden, last_state, age, uniforms, rewards = lane
     last = states - 1
     low, high = _held(cutoffs[:, :, 0], last), _held(cutoffs[:, :, last - 1], last)
     paid = _held(payouts, last)
     for e in range(len(hidden)):
-        active, state, uniform = age[e] == 0, hidden[e], uniforms[e]
+        active, state, uniform = actions[e] != PASSIVE, hidden[e], uniforms[e]
         past_low = uniform >= _entry(low, active, state)
         past_high = (uniform >= _entry(high, active, state)) & (states == 3)
-        age[e] += 1
+        seen, since = last_state[e], age[e]
+        last_state[e], age[e] = state if active else seen, 1 if active else since + 1
         hidden[e] = np.int32(past_low) + np.int32(past_high)
         rewards[e] = reward = _entry(paid, active, state)
         totals[e] += reward
@@ -186,14 +178,14 @@ def _advance_small_arm_states(lane: _Lane, totals: Floats, states: int) -> None:
 
 @kernel
 def advance_states(
-    plain_laws: Plain, plain_batch: Plain, chosen: Ints, uniforms: Floats, draw: int
+    plain_laws: Plain, plain_batch: Plain, actions: Ints, uniforms: Floats, draw: int
 ) -> None:
     """`advance` with sampled rewards, and without beliefs."""
     laws, batch = Laws(*plain_laws), Batch(*plain_batch)
-    totals, wide = batch.rewards, len(chosen) >= _EPISODES_WORTH_VECTORS
-    _activate(chosen, batch.hidden, batch.history, totals)
+    totals, wide = batch.rewards, actions.shape[1] >= _EPISODES_WORTH_VECTORS
+    begin_slot(batch, 0.0)
     for n in range(len(laws.places)):
-        lane, states = _lane(laws, batch, uniforms, draw, n), laws.places[n, STATES]
+        lane, states = _lane(laws, batch, actions, uniforms, draw, n), laws.places[n, STATES]
         if states == 3 and wide:
             _advance_small_arm_states(lane, totals, 3)
         elif states == 2 and wide:

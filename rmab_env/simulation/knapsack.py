@@ -63,9 +63,7 @@ def greedy_choices(
     cutoffs = np.zeros(episodes)
     weighted = np.einsum("er,kar->eka", weights, menu.costs, order="C")
     scratch = np.empty(arms, np.int64), np.empty(resources)
-    used = np.zeros((episodes, resources))
-    if start is not None:
-        add_costs(menu, start, used)
+    used = np.zeros((episodes, resources)) if start is None else costs_of(menu, start)
     _fill_greedily(menu, scores, weighted, orders, upgrades, used, scratch, chosen, cutoffs)
     return chosen, cutoffs
 
@@ -80,15 +78,24 @@ def keep_better(scores: Floats, chosen: Ints, other: Ints) -> None:
     chosen[better] = other[better]
 
 
-def served_in_order(menu: Menu, wishes: Ints, orders: Ints) -> Ints:
+def served_in_order(menu: Menu, wishes: Ints, orders: Ints, start: Ints | None = None) -> Ints:
     """(episodes, arms) the actions if each arm in order gets its first wish that still fits.
 
-    `wishes` is (episodes, arms, wishes). An action past an arm's count is passed over.
+    `wishes` is (episodes, arms, wishes). An action past an arm's count is passed over. If a choice
+    is given as `start`, it is paid for first, and changed in place.
     """
-    chosen = np.zeros(orders.shape, np.int64)
+    chosen = np.zeros(orders.shape, np.int64) if start is None else start
+    used = np.zeros((len(orders), 1)) if start is None else costs_of(menu, start)
     wishes, orders = (np.array(each, np.int64, order="C") for each in (wishes, orders))
-    _serve(menu, wishes, orders, np.empty(len(menu.capacity)), chosen)
+    _serve(menu, wishes, orders, menu.capacity - used, chosen)
     return chosen
+
+
+def costs_of(menu: Menu, chosen: Ints) -> Floats:
+    """(episodes, resources) what these actions cost."""
+    used = np.empty((len(chosen), len(menu.capacity)))
+    _add_up_costs(menu, np.require(chosen, np.int64, ["C", "W"]), used)
+    return used
 
 
 @inlined
@@ -252,21 +259,18 @@ def _fill_greedily(
 @kernel
 def _serve(menu: Menu, wishes: Ints, orders: Ints, left: Floats, chosen: Ints) -> None:
     for e in range(len(orders)):
-        for r in range(len(left)):
-            left[r] = menu.capacity[r]
         for n in orders[e]:
             costs, count = menu.costs[menu.kind_of[n]], menu.counts[menu.kind_of[n]]
             for action in wishes[e, n]:
-                if action < count and _move_if_it_fits(costs, n, action, chosen[e], left):
+                if action < count and _move_if_it_fits(costs, n, action, chosen[e], left[e]):
                     break
 
 
 @kernel
-def add_costs(menu: Menu, chosen: Ints, used: Floats) -> None:
-    """Add what these actions cost to `used`, which is (episodes, resources)."""
+def _add_up_costs(menu: Menu, chosen: Ints, used: Floats) -> None:
     for e in range(len(chosen)):
         for r in range(used.shape[1]):
             total = 0.0
             for n in range(chosen.shape[1]):
                 total += menu.costs[np.uint32(menu.kind_of[n]), np.uint32(chosen[e, n]), r]
-            used[e, r] += total
+            used[e, r] = total

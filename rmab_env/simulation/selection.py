@@ -1,5 +1,9 @@
-"""Ranking arms by their scores, in linear time. `budget` makes choices from the ranking."""
+"""The fast path of a budget that counts arms: top-k in linear time, and arms by position.
 
+The choices made here are stored by arm and then episode, which is how the simulator reads them.
+"""
+
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel, subroutine
 from rmab_env.support.errors import InputError, shown
@@ -44,20 +49,58 @@ def checked_scores(scores: object, shape: tuple[int, ...], arm_axis: int = -1) -
     return array
 
 
-def top_arms(scores: Floats, budget: int, tie_stream: TieStream | None = None) -> Ints:
-    """The (episodes, budget) arms with the highest scores.
+def position_sets(arms: int, units: int, at_most: bool) -> Ints:
+    """(sets, units) every set of active arms, in lexicographic order, with the largest first."""
+    sizes = range(units, -1, -1) if at_most else [units]
+    sets = (each for size in sizes for each in itertools.combinations(range(arms), size))
+    return np.array([each + (IDLE,) * (units - len(each)) for each in sets], np.int64)
+
+
+def activated(positions: Ints, arms: int) -> Ints:
+    """(episodes, arms) the choices that activate the arms at these valid positions."""
+    actions = np.zeros((arms, len(positions)), np.int8)
+    _activate(positions, actions)
+    return actions.T
+
+
+def positions_of(chosen: Ints, units: int) -> Ints:
+    """(episodes, units) the active arms of each choice in order, and then IDLE."""
+    active = np.ascontiguousarray(chosen, bool)
+    episodes, arms = np.divmod(np.flatnonzero(active), active.shape[1])
+    if len(arms) == len(chosen) * units:
+        return arms.reshape(len(chosen), units)
+    positions = np.full((len(chosen), units), IDLE)
+    positions[episodes, np.arange(len(arms)) - np.searchsorted(episodes, episodes)] = arms
+    return positions
+
+
+def top_arms(
+    scores: Floats, units: int, at_most: bool, tie_stream: TieStream | None = None
+) -> Ints:
+    """The choices that activate the arms with the highest scores, and if at most, only above 0.
 
     Ties at the cut-off go to the lowest positions, or at random if `tie_stream` is given. It is
     called only when there is such a tie.
     """
     episodes, arms = scores.shape
-    if budget == 1 and tie_stream is None:
-        return scores.argmax(axis=1).reshape(episodes, 1)
-    chosen = np.empty((episodes, budget), np.int64)
-    listed, values = np.empty(arms, np.int64), np.empty(2 * arms)
-    if _fill_top_arms(scores, _NO_DRAWS, listed, values, chosen) and tie_stream is not None:
-        _fill_top_arms(scores, tie_stream().random(chosen.shape), listed, values, chosen)
-    return chosen
+    if units == 1 and tie_stream is None and not at_most:
+        return activated(scores.argmax(axis=1).reshape(episodes, 1), arms)
+    actions, scratch = np.zeros((arms, episodes), np.int8), np.empty(2 * arms)
+    lists = np.empty(arms + units, np.int64)
+    contested = units and _fill_top_arms(scores, at_most, _NO_DRAWS, lists, scratch, actions)
+    if contested and tie_stream is not None:
+        actions.fill(PASSIVE)
+        draws = tie_stream().random((episodes, units))
+        _fill_top_arms(scores, at_most, draws, lists, scratch, actions)
+    return actions.T
+
+
+@kernel
+def _activate(positions: Ints, actions: Ints) -> None:
+    for e in range(len(positions)):
+        for place in range(positions.shape[1]):
+            if positions[e, place] != IDLE:
+                actions[np.uint32(positions[e, place]), e] = ACTIVE
 
 
 # The loops below have no branches on the scores, which would be unpredictable: each writes every
@@ -119,11 +162,12 @@ def _shortlist(scores: Floats, budget: int, listed: Ints, values: Floats, spare:
 
 @kernel
 def _fill_top_arms(
-    scores: Floats, uniforms: Floats, listed: Ints, scratch: Floats, chosen: Ints
+    scores: Floats, at_most: bool, uniforms: Floats, lists: Ints, scratch: Floats, actions: Ints
 ) -> bool:
     """Returns whether more arms tied at some cut-off than there were places left."""
-    contested = False
-    budget, values, spare = chosen.shape[1], scratch[: len(listed)], scratch[len(listed) :]
+    contested, arms = False, len(actions)
+    listed, chosen, values, spare = lists[:arms], lists[arms:], scratch[:arms], scratch[arms:]
+    budget = len(chosen)
     for e in range(len(scores)):
         count = _shortlist(scores[e], budget, listed, values, spare)
         cutoff = _highest(budget, values, spare, count)
@@ -131,7 +175,7 @@ def _fill_top_arms(
         for i in range(count):  # `above` stays below `budget`, and the tied arms replace the list
             n = np.uint32(listed[i])
             score = scores[e, n]
-            chosen[e, np.uint32(above)] = listed[np.uint32(ties)] = n
+            chosen[np.uint32(above)] = listed[np.uint32(ties)] = n
             above += score > cutoff
             ties += score == cutoff
         contested |= above + ties > budget
@@ -139,6 +183,9 @@ def _fill_top_arms(
             pick = place
             if len(uniforms):  # a partial Fisher-Yates shuffle
                 pick += int(uniforms[e, place] * (ties - place))
-            chosen[e, above + place] = listed[pick]
+            chosen[above + place] = listed[pick]
             listed[pick] = listed[place]
+        for place in range(budget):
+            n = np.uint32(chosen[place])
+            actions[n, e] = not at_most or scores[e, n] > 0
     return contested

@@ -21,7 +21,7 @@ from rmab_env.simulation.batch import (
     Plain,
     SignalLaws,
 )
-from rmab_env.simulation.dynamics_kernels import draw_outcome, observe, set_belief
+from rmab_env.simulation.dynamics_kernels import begin_slot, draw_outcome, observe, set_belief
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import dot
@@ -201,10 +201,7 @@ def advance(
     laws, signals, batch = Laws(*plain_laws), SignalLaws(*plain_signals), Batch(*plain_batch)
     (uniforms, draw, signal_uniforms, signal_draw), (expected, resumed, clock) = draws, settings
     arms, episodes = actions.shape
-    for e in range(episodes):
-        batch.rewards[e] = 0.0
-        if batch.observations.shape[1]:
-            batch.observations[e, -1] = max(clock, 0.0)
+    begin_slot(batch, clock)
     for n in range(arms):
         own, states = n * episodes, laws.places[n, STATES]
         slot = _ArmDraws(

@@ -12,7 +12,7 @@ from rmab_baselines.optimum.search import Search
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
 from rmab_env.beliefs.interface import Graph
 from rmab_env.model.view_checks import reachable_view
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -110,9 +110,9 @@ class Lagrangian(Policy):
             np.add(self._graph.look_up(table, view), refunds[:, action], out=scores[..., action])
         return scores
 
-    def choose(self, view: View) -> Ints:
+    def _choose_actions(self, view: View) -> Ints:
         scores, prices = self.checked_scores(view), self.prices[view.time]
-        chosen = budget_of(self.instance).choose(scores, weights=prices)
+        chosen = budget_at(view).choose(scores, weights=prices)
         if self._choices is None:
             return chosen
         view = planned_view(self, view, self._graph)

@@ -15,7 +15,7 @@ from rmab_baselines.bound.prices import default_prices
 from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import Instance, View
 from rmab_env.beliefs.interface import interpolated_arms
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 
@@ -31,8 +31,7 @@ class Losses:
         relaxation = Relaxation(instance)
         self._graph = graph = relaxation.graph
         self._scale = relaxation.scale
-        self._budget, self._interpolated = budget_of(instance), interpolated_arms(instance)
-        self._may_save = instance.at_most or instance.has_costs
+        self._interpolated = interpolated_arms(instance)
         self._prices = default_prices(relaxation)[1]
         values = np.zeros((instance.horizon + 1, graph.size)) if len(self._interpolated) else None
         self.dual, self._advantages = relaxation.advantages(self._prices, np.float32, values)
@@ -43,12 +42,12 @@ class Losses:
             self.dual -= float(firsts[graph.kind_of[self._interpolated]].sum())
             self._costs = graph.costs[graph.kind_of[self._interpolated]]
 
-    def of(self, view: View, chosen: Ints, actions: Ints | None = None) -> Floats:
-        """(episodes,) what these choices lose in this slot. Give their `actions` if at hand."""
-        actions = self._budget.actions(chosen) if actions is None else actions
-        prices, lost = np.atleast_1d(self._prices[view.time]), np.zeros(len(chosen))
-        if self._may_save:
-            lost += (self._budget.limit - self._budget.used(chosen)) @ prices
+    def of(self, view: View, actions: Ints) -> Floats:
+        """(episodes,) what these choices lose in this slot."""
+        prices, lost = np.atleast_1d(self._prices[view.time]), np.zeros(len(actions))
+        if view.instance.at_most:
+            budget = budget_at(view)
+            lost += (budget.limits - budget.used(actions)) @ prices
         if len(self._interpolated) < actions.shape[1]:
             lost += self._scale * self._at_nodes(view, actions)
         if self._values is not None:

@@ -27,8 +27,7 @@ from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import InputError, TooLargeError, View
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.cost_budget import CostBudget
+from rmab_env.simulation.budget import Budget, budget_at
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -90,7 +89,7 @@ class LPUpdate(Policy):
         view = planned_view(self, view, self._graph)
         nodes, solved = self._graph.nodes(view), {}
         # No choice is left, and the solver can round away a programme's only feasible point.
-        if (budget := budget_of(self.instance)).is_forced:
+        if (budget := budget_at(view)).is_forced:
             return np.ones(nodes.shape)
         programme, plan = self._programme(view.time), np.empty_like(nodes)
         for row, own in zip(plan, nodes, strict=True):
@@ -102,11 +101,11 @@ class LPUpdate(Policy):
             # A node's arms take the active actions in order, and the remaining arms none.
             passed = (places[:, None] >= solved[key].cumsum(axis=1)[own[order]]).sum(axis=1)
             row[order] = np.where(passed < solved[key].shape[1], ACTIVE + passed, PASSIVE)
-        if isinstance(budget, CostBudget):
+        if budget.units is None:
             return self._scores_around(plan, budget, self._gains(view), view.time)
         return np.where(plan == ACTIVE, 1.0, -1.0)
 
-    def _scores_around(self, plan: Ints, budget: CostBudget, gains: Floats, time: int) -> Floats:
+    def _scores_around(self, plan: Ints, budget: Budget, gains: Floats, time: int) -> Floats:
         """The gains, with infinity for each planned action unless rounding has spoilt the plan."""
         scores = np.where(budget.scores_for(plan) > 0, np.inf, gains)
         if budget.has_large_actions:
@@ -117,9 +116,9 @@ class LPUpdate(Policy):
             scores[spoilt] = gains[spoilt]
         return scores
 
-    def choose(self, view: View) -> Ints:
+    def _choose_actions(self, view: View) -> Ints:
         scores, prices = self.checked_scores(view), self._prices[view.time]
-        chosen = budget_of(self.instance).choose(scores, weights=prices)
+        chosen = budget_at(view).choose(scores, weights=prices)
         if self._choices is None:
             return chosen
         view = planned_view(self, view, self._graph)

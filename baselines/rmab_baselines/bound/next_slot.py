@@ -40,7 +40,7 @@ def look_ahead(
         net = gains - instance.by_arm(instance.kinds.costs) @ prices[time]
         shortfalls = net.max(axis=2) - np.take_along_axis(net, actions[..., None], axis=2)[..., 0]
         return np.asarray(
-            shortfalls.sum(axis=1) + (budget.limit - budget.used(actions)) @ prices[time]
+            shortfalls.sum(axis=1) + (budget.limits - budget.used(actions)) @ prices[time]
         )
 
     distinct = distinct_episodes(view)

@@ -20,7 +20,7 @@ from rmab_baselines.optimum.dense_kernels import (
 )
 from rmab_env import InputError, Instance, View
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.selection import activated, position_sets
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
@@ -98,28 +98,29 @@ class DenseProgramme:
         self.instance = instance
         self._slots: list[Slot] = []
         self._best: dict[int, Ints] = {}  # by slot, but for the last
-        self._actions = budget_of(instance).all_choices()
+        self._actions = position_sets(len(instance.arms), instance.budget, at_most=False)
         self.value = self._solve()
 
     def best_arms(self, view: View) -> Ints:
-        """(episodes, budget) an optimal action in each episode."""
+        """An optimal choice in each episode."""
         slot, seen = self._slots[view.time], view.last_state != NEVER
         state = np.zeros(len(view), dtype=np.int64)
         for n, states in enumerate(self.instance.kinds.states[self.instance.kind_of].tolist()):
             state = np.where(seen[:, n], state * states + view.last_state[:, n], state)
         if (patterns := slot.patterns.find(view.age * seen)).min() < 0:
             raise InputError("the view's ages cannot arise at this budget")
-        return self._actions[self._best[view.time][state + slot.offsets[patterns]]]
+        best = self._best[view.time][state + slot.offsets[patterns]]
+        return activated(self._actions[best], len(self.instance.arms))
 
     def _solve(self) -> float:
         instance = self.instance
         arms = _drifted(instance)
-        activated = budget_of(instance).actions(self._actions) == ACTIVE
+        active = activated(self._actions, len(instance.arms)) == ACTIVE
         patterns = RowSet(np.zeros((1, len(instance.arms)), dtype=np.int32))
         for time in range(instance.horizon):
             if time > 0:
                 ages = patterns.rows[:, None]
-                following = np.where(activated, np.int32(1), ages + (ages > 0))
+                following = np.where(active, np.int32(1), ages + (ages > 0))
                 patterns = RowSet(following.reshape(-1, len(instance.arms)))
             sizes = np.where(patterns.rows > 0, arms.states, 1).prod(axis=1)
             self._slots.append(Slot(patterns, np.append(0, sizes.cumsum())))

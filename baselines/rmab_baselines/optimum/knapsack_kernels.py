@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_baselines.bound.relaxation import Relaxation
-from rmab_env.simulation.cost_budget import CostBudget
+from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, subroutine
 
@@ -41,7 +41,7 @@ def knapsack_of(relaxation: Relaxation, leads: Floats, prices: Floats, nodes: in
     """For the graph's arms in order of kind. Slot 0, and nodes past the graph's, lose nothing."""
     instance, graph = relaxation.instance, relaxation.graph
     costs = graph.costs[np.sort(graph.kind_of)]
-    slots, budget = instance.horizon + 1, CostBudget(instance, instance.limits)
+    slots, budget = instance.horizon + 1, budget_of(instance)
     places, actions, resources = costs.shape
     shortfalls = np.zeros((slots, nodes, actions))
     own = shortfalls[1:, : graph.size]
@@ -57,7 +57,7 @@ def knapsack_of(relaxation: Relaxation, leads: Floats, prices: Floats, nodes: in
         prices=np.vstack([np.zeros(resources), prices.reshape(-1, resources)]),
         costs=costs,
         capacity=np.array(budget.capacity),
-        due=budget.limit - (most[::-1].cumsum(axis=0)[::-1] - most),
+        due=budget.limits - (most[::-1].cumsum(axis=0)[::-1] - most),
         cursors=np.zeros((slots, 2), dtype=np.int64),
         losses=np.zeros((slots, 2)),
         ranks=np.zeros((slots, 2, places), dtype=np.int64),

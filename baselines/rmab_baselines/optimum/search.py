@@ -24,7 +24,7 @@ from rmab_env import Instance, TooLargeError, View
 from rmab_env.beliefs.interface import Graph, interpolated_arms
 from rmab_env.beliefs.successors import Successors, joined
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.selection import IDLE
+from rmab_env.simulation.selection import IDLE, activated
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report
 from rmab_env.support.threads import stop_if_cancelled
@@ -129,7 +129,7 @@ class Search:
         return bound + ROUNDING * max(abs(self.dual), abs(bound)), slots
 
     def best_arms(self, view: View) -> Ints:
-        """An optimal choice in each episode, in the budget's form. The first of equal arms wins."""
+        """An optimal choice in each episode. The first of equal arms wins."""
         nodes, arms = self.graph.nodes(view), len(self.instance.arms)
         idle = np.full((len(view), self._start.size - arms), self._start[0, -1])
         nodes = np.hstack([nodes, idle])
@@ -140,7 +140,7 @@ class Search:
         if self._knapsack is not None:
             return np.take_along_axis(by_place, order.argsort(axis=1), axis=1)
         chosen = np.take_along_axis(order, by_place, axis=1)
-        return np.where(chosen < arms, chosen, IDLE)
+        return activated(np.where(chosen < arms, chosen, IDLE), arms)
 
     def _solve(
         self, problem: Problem, time: int, roots: Ints, probe: bool = False

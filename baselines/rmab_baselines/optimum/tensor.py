@@ -51,10 +51,9 @@ class TensorProgramme:
         axes = _axes(instance)
         size = math.prod(len(axis.start) for axis in axes)
         self._best = np.zeros((instance.horizon, size), dtype=np.int32)
-        budget = budget_of(instance)
-        choices = budget.all_choices()
-        self._actions = choices[np.lexsort(budget.actions(choices).T[::-1])[::-1]]
-        values, actions = np.zeros(size), budget.actions(self._actions)
+        choices = budget_of(instance).all_choices()
+        self._actions = choices[np.lexsort(choices.T[::-1])[::-1]]
+        values, actions = np.zeros(size), self._actions
         for time in reversed(range(instance.horizon)):
             report("solving for the optimum", 1 - (time + 1) / instance.horizon)
             options = _options(axes, actions, instance.discount * values)
@@ -68,7 +67,7 @@ class TensorProgramme:
         self.value = float(values[0])
 
     def best_arms(self, view: View) -> Ints:
-        """An optimal choice in each episode, in the budget's form."""
+        """An optimal choice in each episode."""
         graph = graph_of(self.instance)
         nodes, sizes = graph.nodes(view) - graph.bounds[graph.kind_of], np.diff(graph.bounds)
         state = np.ravel_multi_index(tuple(nodes.T), sizes[graph.kind_of].tolist())

@@ -26,11 +26,12 @@ from rmab_env.envs.observations import (
 from rmab_env.envs.spaces import ActionForm, ScoreActions, action_counts, action_form
 from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.branching import initial_view
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_policies import Policy
+from rmab_policies.policy import choice_of
 
 __all__ = ["AgentPolicy", "load_agent", "stable_baselines", "training_record"]
 
@@ -184,7 +185,7 @@ class AgentPolicy(Policy):
         elif trained and trained["fingerprint"] != instance.fingerprint:
             warnings.warn("the agent was trained on another instance of this shape", stacklevel=2)
 
-    def choose(self, view: View) -> Ints:
+    def _choose_actions(self, view: View) -> Ints:
         memory, view, options = view.memory, self.checked_view(view), {}
         if self.observations == "history":
             view = reachable_view(view)
@@ -211,8 +212,9 @@ class AgentPolicy(Policy):
             actions = 2 * (np.asarray(actions) - low) / (acts.high - low) - 1
         chosen = form.decode(actions, (len(view),), lambda: view.rng)
         if counts:
-            counts.actions = budget_of(self.instance).actions(chosen)
+            counts.actions = chosen
         return chosen
 
     def scores(self, view: View) -> Floats:
-        return budget_of(self.instance).scores_for(self.choose(view))
+        chosen = choice_of(self, view)
+        return budget_at(view).scores_for(chosen)

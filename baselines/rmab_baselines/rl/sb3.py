@@ -12,7 +12,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from rmab_baselines.simple import Random, random_slot_rewards
 from rmab_env import Instance
 from rmab_env.envs.vector import RestlessBanditVectorEnv
-from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.suite.catalog import InstanceLike
@@ -25,15 +24,15 @@ _NORMALISING_EPISODES = 16
 def _random_play(instance: Instance) -> tuple[Floats, float]:
     """The random policy's mean reward in each slot, and how many arms it activates in one."""
     if not instance.has_costs:
-        return random_slot_rewards(instance), float(budget_of(instance).limit)
+        return random_slot_rewards(instance), float(instance.budget)
     # With costs the exact mean is slow. An estimate serves, as no baseline changes the best policy.
     dynamics, own = block_streams(0, 0)
     simulator = Simulator(instance, _NORMALISING_EPISODES, dynamics, rewards="expected")
     simulator.reset()
     rewards, active = np.empty((2, instance.horizon))
-    for slot, chosen in play(simulator, Random(instance).choose, instance.horizon, own):
+    for slot, chosen in play(simulator, Random(instance)._choose_actions, instance.horizon, own):
         rewards[slot] = simulator.rewards.mean()
-        active[slot] = np.count_nonzero(budget_of(instance).actions(chosen)) / len(chosen)
+        active[slot] = np.count_nonzero(chosen) / len(chosen)
     return rewards, max(active.mean(), 1.0)
 
 

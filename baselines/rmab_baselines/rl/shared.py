@@ -18,7 +18,7 @@ from rmab_env.envs.observations import OBSERVATION_KINDS
 from rmab_env.files.paths import PathLike
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.view_checks import reachable_view
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -259,11 +259,11 @@ class SharedPolicy(Policy):
                 scores[part] = self._agent.network(inputs[part], self._embedded).numpy()
         return scores_of(scores, self.instance)
 
-    def choose(self, view: View) -> Ints:
-        scores, budget = self.checked_scores(view), budget_of(view.instance)
+    def _choose_actions(self, view: View) -> Ints:
+        scores, budget = self.checked_scores(view), budget_at(view)
         chosen = budget.choose(scores, weights=self._agent.prices)
         if self._agent.layout.counts:
-            view.memory.actions = budget.actions(chosen)
+            view.memory.actions = chosen
         return chosen
 
 

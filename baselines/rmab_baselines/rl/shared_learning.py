@@ -26,7 +26,6 @@ from rmab_env.envs.fresh_arms import FreshArms
 from rmab_env.envs.observations import OBSERVATION_KINDS
 from rmab_env.model.kinds import NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.cost_budget import CostBudget
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
@@ -127,7 +126,7 @@ class Prices:
         self.by_slot = np.zeros((instance.horizon, len(limits)))
         costs = instance.by_arm(instance.kinds.costs)
         # An action that is never tried has no meaningful score, so no target may lean on it.
-        possible = CostBudget(instance, limits).affordable
+        possible = budget_of(instance).affordable
         self._costs, self._barred = costs * possible[..., None], np.where(possible, 0.0, np.inf)
         shares = self._costs @ (1 / np.where(limits > 0, limits, 1))
         self.dearness = np.ones(shares.shape)
@@ -276,7 +275,7 @@ class SharedLearner:
             outputs.append(agent.network(torch.from_numpy(inputs[-1]), embedded).numpy())
             tried = scores_of(self._explored(outputs[-1], at_random), instance)
             chosen = budget.choose(tried, weights=agent.prices)
-            actions.append(budget.actions(chosen))
+            actions.append(chosen)
             if counts:
                 counts.actions = actions[-1].reshape(1, -1)
             if gains is not None:

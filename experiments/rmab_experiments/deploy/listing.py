@@ -49,7 +49,7 @@ def _scores_by_arm(start: present.Start, actions: Ints) -> Floats:
 def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]:
     """A row for each available arm, and how many of them are chosen. Those come first."""
     log, roster, instance = situation.log, situation.roster, start.instance
-    actions = budget_of(instance).actions(start.first[None])[0]
+    actions = start.first
     scores = _scores_by_arm(start, actions)
     places = np.lexsort((-scores, actions == PASSIVE))
     last = roster.history.last(roster.history.shown != UNSEEN, len(roster.names))

@@ -159,8 +159,8 @@ def beside_round_robin(
     """
     instance = start.instance
     check_steps(instance, episodes, start.policy.effort)
-    first_arms = budget_of(instance).first_choice(1)[0]
-    turns = start._replace(policy=RoundRobin(instance), first=first_arms)
+    robin, opening = RoundRobin(instance), _opening(instance, start.beliefs, 1, None)
+    turns = start._replace(policy=robin, first=choice_of(robin, opening)[0])
     blocks = list(enumerate(spans(episodes, block_size(instance))))
     jobs = list(itertools.product((start, turns), blocks))
 

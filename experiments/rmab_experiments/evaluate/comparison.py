@@ -244,7 +244,6 @@ class _Trial(NamedTuple):
         means, squares = np.empty((2, instance.horizon))
         memory, budget = policy.new_memory(episodes), budget_of(instance)
         used = np.zeros((episodes, len(instance.resources)))
-        actions = np.zeros((len(instance.arms), episodes), np.int8)
         all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
 
         def choose(view: View) -> Ints:
@@ -252,10 +251,9 @@ class _Trial(NamedTuple):
             if number == 0:
                 replay.note(view, chosen)
             if losses:
-                budget.write_actions(chosen, actions)
-                lost[:] += instance.discount**view.time * losses.of(view, chosen, actions.T)
+                lost[:] += instance.discount**view.time * losses.of(view, chosen)
                 if not all_seen:
-                    simulator.add_payouts(actions, sampled)
+                    simulator.add_payouts(np.ascontiguousarray(chosen.T, np.int8), sampled)
             return chosen
 
         for time, chosen in play(simulator, choose, instance.horizon, own):

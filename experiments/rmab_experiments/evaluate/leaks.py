@@ -19,7 +19,6 @@ import numpy as np
 
 from rmab_baselines.rl.agents import AgentPolicy
 from rmab_env import InputError, Instance, View
-from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.support.arrays import Ints
@@ -79,12 +78,11 @@ class Replay:
         simulator = Simulator(self._instance, episodes, dynamics)
         simulator.reset()
         choose = partial(choice_of, self._policy, memory=self._policy.new_memory(episodes))
-        actions = budget_of(self._instance).actions
         for time, chosen in play(simulator, choose, len(opening), own):
             if np.array_equal(chosen, opening[time]):
                 continue
             # Draws that cannot be wound back move an arm's action up as often as down.
-            moves = np.sign(actions(chosen) - actions(opening[time]))
+            moves = np.sign(chosen - opening[time])
             chance = may_be_chance * _BEYOND_CHANCE * np.sqrt(np.abs(moves).sum(axis=0))
             if (np.abs(moves.sum(axis=0)) > chance).any() or (moves.any() and not may_be_chance):
                 raise InputError(
@@ -114,9 +112,8 @@ class Recall:
         if not _State(self._policy).differs_from(self._state):
             # A network's last digits, and so its ties, can depend on the size of the batch.
             asked = [each for each in asked[:4] if each[2]]
-        actions = budget_of(self._asked[0][0].instance).actions
         for view, chosen, _ in reversed(asked):
-            if not np.array_equal(actions(choice_of(self._policy, view)), actions(chosen)):
+            if not np.array_equal(choice_of(self._policy, view), chosen):
                 raise InputError(
                     f"it chose differently when it was shown slot {view.time + 1} again, so it "
                     "keeps state or draws random numbers, and has no exact evaluation. Simulate "

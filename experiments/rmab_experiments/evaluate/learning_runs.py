@@ -16,7 +16,7 @@ from rmab_baselines.learners.learner import History, Learner, task_of
 from rmab_baselines.simple import random_worths
 from rmab_env import InputError, Instance, View
 from rmab_env.model.kinds import NEVER, PASSIVE
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.simulation.selection import checked_scores
@@ -79,7 +79,7 @@ class Learners:
         raw = [
             each.scores(seen) for each, seen in zip(self._learners, self._histories, strict=True)
         ]
-        budget = budget_of(view.instance)
+        budget = budget_at(view)
         for scores in raw:
             if np.shape(scores) != budget.score_shape:
                 checked_scores(scores, budget.score_shape)
@@ -87,9 +87,8 @@ class Learners:
 
     def episode(self, simulator: Simulator) -> Iterator[tuple[int, Ints]]:
         """As `play`, and each learner learns from what each slot showed."""
-        budget = budget_of(simulator.instance)
         for time, chosen in play(simulator, self._choose, simulator.instance.horizon):
-            active, view = budget.actions(chosen) != PASSIVE, simulator.view()
+            active, view = chosen != PASSIVE, simulator.view()
             signals = np.where(view.age <= 1, view.last_state, -1)
             for run, learner in enumerate(self._learners):
                 learner.learn(self._histories[run], active[run].copy(), signals[run].copy())
@@ -114,8 +113,7 @@ class _Luck:
     def of(self, chosen: Ints) -> Floats:
         """(runs,) the luck of the slot just played."""
         before, self._beliefs = self._beliefs, self._simulator.view().beliefs.copy()
-        actions = budget_of(self._simulator.instance).actions(chosen).astype(np.int64)
-        expected = np.einsum("eni,enij->enj", before, self._moves[range(len(self._moves)), actions])
+        expected = np.einsum("eni,enij->enj", before, self._moves[range(len(self._moves)), chosen])
         return np.asarray(np.einsum("enk,nk->e", self._beliefs - expected, self._worths))
 
 
