@@ -8,7 +8,7 @@ from samples import action_cases, costly_instance
 from scipy import sparse
 from scipy.optimize import linprog
 
-from rmab_baselines import Lagrangian, LPUpdate, Myopic, optimal_value, upper_bound
+from rmab_baselines import Lagrangian, LPUpdate, Myopic, RoundRobin, optimal_value, upper_bound
 from rmab_baselines.bound import long_horizon
 from rmab_baselines.bound.chain_kernels import ChainSolver
 from rmab_baselines.bound.graph_kernels import EdgeSolver, Pricing
@@ -18,8 +18,8 @@ from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.beliefs.small_graphs import SmallGraphs
 from rmab_env.simulation.branching import branch, initial_view, openings, slot_rewards
-from rmab_env.simulation.budget import budget_of
 from rmab_experiments import compare, exact_value
+from rmab_policies.policy import choice_of
 
 
 def outcomes(arm, number, belief):
@@ -201,11 +201,11 @@ def test_prices_from_a_short_horizon_and_a_sample_give_a_near_bound(sight, monke
 @pytest.mark.parametrize("seed", range(10))
 def test_the_dual_less_the_expected_losses_is_any_policys_value(seed):
     instance = costly_instance(seed, arms=2 + seed // 5)
-    losses, budget, policy = Losses(instance), budget_of(instance), Myopic(instance)
+    losses, policy = Losses(instance), Myopic(instance)
     opening = openings(instance)
     view, chances, value = opening.following, opening.probability, losses.dual
     for time in range(instance.horizon):
-        chosen = policy.choose(view) if time else budget.first_choice(len(view))
+        chosen = choice_of(policy if time else RoundRobin(instance), view)
         lost, paid = losses.of(view, chosen), slot_rewards(view, chosen)
         value -= instance.discount**time * chances @ (lost + paid)
         if time + 1 < instance.horizon:

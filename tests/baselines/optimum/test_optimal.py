@@ -37,7 +37,7 @@ def test_value_and_policy_match_a_plain_tree_search(seed):
 
 def test_the_policy_is_optimal_after_a_detour():
     instance = random_instance(4, horizon=4, seed=1)
-    view = branch(initial_view(instance), np.array([[3]])).following
+    view = branch(initial_view(instance), np.array([[0, 0, 0, 1]])).following
     action_value = reference.tree_search(instance, lambda *_: reference.all_actions(instance))
     for beliefs, chosen in zip(view.beliefs, Optimal(instance).choose(view), strict=True):
         values = [action_value(tuple(map(tuple, beliefs)), 1, (n,)) for n in range(4)]

@@ -29,7 +29,7 @@ def test_simulated_arms_follow_the_edges_and_earn_the_rewards(seed):
             assert paid == pytest.approx(view.expected_reward(active=bool(action)), abs=1e-9)
         chosen = budget.choose(rng.normal(size=nodes.shape))
         simulator.step(chosen)
-        chances *= moves[nodes, budget.actions(chosen), graph.nodes(simulator.view())]
+        chances *= moves[nodes, chosen, graph.nodes(simulator.view())]
     assert (chances > 0).all()
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import warnings
 
@@ -5,10 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from rmab_baselines import RoundRobin
 from rmab_env import Action, Arm, InputError, Instance
-from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.cost_budget import TOO_MANY_CHOICES
+from rmab_env.simulation.branching import initial_view
+from rmab_env.simulation.budget import TOO_MANY_CHOICES, budget_of
 from rmab_env.simulation.knapsack import greedy_choices
+from rmab_env.simulation.public_shapes import checked_public_scores, from_public
 
 STAY = np.eye(2)
 
@@ -45,7 +48,7 @@ def spent(costs, row):
 
 def feasible(budget, costs):
     rows = itertools.product(*(range(len(table)) for table in costs))
-    return [row for row in rows if (spent(costs, row) <= budget.limit).all()]
+    return [row for row in rows if (spent(costs, row) <= budget.limits).all()]
 
 
 def greedy(budget, scores, weights=(1,)):
@@ -58,7 +61,7 @@ def totals(scores, chosen):
 
 
 def fitting_upgrades(budget, costs, scores, row):
-    left = budget.limit - spent(costs, row)
+    left = budget.limits - spent(costs, row)
     return [
         (n, action)
         for n, table in enumerate(costs)
@@ -70,7 +73,7 @@ def fitting_upgrades(budget, costs, scores, row):
 @pytest.mark.parametrize(("seed", "resources"), list(itertools.product(range(4), (1, 3))))
 def test_every_feasible_choice_is_listed_once_and_can_be_scored(seed, resources):
     budget, costs = drawn(seed, 5, resources)
-    choices = budget.checked(budget.all_choices(), budget.count_choices())
+    choices = from_public(budget, budget.all_choices(), budget.count_choices())
     assert list(map(tuple, choices[::-1].tolist())) == feasible(budget, costs)
     assert np.array_equal(budget.used(choices), [spent(costs, row) for row in choices])
     assert np.array_equal(budget.choose(budget.scores_for(choices)), choices)
@@ -104,7 +107,7 @@ def test_several_resources_are_kept_and_used_up_whatever_the_scores(weights):
         budget, costs = drawn(seed, 30, 3)
         batch = rng.choice([-np.inf, -1, 0, 1, 2, 2.5, np.inf], (8, *budget.score_shape))
         for scores, row in zip(batch, budget.choose(batch, lambda: rng, weights), strict=True):
-            assert (spent(costs, row) <= budget.limit).all()
+            assert (spent(costs, row) <= budget.limits).all()
             assert not fitting_upgrades(budget, costs, scores, row)
 
 
@@ -123,13 +126,13 @@ def test_prices_that_are_adapted_come_near_the_linear_programme():
     costs = rng.integers(1, 6, (arms, 3, 3))
     budget = budget_with(costs, [150, 180, 210])
     batch = np.pad(rng.random((4, arms, 3)), [(0, 0), (0, 0), (1, 0)])
-    plain, adapted = budget.choose(batch), budget.choose(batch, weights=1 / budget.limit)
+    plain, adapted = budget.choose(batch), budget.choose(batch, weights=1 / budget.limits)
     rows = np.vstack([costs.reshape(-1, 3).T, np.kron(np.eye(arms), np.ones(3))])
     for scores, *choices in zip(batch, plain, adapted, strict=True):
-        bound = -linprog(-scores[:, 1:].ravel(), rows, [*budget.limit, *np.ones(arms)]).fun
+        bound = -linprog(-scores[:, 1:].ravel(), rows, [*budget.limits, *np.ones(arms)]).fun
         before, after = (scores[np.arange(arms), chosen].sum() for chosen in choices)
         assert max(before, 0.98 * bound) <= after <= bound
-    assert np.array_equal(budget.choose(batch[2:3], weights=1 / budget.limit), adapted[2:3])
+    assert np.array_equal(budget.choose(batch[2:3], weights=1 / budget.limits), adapted[2:3])
 
 
 def test_weights_decide_which_resource_is_spared():
@@ -147,7 +150,7 @@ def test_a_small_knapsack_gets_the_best_choice(seed, resources):
     batch = rng.normal(0.5, 1, (40, *budget.score_shape))
     best = batch[:, np.arange(7), rows].sum(axis=2).max(axis=1)
     for unit, stream in (1, None), (1e-60, lambda: rng), (1e60, None):
-        chosen = budget.checked(budget.choose(unit * batch, stream), 40)
+        chosen = from_public(budget, budget.choose(unit * batch, stream), 40)
         assert totals(batch, chosen) == pytest.approx(best, abs=1e-9)
 
 
@@ -176,19 +179,19 @@ def test_a_large_knapsack_of_one_resource_is_near_the_best(seed):
     best = np.zeros((20, 101))  # by what may be spent
     for cost, gain in zip(costs, gains.T, strict=True):
         best[:, cost:] = np.maximum(best[:, cost:], best[:, :-cost] + gain[:, None])
-    earned = (gains * budget.checked(budget.choose(gains), 20)).sum(axis=1)
+    earned = (gains * from_public(budget, budget.choose(gains), 20)).sum(axis=1)
     assert (earned >= 0.85 * best[:, -1]).all()
 
 
 def test_two_actions_need_only_a_score_for_each_arm():
     budget = budget_with([[[cost]] for cost in (4, 2, 3, 1, 1)], [6.5])
-    scores = budget.checked_scores([[6, 5, 6, 0.1, 0]], 1)
+    scores = checked_public_scores(budget, [[6, 5, 6, 0.1, 0]], 1)
     assert budget.choose(scores).tolist() == [[0, 1, 1, 1, 0]]
 
 
 def test_ties_go_to_the_first_arms_or_evenly_and_rounding_does_not_cost_an_action():
     budget, rng = budget_with([[[0.1]]] * 6, [0.3]), np.random.default_rng(0)
-    assert budget.checked(budget.choose(np.ones((1, 6))), 1).tolist() == [[1, 1, 1, 0, 0, 0]]
+    assert from_public(budget, budget.choose(np.ones((1, 6))), 1).tolist() == [[1, 1, 1, 0, 0, 0]]
     everyone = np.ones((4000, 6), int)
     for chosen in (budget.choose(1.0 * everyone, lambda: rng), budget.fit(everyone, lambda: rng)):
         assert (chosen.sum(axis=1) == 3).all()
@@ -200,7 +203,7 @@ def test_any_request_is_cut_to_fit_and_no_more():
     rng = np.random.default_rng(0)
     requests = rng.integers([len(table) for table in costs], size=(50, 12))
     for asked, row in zip(requests, budget.fit(requests, lambda: rng), strict=True):
-        left = budget.limit - spent(costs, row)
+        left = budget.limits - spent(costs, row)
         assert (left >= 0).all()
         for table, wish, action in zip(costs, asked, row, strict=True):
             if action != wish:
@@ -214,8 +217,9 @@ def test_any_request_is_cut_to_fit_and_no_more():
 def test_arms_in_turn_get_their_costliest_action_that_fits():
     budget = budget_with([[[1], [3], [9]]] * 5, [7])
     turns = [[2, 2, 1, 0, 0], [0, 0, 2, 2, 1], [2, 1, 0, 0, 2], [0, 2, 2, 1, 0]]
-    assert [budget.in_turn(time).tolist() for time in (0, 1, 2, 1003)] == turns
-    assert budget.first_choice(2).tolist() == [turns[0]] * 2
+    view, policy = initial_view(budget.instance).take([0, 0]), RoundRobin(budget.instance)
+    for time, turn in zip((0, 1, 2, 1003), turns, strict=True):
+        assert policy.choose(dataclasses.replace(view, time=time)).tolist() == [turn] * 2
 
 
 def test_choices_too_many_to_list_are_not_counted():
@@ -234,7 +238,7 @@ def test_choices_too_many_to_list_are_not_counted():
 )
 def test_a_choice_that_breaks_the_budget_is_refused(chosen, message):
     with pytest.raises(InputError, match=message):
-        budget_with([[[1], [3]], [[1], [3]], [[1]]], [3]).checked(chosen, 1)
+        from_public(budget_with([[[1], [3]], [[1], [3]], [[1]]], [3]), chosen, 1)
 
 
 @pytest.mark.parametrize(
@@ -248,4 +252,4 @@ def test_a_choice_that_breaks_the_budget_is_refused(chosen, message):
 )
 def test_bad_scores_are_refused(scores, message):
     with pytest.raises(InputError, match=message):
-        budget_with([[[1], [3]]] * 2, [3]).checked_scores(scores, 1)
+        checked_public_scores(budget_with([[[1], [3]]] * 2, [3]), scores, 1)

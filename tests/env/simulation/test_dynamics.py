@@ -7,14 +7,14 @@ from samples import sample_arm, small_instance
 from rmab_env import Arm, Instance, load_instance
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.simulation.dynamics import Simulator
-from rmab_env.simulation.selection import top_arms
+from rmab_env.simulation.selection import positions_of, top_arms
 from rmab_env.support.progress import reporting
 from rmab_env.support.row_set import RowSet
 from rmab_env.support.threads import thread_map
 
 
 def random_actions(rng, instance, episodes):
-    return top_arms(rng.random((episodes, len(instance.arms))), instance.budget)
+    return top_arms(rng.random((episodes, len(instance.arms))), instance.budget, at_most=False)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -33,7 +33,7 @@ def test_beliefs_are_calibrated_against_hidden_states(seed):
             assert (np.abs(counts - expected) <= 5 * np.sqrt(expected) + 3 * (expected > 0)).all()
         # Choices depend on what was seen, which is where a wrong update would show.
         scores = view.beliefs[:, :, 0] + 0.3 * rng.random(view.age.shape)
-        simulator.step(top_arms(scores, instance.budget))
+        simulator.step(top_arms(scores, instance.budget, at_most=False))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -96,7 +96,7 @@ def test_an_active_arm_pays_and_reveals_its_state_before_it_moves():
     )
     simulator = Simulator(Instance([arm] * 2, 1, 1, 3), 1, np.random.default_rng(0))
     simulator.reset()
-    simulator.step(np.array([[0]]))
+    simulator.step(np.array([[1, 0]]))
     assert simulator.arm_rewards.tolist() == [[20], [2]]
     view = simulator.view()
     assert view.last_state.tolist() == [[1, -1]]
@@ -113,7 +113,7 @@ def test_extreme_draws_never_pick_an_impossible_state(uniform, state):
     simulator = Simulator(Instance([Arm([row] * 12, np.arange(12), row)], 1, 1, 2), 1, Constant())
     simulator.reset()
     for _ in range(2):
-        simulator.step(np.array([[0]]))
+        simulator.step(np.array([[1]]))
         assert simulator.rewards[0] == state
 
 
@@ -132,11 +132,15 @@ def test_listing_beliefs_is_paced_by_how_many_there_are_and_not_by_the_horizon(m
     assert shares == sorted(shares)
 
 
+def top_positions(scores, units, tie_stream=None):
+    return positions_of(top_arms(scores, units, False, tie_stream), units)
+
+
 def test_top_arms_matches_a_stable_sort():
     scores = np.random.default_rng(0).choice([-np.inf, 0, 1, 2, np.inf], size=(200, 9))
     for budget in range(1, 10):
         expected = np.argsort(-scores, axis=1, kind="stable")[:, :budget]
-        assert (np.sort(top_arms(scores, budget)) == np.sort(expected)).all()
+        assert (top_positions(scores, budget) == np.sort(expected)).all()
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -148,13 +152,13 @@ def test_top_arms_among_thousands(budget, order):
     tied = smooth.round(1), np.zeros_like(smooth), np.where(smooth > 2, np.inf, -np.inf)
     for scores in (smooth, np.sort(smooth), *misleading, *tied):
         expected = np.argsort(-scores, axis=1, kind="stable")[:, :budget]
-        chosen = top_arms(np.asarray(scores, order=order), budget)
+        chosen = top_positions(np.asarray(scores, order=order), budget)
         assert (np.sort(chosen) == np.sort(expected)).all()
 
 
 def test_random_ties_are_uniform():
     rng = np.random.default_rng(0)
-    chosen = top_arms(np.tile([1.0, 1, 2, 1, 0, 1], (30_000, 1)), 3, lambda: rng)
+    chosen = top_positions(np.tile([1.0, 1, 2, 1, 0, 1], (30_000, 1)), 3, lambda: rng)
     sets, counts = np.unique(np.sort(chosen), axis=0, return_counts=True)
     assert sets.tolist() == [[0, 1, 2], [0, 2, 3], [0, 2, 5], [1, 2, 3], [1, 2, 5], [2, 3, 5]]
     assert counts == pytest.approx(5_000, abs=300)

@@ -13,6 +13,7 @@ from rmab_env.simulation import signal_kernels
 from rmab_env.simulation.batch import Batch
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
+from rmab_policies.policy import choice_of
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -29,7 +30,7 @@ def test_beliefs_follow_bayes_rule_and_are_calibrated(seed):
         for n, arm in enumerate(instance.arms):
             for e in range(5):
                 possible = reference.arm_outcomes(
-                    arm, before.beliefs[e, n, : arm.states], n in chosen[e]
+                    arm, before.beliefs[e, n, : arm.states], bool(chosen[e, n])
                 )
                 assert (
                     min(np.abs(view.beliefs[e, n, : arm.states] - w).max() for _, w in possible)
@@ -48,7 +49,7 @@ def test_a_perfect_signal_is_a_slot_behind_an_observed_state():
     first, view = simulator._hidden.copy(), simulator.view()
     assert (view.beliefs[:, 0] == 0.5).all()
     assert (view.beliefs[:, 1, 1] == first[1]).all()
-    simulator.step(np.full((50, 1), 2))
+    simulator.step(np.tile([0, 0, 1], (50, 1)))
     view = simulator.view()
     assert ([2 + first[0], 1 - first[1], first[2]] == view.last_state.T).all()
     assert (view.age == [1, 0, 1]).all()
@@ -77,7 +78,7 @@ def test_a_signal_that_the_belief_had_ruled_out_is_believed():
     arm = Arm(np.eye(2), [0, 1], [1, 0], observation=[[1, 0], [0.5, 0.5]])
     simulator = Simulator(Instance([arm], 1, 1, 2), 1, np.random.default_rng(0))
     simulator.reset()
-    simulator.step_showing(np.array([[0]]), np.array([[1]]))
+    simulator.step_showing(np.array([[1]]), np.array([[1]]))
     assert simulator.view().beliefs.tolist() == [[[0, 1]]]
 
 
@@ -148,8 +149,8 @@ def test_observed_states_are_drawn_by_inverting_their_rows(states):
     for _ in range(4):
         drawn = (twin.random((2, episodes)).T[..., None] >= laws.cumsum(axis=2)).sum(axis=2)
         assert np.array_equal(simulator.view().last_state, drawn)
-        chosen = rng.integers(2, size=(episodes, 1))
-        active = (chosen == [0, 1])[..., None]
+        chosen = rng.integers(2, size=(episodes, 1)) == [0, 1]
+        active = chosen[..., None]
         laws = np.where(active, arm.active_transition[drawn], arm.transition[drawn])
         simulator.step(chosen)
 
@@ -168,7 +169,7 @@ def test_observed_beliefs_are_made_only_when_read_and_then_kept_up():
                 assert simulator._beliefs.size == 0
             else:
                 assert np.array_equal(view.beliefs, corners)
-            simulator.step(Myopic(instance).choose(view))
+            simulator.step(choice_of(Myopic(instance), view))
 
 
 def test_an_observed_arm_resumed_in_doubt_pays_its_mean_and_is_then_known():
@@ -177,7 +178,7 @@ def test_an_observed_arm_resumed_in_doubt_pays_its_mean_and_is_then_known():
     zero = np.zeros((1, 1), np.int32)
     simulator.resume(View(instance, np.array([[[0.5, 0.25, 0.25]]]), zero, zero, 0), zero + 2)
     for paid in (1.5, 5):
-        simulator.step(np.array([[0]]))
+        simulator.step(np.array([[1]]))
         assert simulator.rewards.tolist() == [paid]
         assert simulator.view().beliefs.tolist() == [[[0, 0, 1]]]
 
@@ -192,5 +193,5 @@ def test_copies_of_one_arm_move_by_their_own_true_arms(observed):
     simulator.reset()
     simulator.move_by(Instance([swapping, still, swapping], 1, 1, 2))
     for _ in range(2):
-        simulator.step(np.array([[0]]))
+        simulator.step(np.array([[1, 0, 0]]))
     assert simulator.arm_rewards.ravel().tolist() == [1, 0, 1]

@@ -68,7 +68,7 @@ def test_the_policy_scores_a_mixed_instance_by_each_arms_index():
     policy, simulator = Whittle(instance), Simulator(instance, 20, rng)
     simulator.reset()
     for _ in range(12):
-        simulator.step(rng.integers(3, size=(20, 1)))
+        simulator.step(rng.integers(3, size=(20, 1)) == np.arange(len(instance.arms)))
     view = simulator.view()
     scores = policy.scores(view)
     assert scores[:, 1] == pytest.approx(whittle_index(look, view.beliefs[:, 1], 0.95))
