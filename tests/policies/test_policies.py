@@ -5,7 +5,7 @@ from samples import small_instance
 
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, random_instance
 from rmab_experiments import compare, exact_value, make_policy
-from rmab_experiments.reproductions.shortfall import shortfalls
+from rmab_experiments.reproductions.shortfall import gaps
 from rmab_policies import FiniteHorizon, Policy, index_policies, t_step_index, whittle_index
 
 
@@ -55,7 +55,7 @@ def test_rollout_takes_the_best_action_before_finite_horizon_plays_on(seed):
 
 def test_horizon_aware_policies_lead_myopic_on_unselected_instances():
     names = ["myopic", "finite-horizon", "rollout"]
-    samples = shortfalls([(0, number, 0.3) for number in range(60)], names, lambda *_: None)
+    samples = gaps([(0, number, 0.3) for number in range(60)], names)
     myopic, finite, rollout = samples.mean(axis=0)
     assert rollout < 0.05 < finite < 0.35 < myopic
     assert (samples[:, 2] <= samples[:, 1] + 1e-9).all()

@@ -1,18 +1,20 @@
 """`rmab reproduce`."""
 
+import importlib
 from typing import Any
 
 import click
 
-from rmab_experiments import reproductions
 from rmab_experiments.cli import shared
+from rmab_experiments.reproductions import MANUAL, PAPER, RESUMABLE
 
 _QUICK = {"effort": 0.25, "tasks": ["six-arm", "adherence-100", "history-20"]}
-_EXPERIMENTS = click.Choice([*reproductions.PAPER, "all", *reproductions.OTHERS])
 
 
 @click.command()
-@click.argument("experiment", metavar="EXPERIMENT", type=_EXPERIMENTS)
+@click.argument(
+    "experiment", metavar="EXPERIMENT", type=click.Choice([*PAPER, "all", *MANUAL, *RESUMABLE])
+)
 @shared.seed_option
 @shared.output_options("out")
 @shared.names_option("--task tasks", "Only these tasks.")
@@ -61,14 +63,15 @@ def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any)
     quick = flags.pop("quick")
     flags = {name: value for name, value in flags.items() if value not in (None, [])}
     flags = _QUICK | flags if quick else flags
-    if experiment in ("agents", "tuning"):
+    if experiment in RESUMABLE:
         flags["folder"] = checked_path(out)
     elif flags:
         raise click.UsageError(f"{experiment} takes only --seed, --out and --json")
     collected = {}
-    for name in reproductions.PAPER if experiment == "all" else [experiment]:
-        with shared.working(out) as progress:
-            report = reproductions.reproduce(name, seed, progress, **flags)
+    for name in PAPER if experiment == "all" else [experiment]:
+        module = importlib.import_module(f"rmab_experiments.reproductions.{name.replace('-', '_')}")
+        with shared.working(out):
+            report = module.run(seed, **flags)
         if experiment == "all" and as_json:
             shared.save(report, out)
             collected[name] = report.data()

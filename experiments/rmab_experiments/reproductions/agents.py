@@ -4,14 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from rmab_env.support import checks
-from rmab_env.support.progress import Progress, reporting
 from rmab_env.support.result import Row, Table
-from rmab_experiments.reports.report import Report, instance_settings
+from rmab_experiments.reports.report import Report
 from rmab_experiments.runs.scoreboard import entries, tables
 from rmab_experiments.runs.scoreboard.entries import Entry, Run
 from rmab_experiments.runs.scoreboard.figure import curves_figure
 from rmab_experiments.runs.scoreboard.options import FOLDER, SEEDS, Options
-from rmab_experiments.runs.scoreboard.tasks import TASKS
 from rmab_experiments.runs.scoreboard.tuning import tuned_settings
 from rmab_experiments.runs.summaries import check_replaceable
 
@@ -20,13 +18,7 @@ MAX_SEEDS = 100
 _SCORES = dict.fromkeys(("iqm", "low", "high", "late_gain", "late_gain_margin"), ".3f")
 
 
-class _Scoreboard(Report):
-    def data(self) -> dict[str, Any]:
-        """0.1.0 ran the six-arm task alone, and its JSON has that instance's settings on top."""
-        return super().data() | instance_settings(TASKS["six-arm"].instance)
-
-
-def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any) -> Report:
+def run(seed: int, folder: Path | None = None, **flags: Any) -> Report:
     """Run what `folder` lacks, or everything if there is no folder. `flags` are `Options`."""
     options = Options(**flags)
     seeds = checks.whole_number("seeds", options.seeds, SEEDS, MAX_SEEDS)
@@ -42,8 +34,7 @@ def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any)
         shared["seeds"] = [*range(seeds + 1)]
         rows = [entry.names for entry in wanted]
         check_replaceable(folder / "agents.json", shared, {"results": rows}, {"results": rows[0]})
-    with reporting(progress):
-        runs = entries.finish(wanted, effort, options.runner(folder))
+    runs = entries.finish(wanted, effort, options.runner(folder))
     ran = sum(run.is_new for run in runs)
     notes.append(f"{ran} runs were made, and {len(runs) - ran} were reused from {FOLDER}.")
     settings = {"seed": seed, "seeds": seeds, "effort": effort, "tuned": not options.untuned}
@@ -64,17 +55,13 @@ def _report(runs: list[Run], settings: Row, notes: list[str]) -> Report:
         "interval, which is too narrow with few seeds. The late gain is what the second half of "
         "training added: where it is above 0, more effort would raise the score."
     )
-    return _Scoreboard(
-        "agents",
-        settings,
-        [
-            Table("results", results),
-            Table("tasks", tasks, "Tasks", {"fingerprint": None}),
-            Table("scores", scores, "Scores by task", _SCORES),
-            Table("overall", tables.overall_rows(results), "Scores over the same tasks", _SCORES),
-            Table("failures", failures, "Failed runs, which the next call tries again"),
-            Table("learning_curves", curves),
-        ],
-        [method, *notes],
-        {"agents": lambda: curves_figure(curves, scores)} if curves else {},
-    )
+    shown = [
+        Table("results", results),
+        Table("tasks", tasks, "Tasks", {"fingerprint": None}),
+        Table("scores", scores, "Scores by task", _SCORES),
+        Table("overall", tables.overall_rows(results), "Scores over the same tasks", _SCORES),
+        Table("failures", failures, "Failed runs, which the next call tries again"),
+        Table("learning_curves", curves),
+    ]
+    figures = {"agents": lambda: curves_figure(curves, scores)} if curves else {}
+    return Report("agents", settings, shown, [method, *notes], figures)

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 
 from rmab_baselines import optimal_value, upper_bound
 from rmab_env import load_instance
-from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
+from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.comparison import compare
-from rmab_experiments.reports import plots
 from rmab_experiments.reports.report import Report, grouped
 
 # Hong et al., arXiv:2306.00196: reward per arm and slot, at 1,000 arms and 1,000 slots.
@@ -45,22 +45,22 @@ def _with_costs() -> Table:
         for name, (bound, optimum) in PUBLISHED_WITH_COSTS.items()
     ]
     title = "Two resources: beside the tutorial of Cire, Nadarajah, Pakiman and Soheili"
-    return Table("with_costs", rows, title, dict.fromkeys(list(rows[0])[1:], ".6g"))
+    return Table("with_costs", rows, title)
 
 
 def _plot(ax: Axes, rows: list[Row]) -> None:
     own = grouped(rows, "policy")
     gaps = {name: [100 * (1 - x["reward"] / x["bound"]) for x in own[name]] for name in own}
     margins = {name: [100 * x["margin"] / x["bound"] for x in own[name]] for name in own}
-    plots.plot_curves(ax, ARMS, gaps, margins, legend=False)
+    drawing.plot_curves(ax, ARMS, gaps, margins, legend=False)
     ax.set(title=rows[0]["instance"], xscale="log")
     ax.set(xlabel="arms", ylabel="gap to the upper bound (%)")
 
 
-def run(seed: int, progress: Progress) -> Report:
+def run(seed: int) -> Report:
     rows, jobs = [], list(itertools.product(PUBLISHED, ARMS))
     for position, (name, arms) in enumerate(jobs):
-        with reporting(progress), stage(f"{name}, {arms:,} arms", position, len(jobs)):
+        with stage(f"{name}, {arms:,} arms", position, len(jobs)):
             rows += _measured(name, arms, seed)
     published = [
         {"instance": name, "policy": policy, "reward": reward}
@@ -77,5 +77,5 @@ def run(seed: int, progress: Progress) -> Report:
             _with_costs(),
         ],
         ["Our arms draw their first states. On conveyor, the source fixes the shares exactly."],
-        {"classics": plots.panels(_plot, grouped(rows, "instance").values(), (3.8, 3), legend=2)},
+        {"classics": drawing.panels(_plot, grouped(rows, "instance").values(), (3.8, 3), legend=2)},
     )

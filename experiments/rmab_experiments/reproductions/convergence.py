@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 
 from rmab_env.suite.generators import random_arm
 from rmab_env.support.arrays import Floats
-from rmab_env.support.progress import Progress
+from rmab_env.support.progress import report
 from rmab_env.support.result import Row, Table
-from rmab_experiments.reports import plots
+from rmab_experiments.evaluate import drawing
 from rmab_experiments.reports.report import Report, grouped
 from rmab_policies import t_step_index, whittle_index
 
@@ -34,12 +34,18 @@ def _row(samples: str, against: str, depth: int, values: Floats | tuple[float, .
     return {"samples": samples, "against": against, "t": depth} | numbers
 
 
-def run(seed: int, progress: Progress) -> Report:
+def _counted(depth: int, indices: Floats, exact: Floats) -> Row:
+    errors, wild = np.abs(indices - exact), np.abs(indices - 0.5) > 0.5 + EXACT_WITHIN
+    counts = {"inexact": int((errors > EXACT_WITHIN).sum()), "wild": int(wild.sum())}
+    return {"t": depth, **counts, "worst_error": float(errors.max())}
+
+
+def run(seed: int) -> Report:
     rng = np.random.default_rng(seed)
     indices = {depth: np.empty(SAMPLES) for depth in (*DEPTHS, DEEP)}
     exact = np.empty(SAMPLES)
     for sample in range(SAMPLES):
-        progress("convergence", sample / SAMPLES)
+        report("convergence", sample / SAMPLES)
         arm = random_arm(rng, concentration=CONCENTRATION)
         exact[sample] = whittle_index(arm, arm.initial_belief, DISCOUNT)
         for depth, column in indices.items():
@@ -53,35 +59,25 @@ def run(seed: int, progress: Progress) -> Report:
                 errors = np.abs(indices[depth] - reference)[kept]
                 percentiles = np.percentile(errors, list(STATISTICS.values()))
                 rows.append(_row(samples, against, depth, percentiles))
-    counts = [
-        {
-            "t": depth,
-            "inexact": int((np.abs(column - exact) > EXACT_WITHIN).sum()),
-            "wild": int((np.abs(column - 0.5) > 0.5 + EXACT_WITHIN).sum()),
-            "worst_error": float(np.abs(column - exact).max()),
-        }
-        for depth, column in indices.items()
-    ]
+    counts = [_counted(depth, column, exact) for depth, column in indices.items()]
 
     def plot(ax: Axes, statistic: str) -> None:
         curves = {
             f"{samples}, against {against}": [max(row[statistic], EXACT_WITHIN) for row in group]
             for (samples, against), group in grouped(rows, "samples", "against").items()
         }
-        plots.plot_curves(ax, DEPTHS, curves, legend=False)
+        drawing.plot_curves(ax, DEPTHS, curves, legend=False)
         ax.set(yscale="log", xlabel="depth $t$", ylabel=f"{statistic} error (floored at 1e-9)")
 
-    return Report(
-        "convergence",
-        {"seed": seed, "arms": SAMPLES, "discount": DISCOUNT},
-        [
-            Table("results", rows, "Error of the t-step index", dict.fromkeys(STATISTICS, ".2e")),
-            Table("counts", counts, "Indices off by more than 1e-9, and wild ones outside [0, 1]"),
-        ],
-        [
-            f"{SAMPLES:,} random three-state arms with Dirichlet {CONCENTRATION} rows, each at one "
-            f"uniformly drawn belief. The t = 1 index is inexact on {hard.sum():,} of them. "
-            "The paper does not say how it sampled."
-        ],
-        {"convergence": plots.panels(plot, ("median", "p95"), (4.2, 3.2), legend=3)},
+    tables = [
+        Table("results", rows, "Error of the t-step index", dict.fromkeys(STATISTICS, ".2e")),
+        Table("counts", counts, "Indices off by more than 1e-9, and wild ones outside [0, 1]"),
+    ]
+    note = (
+        f"{SAMPLES:,} random three-state arms with Dirichlet {CONCENTRATION} rows, each at one "
+        f"uniformly drawn belief. The t = 1 index is inexact on {hard.sum():,} of them. "
+        "The paper does not say how it sampled."
     )
+    figure = drawing.panels(plot, ("median", "p95"), (4.2, 3.2), legend=3)
+    settings = {"seed": seed, "arms": SAMPLES, "discount": DISCOUNT}
+    return Report("convergence", settings, tables, [note], {"convergence": figure})

@@ -7,7 +7,6 @@ rational matrices with P^2 = 1 pi for the published values.
 import numpy as np
 
 from rmab_env import Arm
-from rmab_env.support.progress import Progress
 from rmab_env.support.result import Row, Table
 from rmab_experiments.reports.report import Report
 from rmab_policies import t_step_index, whittle_index
@@ -42,12 +41,9 @@ def _row(depth: int | None, source: str, values: list[float]) -> Row:
     }
 
 
-def run(seed: int, progress: Progress) -> Report:
-    progress("high discount", 0.0)
-    arms = [
-        Arm(np.array(matrix) / 144, [0, 0.5, 1], belief)
-        for matrix, belief in zip(MATRICES_TIMES_144, BELIEFS, strict=True)
-    ]
+def run(seed: int) -> Report:
+    matrices = np.array(MATRICES_TIMES_144) / 144
+    arms = [Arm(each, [0, 0.5, 1], belief) for each, belief in zip(matrices, BELIEFS, strict=True)]
     exact = [float(whittle_index(arm, arm.initial_belief, DISCOUNT)) for arm in arms]
     rows = [_row(None, "published", list(PUBLISHED[None])), _row(None, "whittle_index", exact)]
     for depth in range(1, 7):
@@ -56,14 +52,10 @@ def run(seed: int, progress: Progress) -> Report:
         for rule in ("self-consistent", "threshold"):
             values = [float(t_step_index(a, a.initial_belief, DISCOUNT, depth, rule)) for a in arms]
             rows.append(_row(depth, rule, values))
-    formats = dict.fromkeys(_COLUMNS, ".10f")
-    return Report(
-        "high-discount",
-        {"discount": DISCOUNT},
-        [Table("results", rows, f"Indices at discount {DISCOUNT}", formats | {"off_by": ".1e"})],
-        [
-            "The paper omits the matrices; these are reconstructed from its numbers. 'Off by' is "
-            "the largest distance from the published row. The threshold rule is Algorithm 1 as "
-            "printed."
-        ],
+    formats = dict.fromkeys(_COLUMNS, ".10f") | {"off_by": ".1e"}
+    table = Table("results", rows, f"Indices at discount {DISCOUNT}", formats)
+    note = (
+        "The paper omits the matrices; these are reconstructed from its numbers. 'Off by' is the "
+        "largest distance from the published row. The threshold rule is Algorithm 1 as printed."
     )
+    return Report("high-discount", {"discount": DISCOUNT}, [table], [note])

@@ -6,7 +6,7 @@ from rmab_env import Arm
 from rmab_env.files import json_format
 from rmab_env.suite.generators import random_arm
 from rmab_env.support.arrays import Floats
-from rmab_env.support.progress import Progress
+from rmab_env.support.progress import report
 from rmab_env.support.result import Row, Table
 from rmab_env.support.threads import thread_map
 from rmab_experiments.reports.report import Report
@@ -15,7 +15,7 @@ from rmab_policies.indices.indexability import Verdict
 
 SAMPLES = 2_715
 DISCOUNT = 0.99
-FAMILIES = {"dense (Dirichlet 1)": 1.0, "sparse (Dirichlet 0.1)": 0.1}
+FAMILIES = (("dense (Dirichlet 1)", 1.0), ("sparse (Dirichlet 0.1)", 0.1))
 MAX_AGE = 200
 
 
@@ -25,61 +25,39 @@ def _examine(arm: Arm) -> tuple[bool, bool, Verdict]:
     return by_grid, exactly, check_indexability(arm, DISCOUNT, max_age=MAX_AGE)
 
 
-def _seen_by_grid(arm: Arm, belief: Floats) -> Row:
-    return {
+def _witness_row(arm: Arm, belief: Floats, subsidies: Floats) -> Row:
+    return {"belief": belief.tolist(), "subsidies": subsidies.tolist()} | {
         f"seen_at_depth_{depth}": not grid_indexability(arm, belief, DISCOUNT, max_depth=depth)
         for depth in (30, 300)
     }
 
 
-def run(seed: int, progress: Progress) -> Report:
-    rows: list[Row] = []
-    witnesses: list[Row] = []
-    definitions = []
-    streams = np.random.default_rng(seed).spawn(len(FAMILIES))
-    for (family, concentration), rng in zip(FAMILIES.items(), streams, strict=True):
+def run(seed: int) -> Report:
+    rows, witnesses, definitions = [], [], []
+    for position, rng in enumerate(np.random.default_rng(seed).spawn(len(FAMILIES))):
+        family, concentration = FAMILIES[position]
         arms = [random_arm(rng, concentration=concentration) for _ in range(SAMPLES)]
-        passes = np.empty((SAMPLES, 3), dtype=bool)
+        counts = dict.fromkeys(("algorithm_2", "exact", "disagree", "exact_at_all_reachable"), 0)
         for number, (by_grid, exactly, verdict) in enumerate(thread_map(_examine, arms)):
-            progress(f"indexability, {family}", (len(rows) + number / SAMPLES) / len(FAMILIES))
-            passes[number] = by_grid, exactly, verdict.indexable
+            report(f"indexability, {family}", (position + number / SAMPLES) / len(FAMILIES))
+            outcomes = by_grid, exactly, by_grid != exactly, verdict.indexable
+            for key, outcome in zip(counts, outcomes, strict=True):
+                counts[key] += int(outcome)
             if (witness := verdict.witness) is not None:
-                witnesses.append(
-                    {
-                        "family": family,
-                        "arm": number,
-                        "belief": witness.belief.tolist(),
-                        "subsidies": witness.subsidies.tolist(),
-                    }
-                    | _seen_by_grid(arms[number], witness.belief)
-                )
+                found = _witness_row(arms[number], witness.belief, witness.subsidies)
+                witnesses.append({"family": family, "arm": number, **found})
                 definitions.append(json_format.arm_to_dict(arms[number]))
-        rows.append(
-            {
-                "family": family,
-                "arms": SAMPLES,
-                "algorithm_2": int(passes[:, 0].sum()),
-                "exact": int(passes[:, 1].sum()),
-                "disagree": int((passes[:, 0] != passes[:, 1]).sum()),
-                "exact_at_all_reachable": int(passes[:, 2].sum()),
-            }
-        )
-    return Report(
-        "indexability",
-        {"seed": seed, "discount": DISCOUNT, "max_age": MAX_AGE},
-        [
-            Table("results", rows, "Random three-state arms that pass each test"),
-            Table(
-                "witnesses",
-                witnesses,
-                "Counter-examples, and whether Algorithm 2 sees them",
-                {"belief": ".3f", "subsidies": ".4f"},
-            ),
-        ],
-        [
-            "Algorithm 2 (depths to 30, grid 0.001, tolerance 0.005) and the exact test run at one "
-            "uniformly drawn belief per arm. The last column tests every belief that the arm "
-            f"reaches within {MAX_AGE} slots of an observation or of the start."
-        ],
-        archive=lambda: {"definitions": definitions},
+        rows.append({"family": family, "arms": SAMPLES, **counts})
+    style = {"belief": ".3f", "subsidies": ".4f"}
+    tables = [
+        Table("results", rows, "Random three-state arms that pass each test"),
+        Table("witnesses", witnesses, "Counter-examples, and whether Algorithm 2 sees them", style),
+    ]
+    note = (
+        "Algorithm 2 (depths to 30, grid 0.001, tolerance 0.005) and the exact test run at one "
+        "uniformly drawn belief per arm. The last column tests every belief that the arm reaches "
+        f"within {MAX_AGE} slots of an observation or of the start."
     )
+    settings = {"seed": seed, "discount": DISCOUNT, "max_age": MAX_AGE}
+    archive = {"definitions": definitions}
+    return Report("indexability", settings, tables, [note], archive=lambda: archive)

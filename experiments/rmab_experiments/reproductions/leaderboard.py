@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scipy.special import stdtrit
 
-from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.reports.report import Report, grouped
 from rmab_experiments.reports.study_report import Study
@@ -61,15 +61,10 @@ def _row(found: Study, family: str, results: list[Row]) -> Row:
     }
 
 
-def gaps_by_arms(seed: int) -> Study:
-    seeds = range(seed * _DRAWS, (seed + 1) * _DRAWS)
-    return study(**BY_ARMS, seeds=seeds, vary_arms=True, rewards="controlled")
-
-
-def run(seed: int, progress: Progress) -> Report:
+def run(seed: int) -> Report:
     tables, figures = [], {}
     for position, (label, size) in enumerate(SIZES.items()):
-        with reporting(progress), stage(label, position, len(SIZES) + 1):
+        with stage(label, position, len(SIZES) + 1):
             found = study("suite", seeds=[seed], rewards="controlled", **size._asdict())
         rows = [_row(found, *each) for each in grouped(found.rows(), "instance").items()]
         title = (
@@ -80,8 +75,9 @@ def run(seed: int, progress: Progress) -> Report:
         tables.append(Table(label, rows, title, formats | {"best_margin_percent": ".4f"}))
         tables.append(Table(f"{label}_results", found.rows()))
         figures[f"leaderboard-{label}"] = found.figures["sweep"]
-    with reporting(progress), stage("by arms", len(SIZES), len(SIZES) + 1):
-        found = gaps_by_arms(seed)
+    with stage("by arms", len(SIZES), len(SIZES) + 1):
+        seeds = range(seed * _DRAWS, (seed + 1) * _DRAWS)
+        found = study(**BY_ARMS, seeds=seeds, vary_arms=True, rewards="controlled")
     tables.append(Table("by_arms", found.rows()))
     figures["leaderboard-by-arms"] = found.figures["sweep"]
     notes = [

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from rmab_baselines import Lagrangian
 from rmab_env import Arm, Instance, View, load_instance
 from rmab_env.support.arrays import Floats
-from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
+from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.comparison import compare
-from rmab_experiments.reports import plots
 from rmab_experiments.reports.report import Report
 from rmab_policies import Policy
 
@@ -40,15 +40,15 @@ def _plot(ax: Axes, rows: list[Row]) -> None:
     keys = {"allows for noise": "aware", "trusts each signal": "credulous"}
     means = {label: [row[key] for row in rows] for label, key in keys.items()}
     margins = {label: [row[f"{key}_margin"] for row in rows] for label, key in keys.items()}
-    plots.plot_curves(ax, ERRORS, means, margins)
+    drawing.plot_curves(ax, ERRORS, means, margins)
     ax.set(title=f"lagrangian on {INSTANCE}", xlabel="wrong signals (%)")
     ax.set(ylabel="discounted reward")
 
 
-def run(seed: int, progress: Progress) -> Report:
+def run(seed: int) -> Report:
     clear, rows = Lagrangian(load_instance(INSTANCE)), []
     for position, percent in enumerate(ERRORS):
-        with reporting(progress), stage(f"{percent}% wrong", position, len(ERRORS)):
+        with stage(f"{percent}% wrong", position, len(ERRORS)):
             noisy = _with_errors(clear.instance, percent / 100)
             policies = {"aware": "lagrangian", "credulous": Credulous(noisy, clear)}
             results = compare(noisy, policies, EPISODES, seed, rewards="expected")
@@ -61,5 +61,5 @@ def run(seed: int, progress: Progress) -> Report:
         {"instance": INSTANCE, "seed": seed, "episodes": EPISODES},
         [Table("results", rows, "Reward of lagrangian, allowing for noise and ignoring it")],
         ["The arms are synthetic. Margins are 95% ones, and the lead is paired by episode."],
-        {"noise": plots.panels(_plot, [rows], (6.0, 3.4))},
+        {"noise": drawing.panels(_plot, [rows], (6.0, 3.4))},
     )

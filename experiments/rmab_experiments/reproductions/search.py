@@ -9,10 +9,9 @@ import numpy as np
 from rmab_env import InputError, Instance
 from rmab_env.files import json_format
 from rmab_env.support.arrays import Floats
-from rmab_env.support.progress import Progress
 from rmab_env.support.result import Table
 from rmab_experiments.reports.report import Report
-from rmab_experiments.reproductions.shortfall import draw, shortfalls
+from rmab_experiments.reproductions.shortfall import draw, gaps
 from rmab_policies import TStep, check_indexability
 
 DRAWS = 10_000
@@ -40,7 +39,7 @@ def _is_tame(instance: Instance) -> bool:
 
 
 def select(samples: Floats, seed: int) -> dict[str, int]:
-    """The best draw for each pattern, from (draws, POLICIES) shortfalls in percent."""
+    """The best draw for each pattern, from (draws, POLICIES) gaps in percent."""
     one, two, five, myopic = samples.T
     deep = np.maximum(two, five)
     eligible = (deep <= _NEAR_OPTIMAL) & (np.abs(two - five) <= _COINCIDING)
@@ -68,24 +67,17 @@ def selected_instance(name: str, seed: int, number: int) -> Instance:
     return draw(seed, number, CONCENTRATION).replace(name=name, description=description)
 
 
-def run(seed: int, progress: Progress) -> Report:
+def run(seed: int) -> Report:
     draws = [(seed, number, CONCENTRATION) for number in range(DRAWS)]
-    samples = shortfalls(draws, POLICIES, progress)
+    samples = gaps(draws, POLICIES)
     chosen = select(samples, seed)
     rows = [
         {"instance": name, "draw": number}
         | dict(zip(POLICIES, samples[number].tolist(), strict=True))
         for name, number in chosen.items()
     ]
-    title = f"The draws selected out of {DRAWS:,}, with their shortfall from the optimum in percent"
-    return Report(
-        "search",
-        {"seed": seed, "draws": DRAWS},
-        [Table("selected", rows, title, dict.fromkeys(POLICIES, ".3f"))],
-        archive=lambda: {
-            "definitions": [
-                json_format.to_dict(selected_instance(name, seed, number))
-                for name, number in chosen.items()
-            ]
-        },
-    )
+    title = f"The draws selected out of {DRAWS:,}, with their gap to the optimum in percent"
+    table = Table("selected", rows, title, dict.fromkeys(POLICIES, ".3f"))
+    found = [json_format.to_dict(selected_instance(name, seed, chosen[name])) for name in chosen]
+    settings = {"seed": seed, "draws": DRAWS}
+    return Report("search", settings, [table], archive=lambda: {"definitions": found})

@@ -1,4 +1,4 @@
-"""Exact shortfalls from the optimum on random six-arm instances, taken as they come."""
+"""Exact gaps to the optimum on random six-arm instances, taken as they come."""
 
 import contextlib
 import functools
@@ -9,7 +9,7 @@ import numpy as np
 from rmab_baselines import optimal_value
 from rmab_env import Instance, random_instance
 from rmab_env.support.arrays import Floats
-from rmab_env.support.progress import Progress
+from rmab_env.support.progress import report
 from rmab_env.support.result import Table
 from rmab_env.support.threads import on_this_thread, thread_count
 from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
@@ -33,24 +33,24 @@ def draw(seed: int, number: int, concentration: float) -> Instance:
 
 
 @on_this_thread()
-def _shortfalls_of(policies: Sequence[str], drawn: Draw) -> list[float]:
+def _gaps_of(policies: Sequence[str], drawn: Draw) -> list[float]:
     instance = draw(*drawn)
     best = optimal_value(instance)
     return [shortfall_percent(exact_value(instance, name), best) for name in policies]
 
 
-def shortfalls(draws: Sequence[Draw], policies: Sequence[str], progress: Progress) -> Floats:
-    """(draws, policies) exact shortfalls from the optimum, in percent.
+def gaps(draws: Sequence[Draw], policies: Sequence[str]) -> Floats:
+    """(draws, policies) exact gaps to the optimum, in percent.
 
     Most of the time on instances this small is Python's, so processes share them, not threads.
     """
-    solve = functools.partial(_shortfalls_of, policies)
+    solve = functools.partial(_gaps_of, policies)
     workers = min(thread_count(), len(draws) // _DRAWS_PER_WORKER)
     rows: dict[Draw, list[float]] = {}
 
     def keep(drawn: Draw, row: list[float]) -> None:
         rows[drawn] = row
-        progress("random instances", len(rows) / len(draws))
+        report("random instances", len(rows) / len(draws))
 
     if workers < 2:
         for drawn in draws:
@@ -62,32 +62,27 @@ def shortfalls(draws: Sequence[Draw], policies: Sequence[str], progress: Progres
     return np.array([rows[drawn] for drawn in draws])
 
 
-def shortfall_table(policies: Sequence[str], seed: int, progress: Progress) -> Table:
-    """The shortfalls' mean, median and worst, and each policy's record against myopic."""
+def gap_table(policies: Sequence[str], seed: int) -> Table:
+    """The gaps' mean, median and worst, and each policy's record against myopic."""
     rows = []
     draws = [(seed, number, kind) for kind in CONCENTRATIONS for number in range(INSTANCES)]
-    by_kind = np.split(shortfalls(draws, policies, progress), len(CONCENTRATIONS))
+    by_kind = np.split(gaps(draws, policies), len(CONCENTRATIONS))
     for concentration, samples in zip(CONCENTRATIONS, by_kind, strict=True):
         myopic = samples[:, policies.index("myopic")]
         for name, column in zip(policies, samples.T, strict=True):
             estimate = Estimate.of(column)
             rows.append(
-                {
-                    "rows": f"Dirichlet {concentration:g}",
-                    "policy": name,
-                    "mean_percent": estimate.mean,
-                    "margin_percent": estimate.margin,
-                    "median_percent": float(np.median(column)),
-                    "worst_percent": float(column.max()),
-                    "beats_myopic": int((column < myopic - 1e-9).sum()),
-                    "trails_myopic": int((column > myopic + 1e-9).sum()),
-                }
+                {"rows": f"Dirichlet {concentration:g}", "policy": name}
+                | {"mean_percent": estimate.mean, "margin_percent": estimate.margin}
+                | {"median_percent": float(np.median(column)), "worst_percent": float(column.max())}
+                | {"beats_myopic": int((column < myopic - 1e-9).sum())}
+                | {"trails_myopic": int((column > myopic + 1e-9).sum())}
             )
-    title = f"Shortfall from the optimum at T = 6, on {INSTANCES} unselected instances of each kind"
+    title = f"Gap to the optimum at T = 6, on {INSTANCES} unselected instances of each kind"
     return Table("unselected", rows, title)
 
 
-def run(seed: int, progress: Progress) -> Report:
+def run(seed: int) -> Report:
     """Horizon-aware policies against infinite-horizon indices."""
     note = "Every value is exact. Margins (±) give 95% intervals over the draw of instances."
-    return Report("shortfall", {"seed": seed}, [shortfall_table(POLICIES, seed, progress)], [note])
+    return Report("shortfall", {"seed": seed}, [gap_table(POLICIES, seed)], [note])

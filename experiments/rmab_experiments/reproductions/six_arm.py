@@ -1,23 +1,21 @@
 """The paper's four six-arm figures, evaluated exactly, beside unselected instances."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from rmab_baselines import optimal_value
 from rmab_env import Instance, TooLargeError, load_instance
 from rmab_env.files import json_format
-from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
+from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.evaluate.estimates import shortfall_percent
 from rmab_experiments.evaluate.exact import exact_slot_rewards
 from rmab_experiments.evaluate.registry import make_policy
-from rmab_experiments.reports import plots
 from rmab_experiments.reports.report import Report, grouped
 from rmab_experiments.reproductions.search import PATTERNS
-from rmab_experiments.reproductions.shortfall import shortfall_table
+from rmab_experiments.reproductions.shortfall import gap_table
 
 POLICIES = {
     "optimal": "optimal",
@@ -82,7 +80,7 @@ def plot_average_rewards(ax: Axes, name: str, curves: Curves, *, legend: bool = 
     """
     horizons = np.arange(1, len(curves["optimal"]) + 1)
     labelled = {POLICIES[policy]: values for policy, values in curves.items()}
-    plots.plot_curves(ax, horizons, labelled, legend=legend)
+    drawing.plot_curves(ax, horizons, labelled, legend=legend)
     ax.set(xlabel="horizon $T$", ylabel="average reward per slot", title=f"{name} (selected)")
 
 
@@ -96,39 +94,35 @@ def curve_rows(panels: dict[str, Curves]) -> list[Row]:
 
 
 def _plot_unselected(ax: Axes, rows: list[Row]) -> None:
-    shortfalls = {POLICIES[x["policy"]]: (x["mean_percent"], x["margin_percent"]) for x in rows}
-    plots.plot_intervals(ax, shortfalls)
-    ax.set(xlabel="mean shortfall from the optimum (%)", xlim=(0, None))
+    gaps = {POLICIES[x["policy"]]: (x["mean_percent"], x["margin_percent"]) for x in rows}
+    drawing.plot_intervals(ax, gaps)
+    ax.set(xlabel="mean gap to the optimum (%)", xlim=(0, None))
     ax.set(title=f"unselected, {rows[0]['rows']} rows")
 
 
-def run(seed: int, progress: Progress) -> Report:
+def run(seed: int) -> Report:
     instances = {name: load_instance(name) for name in PATTERNS}
     panels, results = {}, []
     for position, (name, instance) in enumerate(instances.items()):
-        with reporting(progress), stage(name, position, 20):  # these four are a fifth of the work
+        with stage(name, position, 20):  # these four are a fifth of the work
             panels[name] = average_rewards(instance)
             results += _checked_by_simulation(instance, panels[name], seed)
-    unselected = shortfall_table(
-        list(POLICIES)[1:], seed, lambda label, share: progress(label, 0.2 + 0.8 * share)
-    )
+    with stage("unselected", 0.25, 1.25):
+        unselected = gap_table(list(POLICIES)[1:], seed)
 
     def plot(ax: Axes, name: str) -> None:
         plot_average_rewards(ax, name, panels[name], legend=False)
 
     formats = dict.fromkeys(("exact", "simulated", "margin"), ".4f") | {"z": ".1f"}
     title = "Average reward at T = 6 on the four selected instances"
+    table = Table("results", results, title, formats, {"shortfall_percent": "gap %"})
     shown = {name: [name] for name in panels} | {"six-arm-overview": list(panels)}
-    figures = {file: plots.panels(plot, shown[file], (4.4, 3.0), 2, legend=5) for file in shown}
+    figures = {file: drawing.panels(plot, shown[file], (4.4, 3.0), 2, legend=5) for file in shown}
     by_kind = grouped(unselected.rows, "rows").values()
     return Report(
         "six-arm",
         {"seed": seed, "episodes": EPISODES},
-        [
-            Table("results", results, title, formats),
-            unselected,
-            Table("curves", curve_rows(panels)),
-        ],
+        [table, unselected, Table("curves", curve_rows(panels))],
         [
             "Average reward is the expected discounted reward over T slots, divided by T. It is "
             "exact, and the optimum is solved for each T.",
@@ -138,6 +132,6 @@ def run(seed: int, progress: Progress) -> Report:
             "The paper does not publish its instances. These four were selected by a seeded search "
             "for its patterns (rmab reproduce search); the unselected ones show what is typical.",
         ],
-        figures | {"six-arm-unselected": plots.panels(_plot_unselected, by_kind, (4.0, 2.2))},
+        figures | {"six-arm-unselected": drawing.panels(_plot_unselected, by_kind, (4.0, 2.2))},
         lambda: {"definitions": [json_format.to_dict(each) for each in instances.values()]},
     )

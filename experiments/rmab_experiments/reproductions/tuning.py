@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from rmab_env import InputError
-from rmab_env.support.progress import Progress, reporting
 from rmab_env.support.result import Row, Table
 from rmab_experiments.reports.report import Report, grouped
 from rmab_experiments.runs.scoreboard import entries
@@ -15,7 +14,7 @@ from rmab_experiments.runs.scoreboard.tuning import CANDIDATES, best_rows, setti
 from rmab_experiments.runs.summaries import check_replaceable
 
 
-def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any) -> Report:
+def run(seed: int, folder: Path | None = None, **flags: Any) -> Report:
     """Try every candidate on the practice instances of each task. `flags` are `Options`."""
     if refused := flags.keys() & {"agents", "learners", "seeds", "untuned"}:
         raise InputError(
@@ -33,8 +32,7 @@ def run(seed: int, progress: Progress, folder: Path | None = None, **flags: Any)
         shared: Row = {"effort": [options.checked_effort()], "seed": [seed]}
         tried, names = {"search": [x.names for x in wanted]}, {"search": ("task", "policy")}
         check_replaceable(folder / "tuning.json", shared, tried, names)
-    with reporting(progress):
-        runs = entries.finish(wanted, options.checked_effort(), options.runner(folder))
+    runs = entries.finish(wanted, options.checked_effort(), options.runner(folder))
     rows = []
     for (task, method, settings, _), scale, outcome, _ in runs:
         if "error" in outcome:

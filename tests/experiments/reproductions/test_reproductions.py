@@ -37,17 +37,17 @@ def test_the_search_prefers_the_shipped_draws():
     samples = np.full((search.DRAWS, 4), 50.0)  # the draws left out here are far from the optimum
     numbers = [*range(30), *shipped_draws().values()]
     draws = [(0, number, search.CONCENTRATION) for number in numbers]
-    samples[numbers] = shortfall.shortfalls(draws, search.POLICIES, lambda *_: None)
+    samples[numbers] = shortfall.gaps(draws, search.POLICIES)
     assert search.select(samples, 0) == shipped_draws()
 
 
-def test_shortfalls_are_the_same_in_worker_processes(monkeypatch):
-    job = [(0, number, 0.3) for number in range(4)], ["myopic", "random"], lambda *_: None
-    here = shortfall.shortfalls(*job)
+def test_gaps_are_the_same_in_worker_processes(monkeypatch):
+    job = [(0, number, 0.3) for number in range(4)], ["myopic", "random"]
+    here = shortfall.gaps(*job)
     monkeypatch.setenv("RMAB_THREADS", "2")
     monkeypatch.setattr(shortfall, "_DRAWS_PER_WORKER", 2)
     monkeypatch.setattr(shortfall, "draw", None)  # only another process can draw now
-    assert (shortfall.shortfalls(*job) == here).all()
+    assert (shortfall.gaps(*job) == here).all()
 
 
 def test_the_papers_experiments_with_fewer_samples(rmab, folder, monkeypatch):
@@ -104,7 +104,7 @@ def check_tables(reports):
 
 def test_the_indexability_experiments_witnesses_are_real(monkeypatch):
     monkeypatch.setattr(indexability, "SAMPLES", 160)  # enough for two witnesses
-    report = indexability.run(0, lambda *_: None)
+    report = indexability.run(0)
     witnesses = report.data()["witnesses"]
     failed = sum(row["arms"] - row["exact_at_all_reachable"] for row in report.data()["results"])
     assert len(witnesses) == failed > 0
