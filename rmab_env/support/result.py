@@ -161,6 +161,8 @@ def _cell(value: Any, style: str) -> str:
         return "-"
     if isinstance(value, list):
         return " ".join(_cell(item, style) for item in value)
+    if isinstance(value, dict):  # by resource
+        return ",".join(f"{printable(key)}={_cell(item, style)}" for key, item in value.items())
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

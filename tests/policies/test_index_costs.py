@@ -50,7 +50,7 @@ def steady(reward, cost):
 
 def report_of(instance):
     beliefs = chosen_beliefs(instance, [], [])
-    return index_report(instance, beliefs, 3, "threshold", 100, lambda *_: None)
+    return index_report(instance, beliefs, 3, "threshold", 100)
 
 
 @pytest.mark.parametrize("policy", POLICIES)

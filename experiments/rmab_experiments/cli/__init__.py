@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 from rmab_experiments.cli.commands import rmab
+from rmab_experiments.cli.shared import say
 
 BROKEN_PIPE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -28,14 +29,8 @@ _NO_MEMORY = re.compile(
 
 
 def _say(prefix: str, message: object) -> None:
-    from rmab_env.support.text import printable
-
-    questions = map(printable, str(message).split("\n- "))
-    click.echo(f"{prefix}: " + "\n- ".join(questions), err=True)
-
-
-def _show_warning(message: object, *_: Any, **__: Any) -> None:
-    _say("warning", message)
+    """Each question of a message has its own line."""
+    say(*re.split("\n(?=- )", f"{prefix}: {message}"))
 
 
 def _ran_out_of_memory(error: BaseException) -> bool:
@@ -64,7 +59,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             return rmab.main(arguments, prog_name="rmab", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())

@@ -11,16 +11,14 @@ from rmab_experiments.cli import shared
 from rmab_experiments.cli.fit import fit
 from rmab_experiments.cli.plan import plan
 from rmab_experiments.cli.reproduce import reproduce
-from rmab_experiments.cli.shared import option
+from rmab_experiments.cli.shared import choice, option
 from rmab_experiments.cli.sweep import sweep
 
 _LEARNING_SLOTS = 2_000
+_RULES = ("threshold", "self-consistent")
 
 
-@click.group(
-    cls=shared.Commands,
-    context_settings={"show_default": True, "help_option_names": ["-h", "--help"]},
-)
+@click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="rmab-env")
 def rmab() -> None:
     """Simulate, solve and learn partially observable restless bandits.
@@ -39,10 +37,10 @@ for command in (fit, plan, reproduce, sweep):
 @rmab.command()
 @shared.policy_option
 @shared.trust_option
-@click.option("--episodes", type=int, help="Episodes per policy.  [default: 10000, fewer if large]")
+@option("--episodes", "Episodes per policy.  [default: 10000, fewer if large]", type=int)
 @shared.seed_option
 @shared.rewards_option(None, "  [default: controlled, unless too large]")
-@click.option("--exact", is_flag=True, help="Compute exact values (small instances only).")
+@option("--exact", "Compute exact values (small instances only).", is_flag=True)
 @option("--gap/--no-gap", "Report each gap to the optimum, or to an upper bound.", default=True)
 @shared.one_instance
 @shared.output_options()
@@ -68,15 +66,12 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
     with shared.working(out) as progress:
         chosen = lineup.named(policies) if policies else lineup.affordable(loaded, progress)
         if exact:
-            values = reports.exact_values(loaded, chosen.policies, progress)
+            report = reports.exact_report(loaded, chosen.policies, gap)
         else:
             rewards = rewards or comparison.sharpest_rewards(loaded)
             results = comparison.compare(loaded, chosen.policies, episodes, seed, rewards=rewards)
-        reference = reports.reference_for(loaded) if gap else reports.NO_REFERENCE
-    if exact:
-        report = reports.exact_report(loaded, values, reference)
-    else:
-        report = reports.simulation_report(results, reference)
+            reference = reports.reference_for(loaded) if gap else reports.NO_REFERENCE
+            report = reports.simulation_report(results, reference)
     report.notes.extend(chosen.notes)
     shared.deliver(report, out, as_json)
 
@@ -102,13 +97,8 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
     type=click.IntRange(0, 1),
     metavar="0|1",
 )
-@click.option("--depth", type=int, default=5, help="Depth of the t-step index.")
-@option(
-    "--rule",
-    "Which definition of the t-step index to use.",
-    type=click.Choice(["threshold", "self-consistent"]),
-    default="threshold",
-)
+@option("--depth", "Depth of the t-step index.", default=5)
+@choice("--rule", "How the t-step index is defined.", *_RULES, default=_RULES[0])
 @option("--max-age", "Test indexability up to this many slots after a sighting.", default=1_000)
 @shared.one_instance
 @shared.output_options()
@@ -132,8 +122,8 @@ def index(out: str | None, as_json: bool, **flags: Any) -> None:
         flags["horizon"] = 1
     loaded = shared.load(**flags)
     chosen = chosen_beliefs(loaded, *given)
-    with shared.working(out) as progress:
-        report = index_report(loaded, chosen, depth, rule, max_age, progress)
+    with shared.working(out):
+        report = index_report(loaded, chosen, depth, rule, max_age)
     shared.deliver(report, out, as_json)
 
 
@@ -142,7 +132,6 @@ def index(out: str | None, as_json: bool, **flags: Any) -> None:
 def instances(as_json: bool) -> None:
     """List the instances that come with the library."""
     from rmab_env import instance_names, load_instance
-    from rmab_env.files.typed_numbers import budget_text
     from rmab_env.support.result import Table
     from rmab_experiments.reports.report import Report, instance_settings
 
@@ -150,9 +139,6 @@ def instances(as_json: bool) -> None:
         instance_settings(each) | {"description": each.description}
         for each in map(load_instance, instance_names())
     ]
-    for row in rows:
-        if isinstance(row["budget"], dict) and not as_json:
-            row["budget"] = budget_text(row["budget"])
     note = "A family takes settings after its name: rmab compare adherence:arms=200,seed=1"
     table = Table("instances", rows, "Shipped instances", {"fingerprint": None})
     shared.deliver(Report("instances", {}, [table], [note]), None, as_json)
@@ -161,7 +147,7 @@ def instances(as_json: bool) -> None:
 @rmab.command()
 @click.argument("instance")
 @click.argument("file")
-@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@shared.force_option("FILE if it exists")
 @shared.instance_options
 @shared.json_option
 def export(instance: str, file: str, force: bool, as_json: bool, **overrides: Any) -> None:
@@ -173,7 +159,6 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     from rmab_env.files.paths import checked_path
     from rmab_env.files.typed_numbers import budget_text
     from rmab_env.suite import example_log
-    from rmab_env.support.text import printable
     from rmab_experiments.reports.report import Report, instance_settings
 
     shared.check_outputs(None, path := checked_path(file), force)
@@ -189,7 +174,7 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
         flags += f" --horizon {loaded.horizon}{' --at-most' * loaded.at_most}"
         reminder = f"; read it with {flags}" if file.lower().endswith(".csv") else ""
         settings = instance_settings(loaded)
-    click.echo(note := printable(f"wrote {file}{reminder}"), err=True)
+    shared.say(note := f"wrote {file}{reminder}")
     if as_json:
         shared.deliver(Report("export", {"file": file} | settings, [], [note]), None, as_json)
 
@@ -213,12 +198,10 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     "Steps to train for.  [default: 1000000 for PPO, 200000 for DQN; for shared, set by the size]",
     type=int,
 )
-@option("--force", "Replace the folder's agent if it has one.", is_flag=True)
+@shared.force_option("the folder's agent if it has one")
 @shared.seed_option
 @shared.one_instance
-@shared.output_options(
-    what="agent.zip and the learning curve (default: out/INSTANCE-ALGORITHM-SEED)"
-)
+@shared.output_options(what="agent.zip and its scores (default: out/INSTANCE-ALGORITHM-SEED)")
 def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: Any) -> None:
     """Train a reinforcement learning agent, and score it.
 
@@ -249,7 +232,7 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
             source, algorithm, steps, seed, progress, observations, resample=resample
         )
     with shared.printed_if_unsaved(lambda: training_report(loaded, trained), as_json):
-        click.echo(f"saved the agent as {trained.save(agent)}", err=True)
+        shared.say(f"saved the agent as {trained.save(agent)}")
     write_together({}, stale=saved_files("train", folder))  # the scores of the agent before
     with shared.working(None):
         report = training_report(loaded, trained)
@@ -258,19 +241,15 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
 
 @rmab.command()
 @shared.learner_option
-@shared.runs_option(20)
-@click.option(
-    "--episodes", type=int, help=f"Episodes per run.  [default: enough for {_LEARNING_SLOTS} slots]"
-)
+@shared.runs_option(default=20)
+@option("--episodes", f"Episodes per run.  [default: enough for {_LEARNING_SLOTS} slots]", type=int)
 @option("--resample", "Draw new arms of the family for every episode.", is_flag=True)
 @shared.reference_option
 @shared.trust_option
 @shared.seed_option
 @shared.one_instance
 @shared.output_options()
-def learn(
-    learners: list[str], resample: bool, out: str | None, as_json: bool, **flags: Any
-) -> None:
+def learn(learners: list[str], out: str | None, as_json: bool, **flags: Any) -> None:
     """Compare online learners by their regret.
 
     A learner does not know the transition matrices of INSTANCE. Its regret is the reward that it
@@ -284,6 +263,7 @@ def learn(
     from rmab_experiments.reports.compare_report import learn_report
 
     runs, episodes, seed, reference = map(flags.pop, ("runs", "episodes", "seed", "reference"))
+    resample = flags.pop("resample")
     loaded = shared.load(**flags)
     episodes = -(-_LEARNING_SLOTS // loaded.horizon) if episodes is None else episodes
     source = Resampler(flags.pop("instance"), **flags).at if resample else loaded

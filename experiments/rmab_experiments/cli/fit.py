@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rmab_experiments.cli import shared
-from rmab_experiments.cli.shared import option
+from rmab_experiments.cli.shared import choice, option
 
 READING = (
     *("arm", "time", "state", "action", "group", "layout", "columns", "states", "missing"),
@@ -16,34 +16,24 @@ READING = (
 )
 
 
-def comma_names(_: click.Context, __: click.Parameter, text: str | None) -> list[str] | None:
-    if text is None:
-        return None
+def comma_names(_: click.Context, __: click.Parameter, text: str) -> list[str]:
     try:
         return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
     except csv.Error:
         raise click.BadParameter("separate the values by commas, on one line") from None
 
 
-def _matrix(_: click.Context, __: click.Parameter, text: str | None) -> list[list[float]] | None:
-    if text is None:
-        return None
-    from rmab_env import InputError
+def _matrix(_: click.Context, flag: click.Parameter, text: str) -> list[list[float]]:
     from rmab_env.files.typed_numbers import parse_number
+    from rmab_env.support.errors import located
 
-    try:
+    with located(flag.opts[0]):
         return [[parse_number(x.strip(), {"."}) for x in row.split(",")] for row in text.split(";")]
-    except InputError as error:
-        raise click.BadParameter(str(error)) from None
 
 
 def _column(role: str, what: str) -> shared.Decorator:
     text = f"The log's column of {what}, or none.  [default: as the headings show]"
     return option(f"--{role}", text, metavar="COLUMN")
-
-
-def _choice(name: str, text: str, *choices: str) -> shared.Decorator:
-    return option(name, text, type=click.Choice(choices))
 
 
 _names = functools.partial(option, callback=comma_names, metavar="A,B")
@@ -52,18 +42,15 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 @click.command()
 @click.argument("log")
 @option("--out", "Save the fitted arms in this file.", metavar="FILE.json")
-@option("--force", "Replace that file if it exists.", is_flag=True)
-@option(
+@shared.force_option("that file if it exists")
+@shared.reward_option(
     "--reward",
-    "What each state pays.  [default: evenly from 0 to 1, if the states have an order]",
-    callback=shared.by_state,
-    metavar="0,1|low=0,high=1",
+    "What each state pays, as 0,1 or low=0,high=1.  "
+    "[default: evenly from 0 to 1, if the states have an order]",
 )
-@option(
+@shared.reward_option(
     "--passive-reward",
     "Reward of a passive arm.  [default: as --reward with an action effect, and otherwise 0]",
-    callback=shared.by_state,
-    metavar="...",
 )
 @option(
     "--pooling",
@@ -75,7 +62,6 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 @option(
     "--action-effect/--no-action-effect",
     "Whether acting changes how an arm moves.  [default: yes if the log has actions]",
-    default=None,
 )
 @option(
     "--observation",
@@ -98,26 +84,22 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 @_names("--states", "The states' names, from the worst to the best.")
 @_names("--missing", "Values which mean that no state was seen.")
 @_names("--actions", "The actions' names, with the passive action first.")
-@_choice("--state-seen", "Whether a row's state precedes its action's effect.", "before", "after")
-@option(
-    "--slot", "Length of a slot: week, 2D, month, or a number for numeric times.", metavar="LENGTH"
-)
-@option(
-    "--round-gaps", "Round the gaps between an arm's rows to whole slots (1 or more).", is_flag=True
-)
-@_choice("--date-order", "How to read a date such as 01/02/24.", "dmy", "mdy", "ymd")
+@choice("--state-seen", "Whether a row's state precedes its action's effect.", "before", "after")
+@option("--slot", "A slot's length: week, 2D, month, or a number.", metavar="LENGTH")
+@option("--round-gaps", "Round the gaps between an arm's rows to 1 or more slots.", is_flag=True)
+@choice("--date-order", "How to read a date such as 01/02/24.", "dmy", "mdy", "ymd")
 @_names("--times", "Labels such as Baseline, in the order of time.")
 @option("--first-time", "The log's first week or month, if it passes a new year.", metavar="TIME")
 @option("--keep-far-dates", "Confirm a few dates that are far from all others.", is_flag=True)
-@_choice("--repeats", "Which of an arm's rows in one slot counts.", "first", "last")
-@_choice(
+@choice("--repeats", "Which of an arm's rows in one slot counts.", "first", "last")
+@choice(
     "--incomplete-rows",
-    "For rows with no arm or time: repeat the cell above, or leave them out.",
+    "For a row with no arm or time; fill repeats the cell above.",
     "fill",
     "drop",
 )
-@_choice("--lookalikes", "For ids that differ only in case or leading zeros.", "merge", "apart")
-@option("--encoding", "Code page of a file that is not Unicode, such as cp1250.")
+@choice("--lookalikes", "For ids that differ only in case or leading zeros.", "merge", "apart")
+@shared.encoding_option
 @option("--sheet", "A workbook's sheet, several separated by commas, or all.", metavar="NAME")
 @option("--budget", "Budget to save with the arms.  [default: a tenth of the arms]", type=int)
 @option("--discount", "Discount factor to save with the arms.", type=float, default=0.95)

@@ -1,5 +1,6 @@
 """`rmab plan`: from arms and a log to the list of whom to activate next."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,11 @@ from rmab_experiments.cli.shared import option
 
 
 def _headings(context: click.Context, flag: click.Parameter, texts: list[str]) -> list[str]:
-    return [name for text in texts for name in comma_names(context, flag, text) or ()]
+    return [name for text in texts for name in comma_names(context, flag, text)]
 
 
 def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> Any:
-    amounts = shared.budget(context, flag, ",".join(texts) or None)
+    amounts = shared.budget(context, flag, written) if (written := ",".join(texts)) else None
     if not isinstance(amounts, dict):
         return amounts
     costs: dict[str, Any] = {}
@@ -42,9 +43,7 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
     callback=_costs,
 )
 @option("--now", "A time in the slot to plan.  [default: the slot after the log]", metavar="TIME")
-@option(
-    "--unavailable", "Arms to leave out. It may be repeated.", multiple=True, metavar="NAME,..."
-)
+@option("--unavailable", "Arms to leave out; may be repeated.", multiple=True, metavar="NAME,...")
 @option(
     "--unavailable-file files",
     "Arms to leave out: a name on each line, or a table with a column of them.",
@@ -65,27 +64,15 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
 )
 @option("--discount", "Discount factor per slot.  [default: the file's, or 0.95]", type=float)
 @option("--horizon", "Number of slots to look ahead.  [default: the file's, or 50]", type=int)
-@option("--at-most/--exactly", "Whether part of the budget may go unspent.", default=None)
-@option(
-    "--episodes", "Episodes for estimating the gain; 0 skips it.  [default: up to 2000]", type=int
-)
+@shared.at_most_option
+@option("--episodes", "Episodes to estimate the gain; 0 skips it.  [default: up to 2000]", type=int)
 @shared.seed_option
 @option("--all everyone", "Also list the arms that are not chosen.", is_flag=True)
 @option("--csv as_csv", "Print CSV, with the notes on stderr.", is_flag=True)
 @option("--xlsx file", "Write the list as a workbook, where ids stay text.", metavar="FILE.xlsx")
-@option("--force", "Replace that file if it exists.", is_flag=True)
-@shared.out_option(what="JSON, CSV and a workbook")
-@shared.json_option
-def plan(
-    arms: str,
-    everyone: bool,
-    as_csv: bool,
-    file: str | None,
-    force: bool,
-    out: str | None,
-    as_json: bool,
-    **options: Any,
-) -> None:
+@shared.force_option("that file if it exists")
+@shared.output_options(what="JSON, CSV and a workbook")
+def plan(arms: str, out: str | None, as_json: bool, as_csv: bool, **options: Any) -> None:
     """List the arms to activate next, given a log.
 
     ARMS is the file that rmab fit wrote, or any instance with the log's names. The list comes with
@@ -96,12 +83,12 @@ def plan(
     from rmab_env.files.atomic import write_atomically
     from rmab_env.files.csv_text import csv_text
     from rmab_env.files.paths import checked_path
-    from rmab_env.support.text import printable
     from rmab_experiments.deploy import planning
     from rmab_experiments.reports.plan_report import plan_report
-    from rmab_experiments.reports.report import to_csv, to_xlsx
+    from rmab_experiments.reports.report import marked_utf8, to_csv, to_xlsx
 
     unavailable, files = options.pop("unavailable"), options.pop("files")
+    everyone, file, force = map(options.pop, ("everyone", "file", "force"))
     if as_csv and as_json:
         raise click.UsageError("give --csv or --json, not both")
     workbook = None if file is None else checked_path(file)
@@ -122,10 +109,12 @@ def plan(
         return
     try:
         header = csv_text([[*found.columns, *["activate"] * everyone, "now"]])
-        rows = report.rows()
-        click.echo("\n".join(map(printable, report.headlines)), err=True)
-        shared.print_csv(to_csv(rows, {"now": found.now}) if rows else header)
-        click.echo("\n".join(map(printable, report.notes)), err=True)
+        text = to_csv(rows, {"now": found.now}) if (rows := report.rows()) else header
+        # Redirected output gets the bytes that a report's file would have.
+        is_text = text.isascii() or sys.stdout.isatty() or not hasattr(sys.stdout, "buffer")
+        shared.say(*report.headlines)
+        click.echo(text if is_text else marked_utf8(text), nl=False)
+        shared.say(*report.notes)
     finally:
         shared.save(report, out)
 

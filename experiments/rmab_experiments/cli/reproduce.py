@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from rmab_experiments.cli import shared
+from rmab_experiments.cli.shared import option
 from rmab_experiments.reproductions import MANUAL, PAPER, RESUMABLE
 
 _QUICK = {"effort": 0.25, "tasks": ["six-arm", "adherence-100", "history-20"]}
@@ -21,13 +22,13 @@ _QUICK = {"effort": 0.25, "tasks": ["six-arm", "adherence-100", "history-20"]}
 @shared.names_option("--method methods", "Only these of the shipped methods.")
 @shared.names_option("--agent agents", "Add your function of (env, steps, seed).", "MODULE:NAME")
 @shared.names_option("--learner learners", "Add your learner.", "MODULE:CLASS")
-@click.option("--seeds", type=int, help="Runs of a method on a task.  [default: 3]")
-@click.option("--effort", type=float, help="Multiplies every training budget.  [default: 1]")
-@click.option("--quick", is_flag=True, help="Default to three tasks, at a quarter of the effort.")
-@click.option("--untuned", is_flag=True, default=None, help="Give methods their default settings.")
+@option("--seeds", "Runs of a method on a task.  [default: 3]", type=int)
+@option("--effort", "Multiplies every training budget.  [default: 1]", type=float)
+@option("--quick", "Default to three tasks, at a quarter of the effort.", is_flag=True)
+@shared.switch("--untuned", "Give methods their default settings.")
 @shared.runner_options
-@click.option("--reuse", is_flag=True, default=None, help="Also reuse your own code's stored runs.")
-@click.option("--force", is_flag=True, default=None, help="Replace another scoreboard's summary.")
+@shared.switch("--reuse", "Also reuse your own code's stored runs.")
+@shared.switch("--force", "Replace another scoreboard's summary.")
 def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any) -> int:
     """Run an experiment of the paper or of the manual.
 

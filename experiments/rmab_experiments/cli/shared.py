@@ -1,7 +1,6 @@
 """The options and the output that the commands have in common."""
 
 import contextlib
-import copy
 import functools
 import os
 import sys
@@ -22,36 +21,41 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _OUTPUT_PARAMETERS = ("out", "file", "folder")
 
 
-class Commands(click.Group):
-    """Checks a flag that is given two values, of which Click would silently keep the last.
-
-    A later number or choice overrides an earlier one, as in any command. Two files, names or lists
-    may well be meant to add up, so they are refused.
-    """
-
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
-        name, command, rest = super().resolve_command(ctx, args)
-        if command is None or ctx.resilient_parsing:
-            return name, command, rest
-        probe = copy.copy(command)
-        probe.params = [copy.copy(each) for each in command.params]
-        single = [x for x in probe.params if isinstance(x, click.Option) and not x.multiple]
-        for each in single:
-            each.multiple = True
-        given = probe.make_parser(click.Context(probe, ctx, name)).parse_args(list(rest))[0]
-        for each in single:
-            values = given.get(each.name or "")
-            if isinstance(values, list) and len(set(values)) > 1:
-                flag = "/".join([*each.opts, *each.secondary_opts])
-                if each.type is click.STRING:
-                    raise click.UsageError(f"{flag} takes one value here, so give it only once")
-                warnings.warn(f"{flag} takes one value here, so the last is used", stacklevel=2)
-        return name, command, rest
-
-
 def option(names: str, text: str, **settings: Any) -> Decorator:
     """An option with this help. Its flags, and any name of its own, are separated by spaces."""
+    default = settings.get("default")
+    if not (settings.get("multiple") or settings.get("is_flag") or isinstance(default, bool)):
+        callback = functools.partial(_one_value, settings.get("callback"))
+        defaults = [] if default is None else [default]
+        settings |= {"multiple": True, "callback": callback, "default": defaults}
     return click.option(*names.split(), help=text, **settings)
+
+
+def _one_value(read: Any, context: click.Context, flag: click.Parameter, values: Any) -> Any:
+    """A later number or choice overrides an earlier one, as in any command, but with a warning.
+
+    Two files, names or lists may well be meant to add up, so they are refused.
+    """
+    if len(set(values)) > 1:
+        problem = f"{'/'.join([*flag.opts, *flag.secondary_opts])} takes one value here"
+        if flag.type is click.STRING:
+            raise click.UsageError(f"{problem}, so give it only once")
+        warnings.warn(f"{problem}, so the last is used", stacklevel=2)
+    value = values[-1] if values else None
+    return read(context, flag, value) if read and value is not None else value
+
+
+def switch(names: str, text: str) -> Decorator:
+    """A flag that is None unless it is given, so that it overrides nothing."""
+    return option(names, text, is_flag=True, default=None)
+
+
+def choice(names: str, text: str, *choices: str, **settings: Any) -> Decorator:
+    return option(names, text, type=click.Choice(choices), **settings)
+
+
+def force_option(what: str) -> Decorator:
+    return option("--force", f"Replace {what}.", is_flag=True)
 
 
 def names_option(names: str, text: str, metavar: str = "NAME") -> Decorator:
@@ -75,8 +79,6 @@ def _split_commas(_: click.Context, __: click.Parameter, values: Iterable[str]) 
 
 def budget(context: click.Context, option: click.Parameter, text: Any, each: bool = False) -> Any:
     """Read an amount or one per resource. With `each`, read one per state or action instead."""
-    if text is None:
-        return None
     if isinstance(text, tuple):  # a flag that may be repeated
         return tuple(budget(context, option, one, each) for one in text)
     from rmab_env.files.typed_numbers import parse_budget, parse_by_state
@@ -86,9 +88,8 @@ def budget(context: click.Context, option: click.Parameter, text: Any, each: boo
         return parse_by_state(text, "=") if each else parse_budget(text)
 
 
-def _cost(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    is_list = text is not None and "," in text and "=" not in text
-    return budget(context, option, text, each=is_list)
+def _cost(context: click.Context, option: click.Parameter, text: str) -> Any:
+    return budget(context, option, text, each="," in text and "=" not in text)
 
 
 def _trust(context: click.Context, _: click.Parameter, trust: bool) -> None:
@@ -100,12 +101,15 @@ def _trust(context: click.Context, _: click.Parameter, trust: bool) -> None:
 
 by_state = functools.partial(budget, each=True)
 budget_option = functools.partial(option, "--budget", metavar="N|NAME=N,...", callback=budget)
-_by_state_option = functools.partial(option, metavar="R0,R1,...", callback=by_state)
-_switch = functools.partial(option, is_flag=True, default=None)
+reward_option = functools.partial(option, metavar="R0,R1,...", callback=by_state)
+encoding_option = option("--encoding", "Code page of a file that is not Unicode, such as cp1250.")
+at_most_option = option(
+    "--at-most/--exactly", "Whether part of the budget may go unspent.  [default: the instance's]"
+)
 
 
 def size_options(multiple: bool = False) -> Decorator:
-    """The settings of an instance that a sweep can take several values of."""
+    """The settings of an instance that a study can take several values of."""
     spend = "Arms to activate per slot; with costs, what a slot may spend (2.5 or hours=40,cars=5)."
     own = " [default: the instance's]"
     return _together(
@@ -117,18 +121,10 @@ def size_options(multiple: bool = False) -> Decorator:
 
 
 other_instance_options = _together(
-    _switch(
-        "--at-most/--exactly",
-        "Whether part of the budget may go unspent.  [default: the instance's]",
-    ),
-    option("--encoding", "Code page of a file that is not Unicode, such as cp1250."),
-    _by_state_option(
-        "--reward",
-        "Reward of an active arm in each state (0,1 or dry=0,wet=1), for all arms of a file.",
-    ),
-    _by_state_option(
-        "--passive-reward", "Reward of a passive arm in each state, in the same form."
-    ),
+    at_most_option,
+    encoding_option,
+    reward_option("--reward", "An active arm's reward by state (0,1 or dry=0,wet=1), for a file."),
+    reward_option("--passive-reward", "A passive arm's reward by state, in the same form."),
     option(
         "--cost",
         "Cost of an activation (2.5 or hours=2,cars=1), for all arms of a file. If the file is an "
@@ -136,7 +132,7 @@ other_instance_options = _together(
         metavar="COST",
         callback=_cost,
     ),
-    _switch("--observed", "Treat all arms of a file as fully observed."),
+    switch("--observed", "Treat all arms of a file as fully observed."),
     option("--sheet", "Sheet to read, if a workbook has several."),
     option("--axes", "Order of the axes in an array file, such as arm,action,from,to."),
 )
@@ -167,6 +163,7 @@ runner_options = _together(
     option("--workers", "Number of worker processes.  [default: one per core]", type=int),
     option("--scheduler", "Run on the Dask cluster at this address.", metavar="ADDRESS"),
 )
+runs_option = functools.partial(option, "--runs", "Independent runs per learner.", type=int)
 seed_option = option("--seed", "Random seed.", type=click.IntRange(min=0), default=0)
 json_option = option("--json as_json", "Print JSON instead of tables.", is_flag=True)
 
@@ -176,20 +173,12 @@ def rewards_option(default: str | None, note: str = "") -> Decorator:
         "How to estimate the reward. All three ways have the same mean; expected has a smaller "
         f"error than sampled, and controlled usually has the smallest.{note}"
     )
-    kinds = click.Choice(["sampled", "expected", "controlled"])
-    return option("--rewards", text, type=kinds, default=default)
-
-
-def runs_option(default: int) -> Decorator:
-    return click.option("--runs", type=int, default=default, help="Independent runs per learner.")
-
-
-def out_option(default: str | None = None, what: str = "JSON, CSV and plots") -> Decorator:
-    return click.option("--out", metavar="FOLDER", default=default, help=f"Write {what} here.")
+    return choice("--rewards", text, "sampled", "expected", "controlled", default=default)
 
 
 def output_options(default: str | None = None, what: str = "JSON, CSV and plots") -> Decorator:
-    return _together(out_option(default, what), json_option)
+    out = option("--out", f"Write {what} here.", metavar="FOLDER", default=default)
+    return _together(out, json_option)
 
 
 def load(instance: str, **overrides: Any) -> "Instance":
@@ -302,17 +291,13 @@ def printed_if_unsaved(report: Callable[[], "Report"], as_json: bool) -> Iterato
         raise
 
 
-def print_csv(text: str) -> None:
-    """Redirected output gets the bytes that a report's file would have."""
-    from rmab_experiments.reports.report import marked_utf8
-
-    is_text = text.isascii() or sys.stdout.isatty() or not hasattr(sys.stdout, "buffer")
-    click.echo(text if is_text else marked_utf8(text), nl=False)
-
-
 def save(report: "Report", out: str | Path | None) -> None:
+    if out is not None:
+        say(f"wrote {len(report.save(out))} files to {out}")
+
+
+def say(*lines: str) -> None:
+    """Write to standard error, where users' text must not pass for terminal codes."""
     from rmab_env.support.text import printable
 
-    if out is not None:
-        written = report.save(out)
-        click.echo(f"wrote {len(written)} files to {printable(str(out))}", err=True)
+    click.echo("\n".join(map(printable, lines)), err=True)

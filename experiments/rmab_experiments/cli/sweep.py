@@ -43,23 +43,23 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @option("--baseline", "Policy to compare the others with.  [default: the first]", metavar="POLICY")
 @shared.learner_option
 @option("--episodes", "Episodes per seed, or per learner's run.  [default: 1000, or 1]", type=int)
-@shared.runs_option(10)
+@shared.runs_option(default=10)
 @shared.reference_option
 @shared.rewards_option("sampled")
 @shared.runner_options
 @option("--reuse", "Also reuse the stored results of your own code.", is_flag=True)
-@option("--force", "Replace the summary of another study in the folder.", is_flag=True)
+@shared.force_option("the summary of another study in the folder")
 @option("--share", "The budget as a share of the arms.", type=float, multiple=True)
 @shared.size_options(multiple=True)
 @shared.other_instance_options
 @shared.output_options("out/sweep", "the summary and each finished result")
 def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
-    """Run policies or learners over many settings and seeds.
+    """Run a study: policies or learners over many settings and seeds.
 
     Repeat --arms, --budget, --share, --horizon or --discount to run every combination. An INSTANCE
     may also be module:function, your own family, or "suite", the leaderboard's seven families.
 
-    Each result is stored as it finishes, so the same command resumes an interrupted sweep. Your own
+    Each result is stored as it finishes, so the same command resumes an interrupted study. Your own
     policies and learners run again unless you add --reuse. The exit status is 1 if any run failed.
 
     Example: rmab sweep adherence -p myopic,whittle --arms 10 --arms 100

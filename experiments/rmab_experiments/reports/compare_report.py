@@ -13,9 +13,10 @@ from rmab_env import Instance, TooLargeError
 from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.arm import NOISY
-from rmab_env.support.progress import Progress, reporting, stage
+from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
+from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.comparison import (
     Comparison,
     compare,
@@ -91,6 +92,11 @@ def default_episodes(instance: Instance) -> int:
     return max(20, min(10_000, 10**8 // (steps * instance.horizon)))
 
 
+def _described(instance: Instance) -> str:
+    arms = counted(len(instance.arms), "arm")
+    return f"{instance.name}: {arms}, budget {budget_text(instance.budget)}"
+
+
 def _from_first(results: Comparison | Regrets, name: str) -> Row:
     difference = results.difference(name, next(iter(results)))
     return {"difference": difference.mean, "difference_margin": difference.margin}
@@ -123,28 +129,17 @@ def simulation_report(comparison: Comparison, reference: Reference) -> Report:
     return _report(comparison.instance, reference, settings, rows, note, comparison)
 
 
-def exact_values(
-    instance: Instance, policies: Mapping[str, PolicyLike], progress: Progress
-) -> dict[str, float]:
-    for policy in policies.values():
+def exact_report(instance: Instance, policies: Mapping[str, PolicyLike], has_gaps: bool) -> Report:
+    for policy in policies.values():  # refuse a wrong name before any work
         builder_of(policy)
-    values = {}
+    values, baseline = {}, next(iter(policies))
     for position, (label, policy) in enumerate(policies.items()):
-        with reporting(progress), stage(f"evaluating {label}", position, len(policies)):
+        with stage(f"evaluating {label}", position, len(policies)):
             values[label] = exact_value(instance, policy)
-    return values
-
-
-def exact_report(instance: Instance, values: dict[str, float], reference: Reference) -> Report:
-    baseline = next(iter(values))
+    reference = reference_for(instance) if has_gaps else NO_REFERENCE
     rows = [
-        {
-            "policy": name,
-            "mean": value,
-            "difference": value - values[baseline],
-            "gap_percent": shortfall_percent(value, reference.value),
-            "gap_to": reference.kind,
-        }
+        {"policy": name, "mean": value, "difference": value - values[baseline]}
+        | {"gap_percent": shortfall_percent(value, reference.value), "gap_to": reference.kind}
         for name, value in values.items()
     ]
     note = f"Each mean is the exact expected discounted reward. Differences are from {baseline}."
@@ -159,11 +154,11 @@ def _report(
     note: str,
     comparison: Comparison | None = None,
 ) -> Report:
-    def plot(ax: plots.Axes, by_slot: Comparison | None) -> None:
+    def plot(ax: drawing.Axes, by_slot: Comparison | None) -> None:
         if by_slot is not None:
             plots.plot_slot_rewards(ax, by_slot)
             return
-        plots.plot_intervals(
+        drawing.plot_intervals(
             ax, {row["policy"]: (row["mean"], row.get("margin", 0)) for row in rows}
         )
         ax.set_xlabel("discounted reward")
@@ -171,30 +166,25 @@ def _report(
             ax.axvline(reference.value, color="black", ls="--", lw=1, label=reference.kind)
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1))
 
-    budget = budget_text(instance.budget) if instance.has_costs else f"{instance.budget:,}"
-    title = (
-        f"{instance.name}: {counted(len(instance.arms), 'arm')}, budget {budget}, "
-        f"discount {instance.discount}, horizon {instance.horizon:,}"
-    )
+    title = f"{_described(instance)}, discount {instance.discount}, horizon {instance.horizon:,}"
     formats = {"stderr": None, "gap_to": None, "difference": ".4g", "mean": "#.6g"}
+    settings |= {"reference": reference.kind, "reference_value": reference.value}
     tables = [Table("results", rows, title, formats)]
     if comparison:
         slots = range(1, instance.horizon + 1)
         tables += [_curves(comparison, slots, "policy", "mean"), *cost_tables(comparison)]
     return Report(
         "compare",
-        instance_settings(instance)
-        | settings
-        | {"reference": reference.kind, "reference_value": reference.value},
+        instance_settings(instance) | settings,
         tables,
         [note, reference.note] + [_PRICE_NOTE] * any(each.name == "prices" for each in tables),
-        {"compare": plots.panels(plot, [None, comparison] if comparison else [None], (5.2, 3.2))},
+        {"compare": drawing.panels(plot, [None, comparison] if comparison else [None], (5.2, 3.2))},
         lambda: {"definition": json_format.to_dict(instance)},
         (headlines.best_of(rows, comparison.difference if comparison else None),),
     )
 
 
-def plot_regret(ax: plots.Axes, regrets: Regrets) -> None:
+def plot_regret(ax: drawing.Axes, regrets: Regrets) -> None:
     """Draw each learner's cumulative regret, with its 95% band.
 
     Args:
@@ -211,12 +201,9 @@ def learn_report(regrets: Regrets) -> Report:
     rows = [row | _from_first(regrets, row["learner"]) for row in regrets.rows()]
     curves = _curves(regrets, regrets[first].slots, "learner", "regret")
     known = regrets.reference_reward
-    title = (
-        f"{instance.name}: {counted(len(instance.arms), 'arm')}, budget {instance.budget:,}, "
-        f"{counted(regrets.episodes, 'episode')} of {counted(instance.horizon, 'slot')}"
-        + ", with new arms in every episode"
-        * regrets.resample
-    )
+    length = f"{counted(regrets.episodes, 'episode')} of {counted(instance.horizon, 'slot')}"
+    title = f"{_described(instance)}, {length}"
+    title += ", with new arms in every episode" * regrets.resample
     notes = [
         f"Regret is against {regrets.reference}, which knows the matrices and earns "
         f"{known.mean:.6g} ± {known.margin:.2g} a slot. It is summed over a run, undiscounted.",
@@ -230,7 +217,7 @@ def learn_report(regrets: Regrets) -> Report:
         instance_settings(instance) | settings | {"reference_reward_per_slot": known.mean},
         [Table("results", rows, title, {"stderr": None}), curves],
         notes,
-        {"learn": plots.panels(plot_regret, [regrets], (6.0, 3.4))},
+        {"learn": drawing.panels(plot_regret, [regrets], (6.0, 3.4))},
         lambda: {"definition": json_format.to_dict(instance)},
         (headlines.best_of(rows, regrets.difference),),
     )
@@ -246,15 +233,15 @@ def training_report(instance: Instance, trained: Trained) -> Report:
     reference = reference_for(instance)
     scored = simulation_report(comparison, reference)
 
-    def plot(ax: plots.Axes, curve: list[Row]) -> None:
+    def plot(ax: drawing.Axes, curve: list[Row]) -> None:
         steps, means, margins = ([row[key] for row in curve] for key in curve[0])
-        plots.plot_curves(ax, steps, {name: means}, {name: margins}, legend=False)
+        drawing.plot_curves(ax, steps, {name: means}, {name: margins}, legend=False)
         if trained.resample:  # the curve is over several draws, and the references are of one
             ax.set_title(f"Mean over {len(trained.scored_on)} draws of the arms")
         else:
-            ax.axhline(comparison["myopic"].mean, color=plots.COLOURS[4], ls=":", label="myopic")
+            ax.axhline(comparison["myopic"].mean, color=drawing.COLOURS[4], ls=":", label="myopic")
             if reference.kind is not None:
-                ax.axhline(reference.value, color=plots.COLOURS[1], ls="--", label=reference.kind)
+                ax.axhline(reference.value, color=drawing.COLOURS[1], ls="--", label=reference.kind)
         ax.set(xlabel="environment steps", ylabel="discounted reward")
         ax.legend(loc="lower right", frameon=True)
 
@@ -274,7 +261,7 @@ def training_report(instance: Instance, trained: Trained) -> Report:
         | ({"resample": True} if trained.resample else {}),
         [*tables, Table("learning_curve", trained.curve)],
         notes,
-        {"train": plots.panels(plot, [trained.curve])},
+        {"train": drawing.panels(plot, [trained.curve])},
         scored.archive,
         (headlines.agent_beside_best(scored.rows(), comparison.difference),),
     )

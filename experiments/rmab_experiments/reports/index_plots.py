@@ -10,7 +10,7 @@ import numpy as np
 
 from rmab_env import Arm, InputError
 from rmab_env.support.arrays import Floats
-from rmab_experiments.reports import plots
+from rmab_experiments.evaluate import drawing
 from rmab_policies import finite_horizon_index, t_step_index, whittle_index, whittle_index_error
 from rmab_policies.indices.whittle import indices_of
 
@@ -35,7 +35,7 @@ def _some_states(arm: Arm, most: int = _STATES_PLOTTED) -> list[int]:
 
 
 def _name(arm: Arm, state: int) -> str:
-    return plots.plain(state_name(arm, state), 16)
+    return drawing.plain(state_name(arm, state), 16)
 
 
 def _where_finite(
@@ -63,7 +63,7 @@ def plot_index_by_age(ax: Axes, arm: Arm, discount: float, depth: int, rule: str
     >>> plot_index_by_age(plt.gca(), load_instance("six-arm").arms[0], 0.9, 5, "threshold")
     """
     ages = np.arange(1, _AGES + 1)
-    for state, colour in zip(_some_states(arm), plots.COLOURS[1:], strict=False):
+    for state, colour in zip(_some_states(arm), drawing.COLOURS[1:], strict=False):
         beliefs = np.array([arm.belief_after(state, age) for age in ages.tolist()])
         indices = _where_finite(whittle_index, arm, beliefs, discount)
         ax.plot(ages, indices, color=colour, label=f"seen in {_name(arm, state)}")
@@ -86,7 +86,7 @@ def plot_index_by_state(ax: Axes, arm: Arm, discount: float) -> None:
     """
     indices = indices_of(arm, discount).by_state()
     finite = np.flatnonzero(np.isfinite(indices))
-    ax.plot(finite, indices[finite], "o", color=plots.COLOURS[1], markersize=4)
+    ax.plot(finite, indices[finite], "o", color=drawing.COLOURS[1], markersize=4)
     if arm.state_labels:
         states = _some_states(arm, _STATES_NAMED)
         ax.set_xticks(states, [_name(arm, state) for state in states], rotation=45, ha="right")
@@ -108,7 +108,7 @@ def plot_index_by_belief(ax: Axes, arm: Arm, belief: Floats, discount: float) ->
     states = _some_states(arm) if arm.states > 2 else [arm.states - 1]
     chances = _CHANCES if arm.states > 1 else np.ones(1)
     here = _where_finite(whittle_index, arm, belief[None], discount)
-    for state, colour in zip(states, plots.COLOURS[1:], strict=False):
+    for state, colour in zip(states, drawing.COLOURS[1:], strict=False):
         corner = np.eye(arm.states)[state]
         rest = belief * (1 - corner)
         rest = rest / rest.sum() if rest.any() else (1 - corner) / max(arm.states - 1, 1)
@@ -151,7 +151,7 @@ def plot_boundaries(
         surfaces[f"t = {t}"] = finite_horizon_index(arm, points, discount, t)
     mesh = Triangulation(*(points[1:] @ _CORNERS).T)
     handles = []
-    styles = zip(plots.COLOURS, ("solid", "dotted", "dashdot", "dashed"), strict=False)
+    styles = zip(drawing.COLOURS, ("solid", "dotted", "dashdot", "dashed"), strict=False)
     for (name, surface), (colour, dash) in zip(surfaces.items(), styles, strict=False):
         lead, width = surface[1:] - surface[0], 2.6 if name == "exact" else 1.3
         if lead.min() < 0 < lead.max():
@@ -160,7 +160,7 @@ def plot_boundaries(
             ax.tricontour(mesh, lead, [0], colors=colour, linestyles=dash, linewidths=width)
         handles += ax.plot([], [], color=colour, ls=dash, lw=width, label=name)
     ax.fill(*_CORNERS.T, fill=False, linewidth=0.8)
-    handles += ax.plot(*belief @ _CORNERS, "o", color=plots.COLOURS[4], ms=5, label="the belief")
+    handles += ax.plot(*belief @ _CORNERS, "o", color=drawing.COLOURS[4], ms=5, label="the belief")
     for state, corner in enumerate(_CORNERS):
         offset = (0, 3) if state == 2 else (0, -10)
         name = _name(arm, state) if arm.state_labels else f"state {state}"

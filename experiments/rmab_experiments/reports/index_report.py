@@ -11,11 +11,12 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_HORIZON
-from rmab_env.support.progress import Progress
+from rmab_env.support.progress import report
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_env.support.threads import stop_if_cancelled, thread_map
-from rmab_experiments.reports import index_plots, plots
+from rmab_experiments.evaluate import drawing
+from rmab_experiments.reports import index_plots
 from rmab_experiments.reports.index_plots import state_name
 from rmab_experiments.reports.report import Report, instance_settings
 from rmab_policies import t_step_index
@@ -48,18 +49,13 @@ class _IndexRequest(NamedTuple):
 
 
 def index_report(
-    instance: Instance,
-    beliefs: list[Floats],
-    depth: int,
-    rule: str,
-    max_age: int,
-    progress: Progress,
+    instance: Instance, beliefs: list[Floats], depth: int, rule: str, max_age: int
 ) -> Report:
     whittle_discount(instance.discount)
     max_age = checks.whole_number("max_age", max_age, limit=MAX_HORIZON - 1)
     depth, rule = checked_settings(depth, rule)
     asked = _IndexRequest(instance, _copies_of(instance), beliefs, depth, rule, max_age)
-    rows, states = _ranked(asked, progress)
+    rows, states = _ranked(asked)
     empty = {key for key in rows[0] if all(row[key] is None for row in rows)}
     dropped = empty.intersection(_KEYS_OF_OTHER_ARMS)
     rows = [{key: row[key] for key in row if key not in dropped} for row in rows]
@@ -81,7 +77,7 @@ def index_report(
         "index",
         {key: value for key, value in settings.items() if key not in ("budget", "horizon")},
         tables,
-        _notes(asked, states) + _witnesses(rows),
+        _notes(asked, rows[0], states) + _witnesses(rows),
         _figures(asked, rows),
         lambda: {"definition": json_format.to_dict(instance)["arms"]},
         (_headline(rows),),
@@ -111,7 +107,7 @@ def _copies_of(instance: Instance) -> list[_Copies]:
     return list(by_content.values())
 
 
-def _ranked(asked: _IndexRequest, progress: Progress) -> tuple[list[Row], list[Row]]:
+def _ranked(asked: _IndexRequest) -> tuple[list[Row], list[Row]]:
     """A row per arm, ranked, and a row per state of each distinct observed arm."""
     (instance, kinds, beliefs, *_), names = asked, asked.instance.arm_names
     if (noisy := sum(not kind.indices.is_exact for kind in kinds)) > MAX_NOISY_KINDS:
@@ -135,12 +131,12 @@ def _ranked(asked: _IndexRequest, progress: Progress) -> tuple[list[Row], list[R
             for state, index in enumerate(indices.by_state().tolist())
         ]
 
-    progress("indices", 0.0)
+    report("indices", 0.0)
     rows, states = [], []
     for done, (own_rows, own_states) in enumerate(thread_map(examine, kinds), 1):
         rows += own_rows
         states += own_states
-        progress(f"indices of {done:,} of {len(kinds):,} distinct arms", done / len(kinds))
+        report(f"indices of {done:,} of {len(kinds):,} distinct arms", done / len(kinds))
     ranked_by = "whittle_per_cost" if "cost" in rows[0] else "whittle"
     rows.sort(key=lambda row: (-row[ranked_by], row["position"]))
     return [{"rank": rank} | row for rank, row in enumerate(rows, 1)], states
@@ -190,7 +186,7 @@ def _in_words(indices: ArmIndices, verdict: Verdict) -> str:
     return f"not indexable: state {name} is indifferent at subsidies {subsidies}"
 
 
-def _notes(asked: _IndexRequest, states: list[Row]) -> list[str]:
+def _notes(asked: _IndexRequest, top: Row, states: list[Row]) -> list[str]:
     (instance, kinds, _, depth, rule, max_age), notes = asked, []
     with_t_step = [kind.indices.has_t_step for kind in kinds]
     if instance.discount == 1:
@@ -226,7 +222,7 @@ def _notes(asked: _IndexRequest, states: list[Row]) -> list[str]:
             "The ranking ignores the costs, as they are in several resources. To choose arms "
             "within this budget, use the lagrangian policy."
         )
-    elif instance.has_costs:
+    elif "cost" in top:
         notes.append(
             "Arms are ranked by Whittle index per unit of cost, which is infinite if an activation "
             "is free. The other columns and the figures are not divided by the cost."
@@ -242,23 +238,23 @@ def _witnesses(rows: list[Row]) -> list[str]:
     return failed[:_WITNESSES_SHOWN] + [rest] * (len(failed) > _WITNESSES_SHOWN)
 
 
-def _figures(asked: _IndexRequest, rows: list[Row]) -> dict[str, plots.Drawing | None]:
+def _figures(asked: _IndexRequest, rows: list[Row]) -> dict[str, drawing.Drawing | None]:
     """Each figure shows the top arms of those that it suits."""
     instance, kinds, beliefs, depth, rule, _ = asked
     arms, discount = instance.arms, instance.discount
-    figures: dict[str, plots.Drawing | None] = {}
+    figures: dict[str, drawing.Drawing | None] = {}
     rank_of = {row["position"]: row["rank"] for row in rows}.__getitem__
 
     def add(
-        stem: str, title: str, suited: list[int], plot: Callable[["plots.Axes", int], object]
+        stem: str, title: str, suited: list[int], plot: Callable[["drawing.Axes", int], object]
     ) -> None:
-        def panel(ax: "plots.Axes", n: int) -> None:
-            ax.set_title(plots.plain(instance.arm_names[n]))
+        def panel(ax: "drawing.Axes", n: int) -> None:
+            ax.set_title(drawing.plain(instance.arm_names[n]))
             plot(ax, n)
 
         top = sorted(suited, key=rank_of)[:_ARMS_PLOTTED]
         legend = min(5, 2 * len(top) + 1) if stem == "index-boundaries" else 0
-        drawn = plots.panels(panel, top, (3.4, 2.9), legend=legend, title=title)
+        drawn = drawing.panels(panel, top, (3.4, 2.9), legend=legend, title=title)
         figures[stem] = drawn if top else None
 
     hidden = [n for indices, positions in kinds if indices.has_t_step for n in positions]

@@ -1,4 +1,4 @@
-"""Figures as files, and the drawing functions under the names that reports use."""
+"""Figures as files, and the drawing functions that the manual lists."""
 
 from __future__ import annotations
 
@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rmab_experiments.evaluate.comparison import Comparison
-from rmab_experiments.evaluate.drawing import COLOURS as COLOURS
-from rmab_experiments.evaluate.drawing import STYLE, plot_bands
-from rmab_experiments.evaluate.drawing import Drawing as Drawing
-from rmab_experiments.evaluate.drawing import new_figure as new_figure
-from rmab_experiments.evaluate.drawing import panels as panels
-from rmab_experiments.evaluate.drawing import plain as plain
-from rmab_experiments.evaluate.drawing import plot_curves as plot_curves
-from rmab_experiments.evaluate.drawing import plot_intervals as plot_intervals
+from rmab_experiments.evaluate.drawing import (
+    STYLE,
+    Drawing,
+    plain,
+    plot_bands,
+    plot_curves,
+    plot_intervals,
+)
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes as Axes
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+__all__ = ["plot_bands", "plot_curves", "plot_intervals", "plot_slot_rewards", "rendered"]
 
 _DPI = 170
 

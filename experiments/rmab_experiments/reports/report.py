@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-MAX_INDENTED_ROWS = 10_000  # a longer table has a row per line
 
 _ABOUT_PEOPLE = ("fit", "plan")
 _WITH_WORKBOOK = ("plan",)  # a spreadsheet would take the ids in its CSV for numbers
@@ -176,14 +175,13 @@ def _without_nan(value: Any) -> Any:
 
 
 def to_json(data: Mapping[str, Any]) -> str:
-    """Standard JSON: an undefined number is null."""
+    """Standard JSON, with a line for each row of a table. An undefined number is null."""
     members = (f" {json.dumps(key)}: {_json_member(value)}" for key, value in data.items())
     return "{\n" + ",\n".join(members) + "\n}\n"
 
 
 def _json_member(value: Any) -> str:
-    # Indenting takes Python's slow encoder and many times the text's memory.
-    if isinstance(value, list) and len(value) > MAX_INDENTED_ROWS:
+    if isinstance(value, list) and value:
         return "[\n  " + ",\n  ".join(json.dumps(_without_nan(row)) for row in value) + "\n ]"
     return json.dumps(_without_nan(value), indent=1).replace("\n", "\n ")
 

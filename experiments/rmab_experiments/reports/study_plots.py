@@ -13,8 +13,8 @@ from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.drawing import plain
 from rmab_experiments.reports.report import grouped
 
-_MAX_PANELS = 24
-_MAX_TICKS = 8
+_PANELS_SHOWN = 24
+_TICKS_SHOWN = 8
 _MARGINS = {
     "gap_percent": "gap_margin_percent",
     "mean": "margin",
@@ -41,7 +41,7 @@ class Chart:
         self._who = "policy" if "policy" in rows[0] else "learner"
         self._names = list(grouped(rows, self._who))
         self._others = [key for key in varied if key != self._x]
-        self._panels = list(grouped(rows, "instance", *self._others).values())[:_MAX_PANELS]
+        self._panels = list(grouped(rows, "instance", *self._others).values())[:_PANELS_SHOWN]
 
     def figure(self, make: Any = None) -> "drawing.Figure":
         columns, curves = 4 if len(self._panels) > 6 else 3, len(self._names) * bool(self._x)
@@ -107,6 +107,6 @@ class Chart:
         drawing.plot_curves(ax, places, values, margins, legend=False)
         if is_numeric and 0 < 10 * ticks[0] <= ticks[-1]:
             ax.set_xscale("log")
-        step = math.ceil(len(ticks) / _MAX_TICKS) if is_numeric else 1
+        step = math.ceil(len(ticks) / _TICKS_SHOWN) if is_numeric else 1
         ax.set_xticks(places[::step], [plain(str(tick), 16) for tick in ticks[::step]])
         ax.set_xticks([], minor=True)

@@ -80,9 +80,8 @@ class Site(NamedTuple):
         seeds, outcomes = self.finished(label), self.outcomes[None]
         best = [NO_REFERENCE if "error" in outcomes[n] else Reference(**outcomes[n]) for n in seeds]
         if not self.varies:
-            return best[0].gap(pooled["mean"], pooled["margin"]) | {
-                "reference_value": best[0].value
-            }
+            row = best[0].gap(pooled["mean"], pooled["margin"])
+            return row | {"reference_value": best[0].value}
         rows = [x.gap(self.outcomes[label][n]["mean"], 0) for n, x in zip(seeds, best, strict=True)]
         gap, kinds = Estimate.of(np.array([x["gap_percent"] for x in rows])), {x.kind for x in best}
         kind = None if None in kinds else "optimum" if kinds == {"optimum"} else "upper bound"
@@ -257,10 +256,8 @@ def _details(sites: Sequence[Site], seeds: Sequence[int]) -> list[Table]:
     failures, cells, described = [], [], []
     for site in sites:
         for label, outcomes in site.outcomes.items():
-            names, by_seed = (
-                site.where | {"policy": label},
-                dict(zip(seeds, outcomes, strict=False)),
-            )
+            names = site.where | {"policy": label}
+            by_seed = dict(zip(seeds, outcomes, strict=False))
             if failed := [seed for seed, outcome in by_seed.items() if "error" in outcome]:
                 failures.append(names | {"seeds": failed} | by_seed[failed[0]])
             cells += [

@@ -9,7 +9,7 @@ import pytest
 
 from rmab_env import Arm, Instance, instance_names, load_instance, save_instance
 from rmab_env.files.atomic import write_atomically
-from rmab_experiments.reports.report import MAX_INDENTED_ROWS, to_csv, to_json
+from rmab_experiments.reports.report import to_csv, to_json
 
 SETTINGS = {"budget": 1, "discount": 0.9, "horizon": 4}
 P, A = [[0.75, 0.25], [0.125, 0.875]], [[0.5, 0.5], [0, 1]]
@@ -63,13 +63,11 @@ def test_no_csv_cell_starts_a_formula(folder, start, mark):
     assert text.endswith(",-1.5\n")
 
 
-def test_a_long_table_takes_a_line_per_row_and_holds_the_same_data():
-    rows = [{"arm": f"a\n{n}", "low": math.nan} for n in range(MAX_INDENTED_ROWS + 1)]
+def test_a_table_takes_a_line_per_row_and_holds_the_same_data():
+    rows = [{"arm": f"a\n{n}", "low": math.nan} for n in range(100)]
     text = to_json({"rows": rows, "notes": ["x"]})
     assert json.loads(text) == {"rows": [row | {"low": None} for row in rows], "notes": ["x"]}
     assert text.count("\n") < len(rows) + 10
-    short = {"format": 1, "rows": [{"arm": "a\nb", "ends": [0, 1]}], "notes": []}
-    assert to_json(short) == json.dumps(short, indent=1) + "\n"
 
 
 @pytest.mark.parametrize("private", [False, True])

@@ -13,6 +13,7 @@ from processes import RMAB, running, wait_until
 from rmab_baselines import optimal_value, upper_bound
 from rmab_env import Arm, Instance, __version__, instance_names, load_instance, save_instance
 from rmab_experiments import compare, exact_value
+from rmab_experiments.evaluate.drawing import new_figure
 from rmab_policies import whittle_index
 
 NAMES = ["[bold]x[/bold]", "$x^$", "=1+1", "_under", "\x1b[31mred", "患者:smile:"]
@@ -130,7 +131,7 @@ def test_names_stay_text(rmab, folder):
 def test_policy_names_stay_text_in_plots():
     from rmab_experiments.reports import plots
 
-    figure, (ax,) = plots.new_figure()
+    figure, (ax,) = new_figure()
     plots.plot_slot_rewards(ax, compare("six-arm", dict.fromkeys(NAMES, "myopic"), 5))
     assert plots.rendered(lambda: figure, {"version": "0"})["png"].startswith(b"\x89PNG")
     assert len(ax.get_legend().get_texts()) == len(NAMES)
@@ -141,7 +142,7 @@ def test_a_legend_keeps_clear_of_the_footer():
 
     from rmab_experiments.reports import plots
 
-    figure, (ax,) = plots.new_figure()
+    figure, (ax,) = new_figure()
     figure.legend(ax.plot([0, 1], color="red"), ["curve"], loc="outside lower center")
     image = imread(io.BytesIO(plots.rendered(lambda: figure, {"version": "0"})["png"]))
     red_rows = (image[..., 0] - image[..., 1] > 0.5).any(axis=1).nonzero()[0]

@@ -20,10 +20,6 @@ NOISY = Arm(MOVES, [0, 1], observation=[[1, 0], [0.1, 0.9]])
 CURED = Arm(np.eye(2), [0, 1], [0, 1], [[0, 1], [0, 1]], [0, 1], observed=True)
 
 
-def quiet(label, share):
-    pass
-
-
 def saved(arms, discount=0.9, file="arms.json", **options):
     save_instance(Instance(arms, 1, discount, 3, **options), file)
     return file
@@ -55,9 +51,7 @@ def test_index_solves_identical_arms_once_and_claims_nothing_of_noisy_ones(rmab,
     assert not any(word in printed for word in ("exact", "indexable", "t step", "t-step"))
     monkeypatch.setattr("rmab_experiments.reports.index_report.MAX_NOISY_KINDS", 0)
     with pytest.raises(TooLargeError, match="1 distinct noisy arms"):
-        index_report(
-            load_instance("arms.json"), [NOISY.initial_belief] * 4, 5, "threshold", 9, quiet
-        )
+        index_report(load_instance("arms.json"), [NOISY.initial_belief] * 4, 5, "threshold", 9)
 
 
 def test_index_of_an_observed_arm_needs_a_state(rmab):
@@ -73,7 +67,7 @@ def test_states_go_by_name(folder):
     named = Arm(pd.DataFrame(MOVES, index=states, columns=states), [0, 1], observed=True)
     instance = Instance([named, OBSERVED], 1, 0.9, 3)
     beliefs = chosen_beliefs(instance, [], ["@0=up:0"])
-    report = index_report(instance, beliefs, 5, "threshold", 9, quiet)
+    report = index_report(instance, beliefs, 5, "threshold", 9)
     assert {row["state_name"] for row in report.data()["results"]} == {"up", "1"}
     assert [row["state_name"] for row in report.data()["states"]] == [*states, "0", "1"]
     assert folder / "index-by-state.png" in report.save(folder)

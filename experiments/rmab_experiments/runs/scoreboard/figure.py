@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from rmab_env.support.result import Row
-from rmab_experiments.reports import plots
+from rmab_experiments.evaluate import drawing
 from rmab_experiments.reports.report import grouped
 from rmab_experiments.runs.scoreboard.scores import interquartile_mean
 
@@ -29,7 +29,7 @@ def _plot_seeds(ax: Axes, points: list[Row], colour: str, marker: str) -> Line2D
 
 def curves_figure(curves: list[Row], scores: list[Row]) -> Figure:
     by_task = grouped(curves, "task")
-    styles = zip(itertools.cycle(plots.COLOURS), itertools.cycle("osD^vPX"))
+    styles = zip(itertools.cycle(drawing.COLOURS), itertools.cycle("osD^vPX"))
     methods = dict(zip(grouped(curves, "policy"), styles, strict=False))
     lines, levels = {}, {}
 
@@ -42,9 +42,9 @@ def curves_figure(curves: list[Row], scores: list[Row]) -> Figure:
         ax.set(title=task, xscale="log", xlabel="slots of experience", ylabel="score")
         ax.set_ylim(min(ax.get_ylim()[0], -0.05), max(ax.get_ylim()[1], 1.05))
 
-    figure = plots.panels(plot, by_task, (3.4, 2.7))()
+    figure = drawing.panels(plot, by_task, (3.4, 2.7))()
     lines |= levels
-    labels = [plots.plain(name, 24) for name in lines]
+    labels = [drawing.plain(name, 24) for name in lines]
     figure.legend(
         lines.values(), labels, loc="outside upper center", ncols=3 * min(len(by_task), 3)
     )
