@@ -14,7 +14,7 @@ from rmab_env.beliefs.successors import Successors
 from rmab_env.model.arm import NOISY
 from rmab_env.model.costs import playable_actions
 from rmab_env.model.instance import Instance
-from rmab_env.model.view import View
+from rmab_env.model.view import View, simulated_view
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError
 
@@ -132,6 +132,6 @@ def covers(own: Instance, view: View) -> bool:
 def part_of_view(view: View, part: Instance, arms: Ints) -> View:
     """A simulated view of `part`, the instance of some of its arms."""
     width, history = part.kinds.rewards.shape[2], (view.last_state[:, arms], view.age[:, arms])
-    return View.of_simulator(
+    return simulated_view(
         part, lambda: view.beliefs[:, arms, :width], *history, view.time, view.stream
     )

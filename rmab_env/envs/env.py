@@ -9,7 +9,6 @@ import gymnasium
 from rmab_env.envs.episodes import Episodes, OnEpisodes
 from rmab_env.envs.options import SpecAttribute, takes_options
 from rmab_env.envs.rendering import RENDER_MODES
-from rmab_env.envs.spaces import action_form
 from rmab_env.suite.catalog import InstanceLike, Overrides
 from rmab_env.suite.resampling import FamilyLike, source_of
 from rmab_env.support import checks
@@ -62,9 +61,8 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
-        self._play_on(Episodes(source, 1, rewards, continuing, render_mode, observations))
-        self._actions = action_form(self.instance, actions)
-        self.action_space = self._actions.space
+        self._play_on(Episodes(source, 1, actions, rewards, continuing, render_mode, observations))
+        self.action_space = self._episodes.form.space
         self.observation_space = self._episodes.observation_space()
 
     def reset(
@@ -72,25 +70,18 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
     ) -> tuple[Observations, dict[str, Any]]:
         if seed is not None:
             super().reset(seed=checks.seed(seed))
-        observation = self._start(self.np_random)[0]
-        if self._episodes.resample and self._episodes.has_costs:
-            self._actions = self._actions.on(self.instance)
-        return observation, {}
+        return self._start(self.np_random)[0], {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         episodes = self._episodes
-        if not episodes.running:
-            raise episodes.not_running()
-        chosen = self._actions.decode_one(action, episodes.tie_stream)
-        observation = episodes.step(chosen)[0].copy()
-        reward = episodes.simulator.rewards.item()
+        observation, reward = episodes.step(action, ())[0], episodes.simulator.rewards.item()
         info = {}
-        if episodes.has_costs:
-            info = {key: values[0] for key, values in episodes.outcome(chosen).items()}
+        if episodes.form.costed:
+            info = {key: values[0] for key, values in episodes.outcome().items()}
         if episodes.running:
             return observation, reward, False, False, info
         return observation, reward, *episodes.flags(), info
 
     def action_for(self, chosen: Ints) -> Any:
         """The action that carries out a choice, as `Policy.choose` gives it for one episode."""
-        return self._actions.encode(self._episodes.checked_choice(chosen))[0]
+        return self._episodes.actions_for(chosen)[0]

@@ -1,7 +1,7 @@
 """What the single, vector and multi-agent environments share on top of the simulator."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -11,9 +11,10 @@ from rmab_env.envs.counts import Counts
 from rmab_env.envs.fresh_arms import FreshArms
 from rmab_env.envs.observations import OBSERVATION_KINDS, observation_space, observations_of
 from rmab_env.envs.rendering import RENDER_MODES, Recorder
+from rmab_env.envs.spaces import action_form
 from rmab_env.model.instance import Instance
 from rmab_env.model.view import View
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import Budget, budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.public_shapes import from_public
 from rmab_env.suite.resampling import Resampler
@@ -23,51 +24,58 @@ from rmab_env.support.errors import InputError
 
 
 class Episodes:
-    """A simulator with a start and an end, separate random streams, and a record for rendering."""
+    """A simulator with a start and an end, a form of actions, and a record for rendering.
 
-    kind, has_costs, resample = "beliefs", False, False  # a released pickle has none of its own
-    counts: Counts | None = None
-    simulator: Simulator | FreshArms
+    Args:
+        actions, by_arm: As in `action_form`.
+        cut: Truncate the episodes after so many slots. What they observe still counts down to the
+            instance's horizon, which is the one that policies plan for.
+
+    Attributes:
+        slots: How many are simulated in an episode.
+        budget: What may be done in the present slot.
+        chosen: The choices of the last slot.
+    """
 
     def __init__(
         self,
         source: Instance | Resampler,
         count: int,
+        actions: str | None,
         rewards: str,
         continuing: bool,
         render_mode: str | None,
-        kind: str,
+        observations: str,
+        *,
+        by_arm: bool = False,
+        cut: int | None = None,
     ) -> None:
-        instance = source.example if isinstance(source, Resampler) else source
-        self.instance, self.has_costs = instance, instance.has_costs
-        self.continuing = bool(continuing)
-        self.kind = checks.one_of("kind of observations", kind, OBSERVATION_KINDS)
-        self.running = False
+        self.instance = instance = source.example if isinstance(source, Resampler) else source
+        self.count, self.continuing, self.render_mode = count, bool(continuing), render_mode
+        self.kind = checks.one_of("kind of observations", observations, OBSERVATION_KINDS)
+        self.slots, self._cut = min(instance.horizon, cut or instance.horizon), cut
+        self.resample = isinstance(source, Resampler)
+        observed = self.kind == "beliefs"
         rng, rate = np.random.default_rng(), 0.0 if continuing else 1.0 / instance.horizon
-        if isinstance(source, Resampler):
-            self.simulator, self.resample = FreshArms(source, count, rng, rewards=rewards), True
-        else:
-            self.simulator = Simulator(
-                instance, count, rng, rewards=rewards, observed=kind == "beliefs", clock_rate=rate
-            )
-        self._horizon = instance.horizon
-        self.started = False
-        self._render_mode = render_mode
+        self.simulator: Simulator | FreshArms = (
+            FreshArms(source, count, rng, rewards=rewards)
+            if isinstance(source, Resampler)
+            else Simulator(source, count, rng, rewards=rewards, observed=observed, clock_rate=rate)
+        )
+        self.form, self.budget = action_form(instance, actions, by_arm=by_arm), budget_of(instance)
+        self._budgets_differ = self.resample and self.form.costed and count > 1
+        self.running = self.started = False
+        self.counts: Counts | None = None
         self._recorder = None
         if render_mode is not None:
             checks.one_of("render mode", render_mode, (*RENDER_MODES, "human"))
-            self._recorder = Recorder(instance)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if self._recorder is not None:
-            self._recorder.upgrade(self.simulator.view())
+            self._recorder = Recorder(instance, names_actions=self.form.costed)
 
     @property
     def instances(self) -> list[Instance]:
         if isinstance(self.simulator, FreshArms):
             return list(self.simulator.instances)
-        return [self.instance] * len(self.simulator.rewards)
+        return [self.instance] * self.count
 
     def observation_space(self) -> spaces.Space[Any]:
         return observation_space(self.instance, self.continuing, self.kind, self.resample)
@@ -77,12 +85,13 @@ class Episodes:
         simulator = self.simulator
         if rng is not simulator.rng:
             simulator.seed(rng)
-            self._ties, self._policy_stream = rng.spawn(2)
+            self._ties, self.policy_stream = rng.spawn(2)
         simulator.reset()
         if self.resample:
             self.instance = self.instances[0]
+            self.budget = budget_of(self.instance)
             if self.kind == "history":
-                self.counts = Counts(self.instances, len(simulator.rewards))
+                self.counts = Counts(self.instances, self.count)
         self.running = self.started = True
         if self._recorder is not None:
             self._recorder.start(simulator.view())
@@ -90,27 +99,33 @@ class Episodes:
         return self.observations()
 
     def observations(self) -> Observations:
-        if self.kind == "beliefs" and isinstance(self.simulator, Simulator):
-            return self.simulator.observations
+        """(episodes, entries) in an array of their own."""
+        if self.kind == "beliefs" and type(self.simulator) is Simulator:
+            return self.simulator.observations.copy()
         view = self.simulator.view()
         if self.counts:
             self.counts.see(view)
         return observations_of(view, self.continuing, self.kind, self.counts)
 
-    def tie_stream(self) -> np.random.Generator:
+    def _tie_stream(self) -> np.random.Generator:
         return self._ties
 
     def not_running(self) -> ResetNeeded:
         if self.started:
-            slots = self.simulator.time
-            return ResetNeeded(f"the episode ended after its {slots} slots; call reset()")
+            return ResetNeeded(f"the episode ended after its {self.slots} slots; call reset()")
         return ResetNeeded("the episode has not started; call reset()")
 
-    def step(self, chosen: Ints) -> Observations:
-        """Play one slot. The next step overwrites the observations, so hand out a copy."""
-        simulator = self.simulator
+    def step(self, actions: Any, batch: tuple[int, ...]) -> Observations:
+        """Play one slot. `batch` is the actions' leading shape: () for the only episode's."""
+        if not self.running:
+            raise self.not_running()
+        simulator, form, ties = self.simulator, self.form, self._tie_stream
+        if self._budgets_differ:
+            chosen = self._by_budget(lambda own, row, n: form.decode(own, row, (n,), ties), actions)
+        else:
+            chosen = form.decode(self.budget, actions, batch, ties)
         simulator.step(chosen)
-        self.running = simulator.time < self._horizon
+        self.chosen, self.running = chosen, simulator.time < self.slots
         if self._recorder is not None:
             self._recorder.record(simulator.view(), chosen, simulator.rewards)
             self._show()
@@ -118,53 +133,46 @@ class Episodes:
             self.counts.actions = chosen
         return self.observations()
 
-    def by_episode(self, work: Callable[[Instance, Any], Any], rows: Any) -> Any:
-        """`work(instance, rows)`, a row at a time where each episode may have its own costs."""
-        if not (self.resample and self.has_costs):
-            return work(self.instance, rows)
-        if np.shape(rows)[:1] != (len(instances := self.instances),):
+    def _by_budget(self, work: Callable[[Budget, Any, int], Any], rows: Any) -> Any:
+        """`work(budget, rows, their number)`, a row at a time if each episode has its own costs."""
+        if not self._budgets_differ:
+            return work(self.budget, rows, self.count)
+        if np.shape(rows)[:1] != (self.count,):
             raise InputError(
-                f"expected a row for each of {len(instances)} episodes, not shape {np.shape(rows)}"
+                f"expected a row for each of {self.count} episodes, not shape {np.shape(rows)}"
             )
-        return np.concatenate([work(each, rows[n : n + 1]) for n, each in enumerate(instances)])
+        budgets = enumerate(map(budget_of, self.instances))
+        return np.concatenate([work(budget, rows[n : n + 1], 1) for n, budget in budgets])
 
-    def outcome(self, chosen: Ints) -> dict[str, Any]:
+    def actions_for(self, given: Ints) -> Any:
+        """The batch of actions that carries out what `Policy.choose` gave."""
+        return self.form.encode(self.budget, self._by_budget(from_public, given))
+
+    def outcome(self) -> dict[str, Any]:
         """By episode, the action that each arm took, and how much of each resource was used."""
-        used = self.by_episode(lambda instance, rows: budget_of(instance).used(rows), chosen)
-        return {"actions": chosen.astype(np.int64), "used": used}
+        used = self._by_budget(lambda budget, rows, _: budget.used(rows), self.chosen)
+        return {"actions": self.chosen.astype(np.int64), "used": used}
 
     def flags(self) -> tuple[bool, bool]:
         """Whether the episodes have terminated, and whether they were truncated."""
-        return (False, False) if self.running else (not self.continuing, self.continuing)
+        time = self.simulator.time
+        at_horizon = time == self.instance.horizon
+        terminated = at_horizon and not self.continuing
+        return terminated, time == self._cut or (at_horizon and self.continuing)
 
     def check_started(self) -> None:
         if not self.started:
             raise self.not_running()
 
-    def view(self) -> View:
-        self.check_started()
-        if self.resample and len(self.simulator.rewards) > 1:
-            raise InputError(
-                "a view is of one instance, and with resample=True each episode has its own; "
-                "run a policy in a single environment, or read the arms from `instances`"
-            )
-        return self.simulator.view(self._policy_stream, snapshot=True)
-
-    def checked_choice(self, chosen: Ints) -> Ints:
-        count = 1 if self.resample and self.has_costs else len(self.simulator.rewards)
-        return cast(
-            Ints, self.by_episode(lambda x, rows: from_public(budget_of(x), rows, count), chosen)
-        )
-
     def render(self, episode: int = 0) -> Any:
         """One episode of the batch, in the render mode. Before the start there is nothing."""
-        if self._recorder is None or not self.started or self._render_mode == "human":
+        if self._recorder is None or not self.started or self.render_mode == "human":
             return None
-        draw = self._recorder.text if self._render_mode == "ansi" else self._recorder.picture
+        draw = self._recorder.text if self.render_mode == "ansi" else self._recorder.picture
         return draw(episode)
 
     def _show(self) -> None:
-        if self._recorder is not None and self._render_mode == "human":
+        if self._recorder is not None and self.render_mode == "human":
             print(self._recorder.text(0))
 
 
@@ -175,10 +183,10 @@ class OnEpisodes:
 
     def _play_on(self, episodes: Episodes) -> None:
         self._episodes, self.instance = episodes, episodes.instance
-        self.render_mode = episodes._render_mode
+        self.render_mode = episodes.render_mode
 
     def _start(self, rng: np.random.Generator) -> Observations:
-        observations = self._episodes.reset(rng).copy()
+        observations = self._episodes.reset(rng)
         self.instance = self._episodes.instance
         return observations
 
@@ -189,7 +197,14 @@ class OnEpisodes:
 
     def view(self) -> View:
         """What a policy may know now, with one row for each episode."""
-        return self._episodes.view()
+        episodes = self._episodes
+        episodes.check_started()
+        if episodes.resample and episodes.count > 1:
+            raise InputError(
+                "a view is of one instance, and with resample=True each episode has its own; "
+                "run a policy in a single environment, or read the arms from `instances`"
+            )
+        return episodes.simulator.view(episodes.policy_stream, snapshot=True)
 
     def render(self) -> Any:
         return self._episodes.render()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rmab_env.model.instance import Instance
-from rmab_env.model.view import View
+from rmab_env.model.view import View, simulated_view
 from rmab_env.simulation.dynamics import REWARD_KINDS, Simulator
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
@@ -54,15 +54,14 @@ class FreshArms:
         """A row for each episode. Its `instance` is that of the first, whose shape all share."""
         long, shape = self.long.view(stream, snapshot=snapshot), self.arm_rewards.T.shape
         history = long.last_state.reshape(shape), long.age.reshape(shape)
-        return View.of_simulator(
+        return simulated_view(
             self.instances[0], lambda: long.beliefs.reshape(*shape, -1), *history, self.time, stream
         )
 
 
 def _joined(instances: list[Instance]) -> Instance:
-    """One instance of all the arms. With costs, the simulator does not read its budget."""
+    """One instance of all the arms. The simulator does not read its budget."""
     first, *others = instances
     if not others:
         return first
-    budget = first.budget if first.has_costs else first.budget * len(instances)
-    return first.replace(arms=[arm for each in instances for arm in each.arms], budget=budget)
+    return first.replace(arms=[arm for each in instances for arm in each.arms])

@@ -19,7 +19,6 @@ from rmab_env.envs.options import takes_options
 from rmab_env.envs.rendering import RENDER_MODES
 from rmab_env.envs.spaces import ACTION_FORMS, action_counts
 from rmab_env.model.kinds import PASSIVE
-from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.selection import as_array
 from rmab_env.suite.catalog import InstanceLike, Overrides
 from rmab_env.suite.resampling import FamilyLike, source_of
@@ -75,18 +74,19 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
-        self._play_on(Episodes(source, 1, rewards, continuing, render_mode, observations))
+        self._discrete = checks.one_of("form of actions", actions, ACTION_FORMS) == "discrete"
+        options = actions, rewards, continuing, render_mode, observations
+        self._play_on(Episodes(source, 1, *options, by_arm=True))
         self.possible_agents = [f"arm_{n}" for n in range(len(self.instance.arms))]
         self.agents: list[str] = []
         self._plans: dict[int, tuple[Any, ByAgent]] = {}
-        self._discrete = checks.one_of("form of actions", actions, ACTION_FORMS) == "discrete"
         self._shared_reward = shared_reward
         width = int(widths(self.instance, observations, resample).max())
         self.state_space = self._episodes.observation_space()
         self.observation_spaces = {
             agent: spaces.Box(0.0, 1.0, (width + 1,)) for agent in self.possible_agents
         }
-        scores = budget_of(self.instance).score_shape[1:] or (1,)
+        scores = self._episodes.budget.score_shape[1:] or (1,)
         self.action_spaces: dict[str, spaces.Space[Any]] = {
             agent: spaces.Discrete(count) if self._discrete else spaces.Box(-1.0, 1.0, scores)
             for agent, count in zip(self.possible_agents, action_counts(self.instance), strict=True)
@@ -101,9 +101,6 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         plans = {key: (None, joint) for key, (_, joint) in self._plans.items()}
         return vars(self) | {"_plans": plans}  # a policy need not be picklable
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_plans": {}} | state)  # 0.1.0 had no plans
-
     def observation_space(self, agent: str) -> spaces.Box:
         return self.observation_spaces[agent]
 
@@ -115,10 +112,10 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     ) -> tuple[ByAgent, ByAgent]:
         if seed is not None:
             self.np_random = np.random.default_rng(checks.seed(seed))
-        self._start(self.np_random)
+        state = self._start(self.np_random)
         self._plans.clear()
         self.agents = list(self.possible_agents)
-        return self._observations(), {agent: {} for agent in self.agents}
+        return self._observations(state), {agent: {} for agent in self.agents}
 
     def step(
         self, actions: Mapping[str, Any]
@@ -130,13 +127,8 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
             raise InputError(f"expected a dict of actions by agent, not {shown(actions)}")
         for agent in actions.keys() - self.action_spaces.keys():
             raise unknown("agent", agent, agents[:100])
-        requests = np.array([[self._request(actions, agent) for agent in agents]], np.float64)
-        budget = budget_of(self.instance)
-        if self._discrete:
-            chosen = budget.fit(requests.astype(np.int64), episodes.tie_stream)
-        else:
-            chosen = budget.choose(requests, episodes.tie_stream)
-        episodes.step(chosen)
+        requests = [self._request(actions, agent) for agent in agents]
+        state = episodes.step(np.array(requests, np.int64 if self._discrete else np.float64), ())
         self._plans.clear()
 
         simulator, (terminated, truncated) = episodes.simulator, episodes.flags()
@@ -146,16 +138,16 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         if not episodes.running:
             self.agents = []
         return (
-            self._observations(),
+            self._observations(state),
             dict(zip(agents, paid.ravel().tolist(), strict=True)),
             dict.fromkeys(agents, terminated),
             dict.fromkeys(agents, truncated),
-            dict(zip(agents, self._infos(chosen[0]), strict=True)),
+            dict(zip(agents, self._infos(episodes.chosen[0]), strict=True)),
         )
 
     def _infos(self, taken: Ints) -> list[dict[str, Any]]:
         infos: list[dict[str, Any]] = [{"active": action != PASSIVE} for action in taken.tolist()]
-        if self._episodes.has_costs:
+        if self._episodes.form.costed:
             costs = self.instance.kinds.costs[self.instance.kind_of, taken]
             for info, action, used in zip(infos, taken.tolist(), costs, strict=True):
                 info.update(action=action, used=used)
@@ -172,7 +164,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
             if 0 <= value < space.n and value % 1 == 0:
                 return value
             wanted = "0 or 1" if space.n == 2 else f"a whole number from 0 to {space.n - 1}"
-        elif self._episodes.has_costs:
+        elif self._episodes.form.costed:
             if is_numeric and action.shape == space.shape and not np.isnan(action).any():
                 return action
             wanted = f"a score for each action, of shape {space.shape}"
@@ -182,9 +174,9 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
             wanted = "one number"
         raise InputError(f"the action of {agent} must be {wanted}, not {shown(actions[agent])}")
 
-    def _observations(self) -> ByAgent:
+    def _observations(self, state: Observations) -> ByAgent:
         episodes = self._episodes
-        clock = np.full(len(self.possible_agents), episodes.observations()[0, -1])
+        clock = np.full(len(self.possible_agents), state[0, -1])
         entries = by_arm(episodes.simulator.view(), episodes.kind, episodes.counts)[0]
         rows = np.column_stack([entries, clock])
         return {
@@ -195,19 +187,16 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     def state(self) -> Observations:
         """The single-agent observation: every arm's entries and the time left."""
         self._episodes.check_started()
-        return self._episodes.observations()[0].copy()
+        return self._episodes.observations()[0]
 
     def close(self) -> None:
         """There is nothing to release."""
 
     def action_for(self, chosen: Ints) -> ByAgent:
         """The joint action that carries out a choice, as `Policy.choose` gives it."""
-        budget, agents = budget_of(self.instance), self.possible_agents
-        chosen = self._episodes.checked_choice(chosen)
-        if self._discrete:
-            return dict(zip(agents, chosen[0].tolist(), strict=True))
-        scores = budget.scores_for(chosen).reshape(len(agents), -1)
-        return dict(zip(agents, scores.astype(np.float32), strict=True))
+        agents, joint = self.possible_agents, self._episodes.actions_for(chosen)[0]
+        own = joint.tolist() if self._discrete else joint.reshape(len(agents), -1)
+        return dict(zip(agents, own, strict=True))
 
     def action_in_turn(self, turns: AECEnv, policy: Any) -> Any:
         """The policy's action for the agent whose turn it is in `turns`, a wrapper of this.

@@ -1,7 +1,6 @@
 """Text and pictures of an episode's beliefs, actions and signals."""
 
 from collections import deque
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,45 +27,20 @@ class _Slot(NamedTuple):
     time: int
     beliefs: Floats
     seen: NDArray[np.int32]  # this slot's state or signal, or -1 if it showed neither
-    actions: Ints = np.zeros(0, np.int64)  # 0.1.0 pickled slots without it, and 0.2.0 with flags
+    actions: Ints
 
 
 class Recorder:
     """The latest slots of the first arms of each episode, so that memory and frames keep a size."""
 
-    def __init__(self, instance: Instance) -> None:
-        self._instance = instance
+    def __init__(self, instance: Instance, *, names_actions: bool) -> None:
+        self._instance, self._names_actions = instance, names_actions
         self._names = [label(name, 20) for name in instance.arm_names[:_ARMS_SHOWN]]
+        self._action_names = [instance.action_names(n) for n in range(len(self._names))]
+        self._signalling = noisy_arms(instance)[:_ARMS_SHOWN]  # their marks are not states
+        self._first_signals = signal_laws_of(instance.kinds).firsts[instance.kind_of[:_ARMS_SHOWN]]
         self._slots: deque[_Slot] = deque(maxlen=_SLOTS_SHOWN)
         self._totals = np.zeros(0)
-
-    @cached_property
-    def _signalling(self) -> NDArray[np.bool_]:
-        """By arm, whether its marks are signals rather than states."""
-        return noisy_arms(self._instance)[:_ARMS_SHOWN]
-
-    @cached_property
-    def _first_signals(self) -> Ints:
-        """By arm and action, the view's number for that action's first signal."""
-        return signal_laws_of(self._instance.kinds).firsts[self._instance.kind_of[:_ARMS_SHOWN]]
-
-    @cached_property
-    def _action_names(self) -> list[tuple[str, ...]]:
-        return [self._instance.action_names(n) for n in range(len(self._names))]
-
-    def upgrade(self, view: View) -> None:
-        """Convert a record pickled by 0.1.0, which held the first episode alone."""
-        if "_total" not in vars(self):
-            return
-        self._totals = np.full(len(view), np.nan)
-        self._totals[0] = vars(self).pop("_total")
-        if self._slots:
-            *played, _ = self._slots
-            self._slots.clear()
-            for time, beliefs, seen, _ in played:
-                actions = (seen[None] >= 0).astype(np.int32)
-                self._slots.append(_Slot(time, beliefs[None], seen[None], actions))
-            self._open_slot(view)
 
     def start(self, view: View) -> None:
         self._slots.clear()
@@ -96,7 +70,6 @@ class Recorder:
         return [
             _Slot(time, beliefs[episode], seen[episode], actions[episode])
             for time, beliefs, seen, actions in self._slots
-            if episode < len(seen)
         ]
 
     def _state_names(self, n: int) -> list[str]:
@@ -112,7 +85,7 @@ class Recorder:
         if action == PASSIVE:
             return f"({mark})" if mark else "."
         name = label(self._action_names[n][action], 20)
-        return f"{name}:{mark}" if self._instance.has_costs else mark
+        return f"{name}:{mark}" if self._names_actions else mark
 
     def _title(self, episode: int) -> str:
         instance, total = self._instance, self._totals[episode]
@@ -139,7 +112,7 @@ class Recorder:
             lines.append(f"{name:<{width}} | {' '.join(map(str.center, row, widths))} | {end}")
         if (self._signalling | (now.seen >= 0)).any():
             signals = "; z: a signal" if self._signalling.any() else ""
-            active = "named" if self._instance.has_costs else "bare"
+            active = "named" if self._names_actions else "bare"
             lines.append(f"{active}: active; in brackets, or a dot: passive{signals}")
         return "\n".join(lines) + "\n"
 
@@ -148,7 +121,7 @@ class Recorder:
         from matplotlib import colormaps
         from matplotlib.lines import Line2D
 
-        if not self._instance.has_costs:
+        if not self._names_actions:
             return {}
         names = dict.fromkeys(name for each in self._action_names for name in each[1:])
         pale = colormaps["Set3"]((1, 3, 4, 7, 5, 6, 9, 2, 0, 11))  # the most distinct come first
@@ -177,11 +150,10 @@ class Recorder:
         heights = (np.arange(_PIXELS_PER_ARM)[::-1] + 0.5) / _PIXELS_PER_ARM
         bars = np.full((arms, _PIXELS_PER_ARM, columns), np.nan)
         for column, slot in enumerate(slots):
-            bars[..., column] = (heights[:, None] > slot.beliefs.cumsum(axis=1)[:, None]).sum(
-                axis=2
-            )
+            below = slot.beliefs.cumsum(axis=1)[:, None] < heights[:, None]
+            bars[..., column] = below.sum(axis=2)
 
-        height = 1.6 + 0.32 * arms + 0.5 * self._instance.has_costs  # room for the actions' key
+        height = 1.6 + 0.32 * arms + 0.5 * self._names_actions  # room for the actions' key
         figure = Figure(figsize=(8, height), dpi=100, layout="constrained")
         canvas = FigureCanvasAgg(figure)
         ax = figure.subplots()

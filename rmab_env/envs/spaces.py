@@ -1,16 +1,14 @@
 """The forms of action that the environments and RL agents share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from rmab_env.envs.observations import observation_space as observation_space
-from rmab_env.envs.observations import observations_of as observations_of
 from rmab_env.model.instance import Instance
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import Budget, budget_of
 from rmab_env.simulation.selection import (
     TieStream,
     activated,
@@ -24,31 +22,28 @@ from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
 
 ACTION_FORMS = ("discrete", "scores")
-MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget
+MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget, which a discrete space lists
 
 
 class ActionForm(ABC):
-    """An action space, and the translation between its actions and the budget's choices."""
+    """An action space, and the translation between its actions and a slot's choices.
+
+    Attributes:
+        costed: Whether actions have costs. They are then reported and drawn by name.
+    """
 
     space: spaces.Space[Any]
 
-    @abstractmethod
-    def __init__(self, instance: Instance) -> None: ...
-
-    def on(self, instance: Instance) -> Self:
-        """The same form for another draw of a family, whose costs may differ."""
-        return type(self)(instance)
+    def __init__(self, instance: Instance) -> None:
+        self.costed = instance.has_costs
 
     @abstractmethod
-    def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
-        """The choices that a batch of actions makes."""
+    def decode(self, budget: Budget, actions: Any, batch: tuple[int, ...], ties: TieStream) -> Ints:
+        """The choices that a batch of actions makes. A `batch` of () means a single action."""
 
     @abstractmethod
-    def encode(self, chosen: Ints) -> NDArray[Any]:
+    def encode(self, budget: Budget, chosen: Ints) -> NDArray[Any]:
         """The batch of actions that makes these choices."""
-
-    def decode_one(self, action: Any, tie_stream: TieStream) -> Ints:
-        return self.decode(action, (), tie_stream)
 
 
 class DiscreteActions(ActionForm):
@@ -58,59 +53,64 @@ class DiscreteActions(ActionForm):
     """
 
     def __init__(self, instance: Instance) -> None:
-        budget, units = budget_of(instance), instance.budget
-        if budget.count_choices() * units > MAX_DISCRETE_ENTRIES:
+        super().__init__(instance)
+        budget, self._units = budget_of(instance), instance.budget
+        if (count := budget.count_choices()) * self._units > MAX_DISCRETE_ENTRIES:
             raise TooLargeError(
-                f"there are too many sets of {units} out of {budget.arms} arms for discrete "
+                f"there are too many sets of {self._units} out of {budget.arms} arms for discrete "
                 f"actions (the limit on sets times budget is {MAX_DISCRETE_ENTRIES:,}); use scores"
             )
-        self._sets, self._arms = position_sets(budget.arms, units, instance.at_most), budget.arms
-        self._count = len(self._sets)
-        self.space = spaces.Discrete(self._count)
+        self._sets = position_sets(budget.arms, self._units, instance.at_most)
+        self._made: dict[int, Ints] = {}  # by single action, as making it outweighs a small step
+        self.space = spaces.Discrete(count)
 
-    def decode_one(self, action: Any, tie_stream: TieStream) -> Ints:
-        if (type(action) is np.int64 or type(action) is int) and 0 <= action < self._count:
-            return activated(self._sets[action, None], self._arms)
-        return self.decode(action, (), tie_stream)
+    def decode(self, budget: Budget, actions: Any, batch: tuple[int, ...], ties: TieStream) -> Ints:
+        if batch or type(actions) not in (np.int64, int):
+            chosen = self._choices(actions, batch, budget.arms)
+        elif (made := self._made.get(actions)) is not None:
+            chosen = made
+        else:
+            chosen = self._choices(actions, batch, budget.arms)
+            if len(self._made) * max(budget.arms, 100) < MAX_DISCRETE_ENTRIES:
+                self._made[actions] = chosen
+        may_all_be_done = budget.allowed is None and budget.units == self._units
+        return chosen if may_all_be_done else budget.fit(chosen, ties)
 
-    def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
-        numbers = as_array(actions)
+    def _choices(self, actions: Any, batch: tuple[int, ...], arms: int) -> Ints:
+        numbers, last = as_array(actions), len(self._sets) - 1
         if numbers.dtype.kind not in "iu" or numbers.shape not in (batch, (*batch, 1)):
             wanted = f"an integer array of shape {batch}" if batch else "one integer"
-            raise InputError(
-                f"the action must be {wanted} from 0 to {self._count - 1}, not {shown(actions)}"
-            )
+            raise InputError(f"the action must be {wanted} from 0 to {last}, not {shown(actions)}")
         numbers = numbers.ravel()
-        if numbers.astype(np.uint64).max() >= self._count:  # negative numbers wrap to huge ones
-            wrong = numbers[(numbers < 0) | (numbers >= self._count)][0]
-            raise InputError(f"action {wrong} is out of range: actions are 0 to {self._count - 1}")
-        return activated(self._sets.take(numbers, axis=0), self._arms)
+        if numbers.astype(np.uint64).max() > last:  # negative numbers wrap to huge ones
+            wrong = numbers[(numbers < 0) | (numbers > last)][0]
+            raise InputError(f"action {wrong} is out of range: actions are 0 to {last}")
+        return activated(self._sets.take(numbers, axis=0), arms)
 
-    def encode(self, chosen: Ints) -> NDArray[Any]:
-        chosen = positions_of(chosen, self._sets.shape[1])
-        if chosen.shape[1] == 1:
-            return chosen[:, 0] % self._count
-        sets = np.sort(self._sets)
-        return np.array([(sets == arms).all(axis=1).argmax() for arms in np.sort(chosen)])
+    def encode(self, budget: Budget, chosen: Ints) -> NDArray[Any]:
+        positions = positions_of(chosen, self._units)
+        if self._units == 1:
+            return positions[:, 0] % len(self._sets)
+        return np.array([(self._sets == each).all(axis=1).argmax() for each in positions])
 
 
 class RequestActions(ActionForm):
-    """With costs, an action asks for one of each arm's actions. The budget makes it fit."""
+    """An action asks for one of each arm's actions. The budget makes it fit."""
 
     def __init__(self, instance: Instance) -> None:
-        self._budget = budget_of(instance)
+        super().__init__(instance)
         self.space = spaces.MultiDiscrete(action_counts(instance))
 
-    def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
-        numbers, shape = as_array(actions), (*batch, self._budget.arms)
+    def decode(self, budget: Budget, actions: Any, batch: tuple[int, ...], ties: TieStream) -> Ints:
+        numbers, shape = as_array(actions), (*batch, budget.arms)
         if numbers.dtype.kind not in "iub" or numbers.shape != shape:
             raise InputError(
                 f"the action must be an integer array of shape {shape}, with the number of each "
                 f"arm's action, not {shown(actions)}"
             )
-        return self._budget.fit(numbers.reshape(-1, self._budget.arms), tie_stream)
+        return budget.fit(numbers.reshape(-1, budget.arms), ties)
 
-    def encode(self, chosen: Ints) -> NDArray[Any]:
+    def encode(self, budget: Budget, chosen: Ints) -> NDArray[Any]:
         return chosen.astype(np.int64)
 
 
@@ -122,29 +122,28 @@ class ScoreActions(ActionForm):
     """
 
     def __init__(self, instance: Instance) -> None:
-        self._budget = budget_of(instance)
-        self.space = spaces.Box(-1.0, 1.0, self._budget.score_shape, np.float32)
+        super().__init__(instance)
+        self.space = spaces.Box(-1.0, 1.0, budget_of(instance).score_shape, np.float32)
 
-    def decode_one(self, action: Any, tie_stream: TieStream) -> Ints:
-        budget = self._budget
-        return budget.choose(checked_scores(action, budget.score_shape, 0)[None], tie_stream)
+    def decode(self, budget: Budget, actions: Any, batch: tuple[int, ...], ties: TieStream) -> Ints:
+        scores = checked_scores(actions, batch + budget.score_shape, len(batch))
+        return budget.choose(scores if batch else scores[None], ties)
 
-    def decode(self, actions: Any, batch: tuple[int, ...], tie_stream: TieStream) -> Ints:
-        shape = self._budget.score_shape
-        scores = checked_scores(actions, (*batch, *shape), len(batch))
-        return self._budget.choose(scores.reshape(-1, *shape), tie_stream)
-
-    def encode(self, chosen: Ints) -> NDArray[Any]:
-        return self._budget.scores_for(chosen).astype(np.float32)
+    def encode(self, budget: Budget, chosen: Ints) -> NDArray[Any]:
+        return budget.scores_for(chosen).astype(np.float32)
 
 
-def action_form(instance: Instance, actions: str | None) -> ActionForm:
-    """The form asked for. The default is discrete with costs or at budget 1, or else scores."""
+def action_form(instance: Instance, actions: str | None, *, by_arm: bool = False) -> ActionForm:
+    """The form asked for. The default is discrete with costs or at budget 1, or else scores.
+
+    With costs, or if it must be `by_arm`, a discrete action is a request for each arm.
+    """
+    by_arm = by_arm or instance.has_costs
     if actions is None:
-        actions = "discrete" if instance.has_costs or instance.budget == 1 else "scores"
+        actions = "discrete" if by_arm or instance.budget == 1 else "scores"
     if checks.one_of("form of actions", actions, ACTION_FORMS) == "scores":
         return ScoreActions(instance)
-    return RequestActions(instance) if instance.has_costs else DiscreteActions(instance)
+    return RequestActions(instance) if by_arm else DiscreteActions(instance)
 
 
 def action_counts(instance: Instance) -> Ints:

@@ -14,7 +14,6 @@ from rmab_env.envs.env import RestlessBanditEnv
 from rmab_env.envs.episodes import Episodes, OnEpisodes
 from rmab_env.envs.options import SpecAttribute, takes_options
 from rmab_env.envs.rendering import RENDER_MODES
-from rmab_env.envs.spaces import action_form
 from rmab_env.suite.catalog import InstanceLike, Overrides
 from rmab_env.suite.resampling import FamilyLike, source_of
 from rmab_env.support import checks
@@ -48,7 +47,6 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
     spec: Any = SpecAttribute()
-    max_episode_steps: int | None = None
 
     @takes_options
     def __init__(
@@ -72,11 +70,12 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
             checks.one_of("autoreset mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        self.max_episode_steps = None
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
             self.max_episode_steps = checks.whole_number("max_episode_steps", max_episode_steps)
-        self._play_on(Episodes(source, count, rewards, continuing, render_mode, observations))
-        self._actions = action_form(self.instance, actions)
-        self.single_action_space = self._actions.space
+        options = actions, rewards, continuing, render_mode, observations
+        self._play_on(Episodes(source, count, *options, cut=self.max_episode_steps))
+        self.single_action_space = self._episodes.form.space
         self.single_observation_space = self._episodes.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -106,27 +105,17 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         episodes, count = self._episodes, self.num_envs
         terminated, truncated = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
-        if not episodes.running:
-            if not episodes.started or self.autoreset_mode is AutoresetMode.DISABLED:
-                raise episodes.not_running()
+        resets_itself = episodes.started and self.autoreset_mode is not AutoresetMode.DISABLED
+        if not episodes.running and resets_itself:
             return self.reset()[0], np.zeros(count), terminated, truncated, {}
-
-        form, ties = self._actions, episodes.tie_stream
-        if episodes.resample and episodes.has_costs:
-            chosen = episodes.by_episode(lambda x, row: form.on(x).decode(row, (1,), ties), actions)
-        else:
-            chosen = form.decode(actions, (count,), ties)
-        observations, rewards = episodes.step(chosen).copy(), episodes.simulator.rewards.copy()
-        info = self._masked(episodes.outcome(chosen)) if episodes.has_costs else {}
+        observations, rewards = episodes.step(actions, (count,)), episodes.simulator.rewards.copy()
+        info = self._masked(episodes.outcome()) if episodes.form.costed else {}
         if not episodes.running:
             terminated[:], truncated[:] = episodes.flags()
-        if episodes.simulator.time == self.max_episode_steps:
-            truncated.fill(True)
-            episodes.running = False
-        if not episodes.running and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            final = np.fromiter(observations, dtype=object, count=count)
-            info = self._masked({"final_obs": final, "final_info": info})
-            observations = self.reset()[0]
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = np.fromiter(observations, dtype=object, count=count)
+                info = self._masked({"final_obs": final, "final_info": info})
+                observations = self.reset()[0]
         return observations, rewards, terminated, truncated, info
 
     def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
@@ -142,4 +131,4 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
 
     def action_for(self, chosen: Ints) -> Any:
         """The actions that carry out the choices, as `Policy.choose` gives them."""
-        return self._actions.encode(self._episodes.checked_choice(chosen))
+        return self._episodes.actions_for(chosen)

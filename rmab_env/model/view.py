@@ -48,32 +48,6 @@ class View:
     memory: Any = field(default=None, repr=False)
     simulated: bool = field(default=False, init=False, repr=False)
 
-    @classmethod
-    def of_simulator(
-        cls,
-        instance: Instance,
-        beliefs: Floats | Callable[[], Floats],
-        last_state: Ints,
-        age: Ints,
-        time: int,
-        stream: np.random.Generator | None,
-    ) -> View:
-        """For the library's own use: a view that kernels read unchecked.
-
-        Beliefs given as a function are worked out only if they are read.
-        """
-        view = cls.__new__(cls)
-        vars(view).update(
-            {"_find_beliefs": beliefs} if callable(beliefs) else {"beliefs": read_only(beliefs)},
-            instance=instance,
-            last_state=read_only(last_state),
-            age=read_only(age),
-            time=time,
-            stream=stream,
-            simulated=True,
-        )
-        return view
-
     if not TYPE_CHECKING:  # a type checker would let any misspelt attribute pass
 
         def __getattr__(self, name: str) -> Floats:
@@ -121,5 +95,27 @@ class View:
         last_state, age = np.asarray(self.last_state)[episodes], np.asarray(self.age)[episodes]
         if age.shape[1:] != np.shape(self.age)[1:]:
             raise InputError(f"take a slice or a list of episodes, not {shown(episodes)}")
-        make = View.of_simulator if self.simulated and len(age) else View
+        make = simulated_view if self.simulated and len(age) else View
         return make(self.instance, beliefs, last_state, age, self.time, self.stream)
+
+
+def simulated_view(
+    instance: Instance,
+    beliefs: Floats | Callable[[], Floats],
+    last_state: Ints,
+    age: Ints,
+    time: int,
+    stream: np.random.Generator | None,
+) -> View:
+    """A view that kernels read unchecked. Beliefs given as a function are found when first read."""
+    view = View.__new__(View)
+    vars(view).update(
+        {"_find_beliefs": beliefs} if callable(beliefs) else {"beliefs": read_only(beliefs)},
+        instance=instance,
+        last_state=read_only(last_state),
+        age=read_only(age),
+        time=time,
+        stream=stream,
+        simulated=True,
+    )
+    return view

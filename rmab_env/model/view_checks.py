@@ -6,7 +6,7 @@ import numpy as np
 
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, OBSERVED, PASSIVE
-from rmab_env.model.view import View
+from rmab_env.model.view import View, simulated_view
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError, located, shown
@@ -78,7 +78,7 @@ def reachable_view(view: View) -> View:
                 "policy reads. Use Arm.belief_after, or a policy that takes any belief, such as "
                 "finite-horizon or whittle"
             )
-    return View.of_simulator(view.instance, beliefs, last_state, age, view.time, view.stream)
+    return simulated_view(view.instance, beliefs, last_state, age, view.time, view.stream)
 
 
 def _whole(field: str, view: View) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from rmab_env.beliefs.bayes import noisy_arms, signal_chances
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER
-from rmab_env.model.view import View
+from rmab_env.model.view import View, simulated_view
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.row_set import RowSet
@@ -44,7 +44,7 @@ def openings(instance: Instance) -> Branches:
     beliefs, last_state = view.beliefs.copy(), view.last_state.copy()
     beliefs[:, known] = states[..., None] == np.arange(beliefs.shape[2])
     last_state[:, known] = states
-    view = View.of_simulator(instance, beliefs, last_state, view.age, 0, None)
+    view = simulated_view(instance, beliefs, last_state, view.age, 0, None)
     return Branches(parent, np.arange(len(parent)), probability, view)
 
 

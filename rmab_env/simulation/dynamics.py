@@ -17,7 +17,7 @@ from rmab_env.beliefs import bayes
 from rmab_env.model.arm import OBSERVED
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import cutoffs_of
-from rmab_env.model.view import View
+from rmab_env.model.view import View, simulated_view
 from rmab_env.simulation import dynamics_kernels, signal_kernels
 from rmab_env.simulation.batch import Batch, Draws, laws_of, signal_laws_of
 from rmab_env.support import checks
@@ -173,7 +173,7 @@ class Simulator:
         """What a policy may see. It is valid until the next step, unless it is a `snapshot`."""
         last_state, age = (self._history.copy() if snapshot else self._history).swapaxes(1, 2)
         beliefs = self._current_beliefs().copy(order="K") if snapshot else self._current_beliefs
-        return View.of_simulator(self.instance, beliefs, last_state, age, self.time, stream)
+        return simulated_view(self.instance, beliefs, last_state, age, self.time, stream)
 
     def _current_beliefs(self) -> Floats:
         """(episodes, arms, K) the beliefs, which every later step keeps up to date."""

@@ -29,8 +29,6 @@ class _Lane(NamedTuple):
     payouts: Floats
     actions: Ints
     hidden: Ints
-    last_state: Ints
-    age: Ints
     uniforms: Floats
     rewards: Floats
 
@@ -67,11 +65,20 @@ def begin_slot(batch: Batch, clock: float) -> None:
 
 
 @inlined
+def _reveal(batch: Batch, actions: Ints) -> None:
+    """Move the history on, in one pass over all arms and episodes that the vector units take."""
+    taken, hidden = actions.flat, batch.hidden.flat
+    last_state, age = batch.history[0].flat, batch.history[1].flat
+    for i in range(actions.size):
+        active, state, seen, since = taken[i] != PASSIVE, hidden[i], last_state[i], age[i]
+        last_state[i], age[i] = state if active else seen, 1 if active else since + 1
+
+
+@inlined
 def _lane(laws: Laws, batch: Batch, actions: Ints, uniforms: Floats, draw: int, n: int) -> _Lane:
     place, draws = laws.places[n], uniforms[draw + n * len(batch.rewards) :]
     tables = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    history = batch.history[0, n], batch.history[1, n]
-    return _Lane(*tables, actions[n], batch.hidden[n], *history, draws, batch.arm_rewards[n])
+    return _Lane(*tables, actions[n], batch.hidden[n], draws, batch.arm_rewards[n])
 
 
 @inlined
@@ -79,8 +86,6 @@ def _move(lane: _Lane, e: int, states: int) -> tuple[np.uint32, np.uint32]:
     """Move one arm in one episode. Returns its action, and the state that it left."""
     state = np.uint32(lane.hidden[e])  # unsigned indices skip the check for wrap-around
     action = np.uint32(lane.actions[e])
-    lane.last_state[e] += action * (lane.hidden[e] - lane.last_state[e])  # without a branch
-    lane.age[e] = (1 - lane.actions[e]) * lane.age[e] + 1
     lane.hidden[e] = draw_outcome(lane.cutoffs[action, state], lane.uniforms[e], states)
     return action, state
 
@@ -122,6 +127,7 @@ def advance(
     laws, batch = Laws(*plain_laws), Batch(*plain_batch)
     beliefs, observations, totals = batch.beliefs, batch.observations, batch.rewards
     begin_slot(batch, clock)
+    _reveal(batch, actions)
     for n in range(len(beliefs)):
         place, lane = laws.places[n], _lane(laws, batch, actions, uniforms, draw, n)
         moves, states = laws.moves[place[KIND]], place[STATES]
@@ -161,7 +167,7 @@ def _entry(held: _Six, active: bool, state: int) -> float:
 @inlined
 def _advance_small_arm_states(lane: _Lane, totals: Floats, states: int) -> None:
     """For two or three states. Choosing between values, unlike indexing, is vectorised."""
-    cutoffs, payouts, actions, hidden, last_state, age, uniforms, rewards = lane
+    cutoffs, payouts, actions, hidden, uniforms, rewards = lane
     last = states - 1
     low, high = _held(cutoffs[:, :, 0], last), _held(cutoffs[:, :, last - 1], last)
     paid = _held(payouts, last)
@@ -169,8 +175,6 @@ def _advance_small_arm_states(lane: _Lane, totals: Floats, states: int) -> None:
         active, state, uniform = actions[e] != PASSIVE, hidden[e], uniforms[e]
         past_low = uniform >= _entry(low, active, state)
         past_high = (uniform >= _entry(high, active, state)) & (states == 3)
-        seen, since = last_state[e], age[e]
-        last_state[e], age[e] = state if active else seen, 1 if active else since + 1
         hidden[e] = np.int32(past_low) + np.int32(past_high)
         rewards[e] = reward = _entry(paid, active, state)
         totals[e] += reward
@@ -184,6 +188,7 @@ def advance_states(
     laws, batch = Laws(*plain_laws), Batch(*plain_batch)
     totals, wide = batch.rewards, actions.shape[1] >= _EPISODES_WORTH_VECTORS
     begin_slot(batch, 0.0)
+    _reveal(batch, actions)
     for n in range(len(laws.places)):
         lane, states = _lane(laws, batch, actions, uniforms, draw, n), laws.places[n, STATES]
         if states == 3 and wide:

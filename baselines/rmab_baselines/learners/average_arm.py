@@ -8,6 +8,7 @@ import numpy as np
 
 from rmab_env import InputError, Instance, View, load_instance
 from rmab_env.model.kinds import ACTIVE, NEVER, NOISY, OBSERVED, PASSIVE
+from rmab_env.model.view import simulated_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support import checks
@@ -69,7 +70,7 @@ class AverageArm(Policy):
             raise InputError("it reads the history, so it needs the view of an episode in play")
         unread = np.empty(0)  # the policy's tables go by history
         return self._whittle.scores(
-            View.of_simulator(self.average, unread, view.last_state, view.age, view.time, None)
+            simulated_view(self.average, unread, view.last_state, view.age, view.time, None)
         )
 
 

@@ -19,9 +19,10 @@ from scipy.special import gammaln
 
 from rmab_baselines.learners.evidence import Evidence
 from rmab_baselines.learners.learner import Flags, History, Learner, Task, check_not_noisy
-from rmab_env import Instance, View
+from rmab_env import Instance
 from rmab_env.estimation.em import normalised
 from rmab_env.estimation.likelihood import expected_counts
+from rmab_env.model.view import simulated_view
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies import Whittle
@@ -95,7 +96,7 @@ class ModelLearner(Learner):
             signals, ages = signals.reshape(-1, 1), ages.reshape(-1, 1)
             last, age = signals.repeat(len(arms), axis=1), ages.repeat(len(arms), axis=1)
             unread = np.zeros((*age.shape, states))  # the policy's tables go by history
-            view = View.of_simulator(instance, unread, last, age, 0, None)
+            view = simulated_view(instance, unread, last, age, 0, None)
             table[signals, ages, arms] = Whittle(instance).scores(view)
         return table.reshape(*table.shape[:2], len(models), task.arms).max(axis=2)
 

@@ -210,7 +210,7 @@ class AgentPolicy(Policy):
         elif acts is not form.space and acts != form.space and acts.is_bounded():
             low = acts.low.astype(np.float64)  # as `RescaleAction` maps them to -1 and 1
             actions = 2 * (np.asarray(actions) - low) / (acts.high - low) - 1
-        chosen = form.decode(actions, (len(view),), lambda: view.rng)
+        chosen = form.decode(budget_at(view), actions, (len(view),), lambda: view.rng)
         if counts:
             counts.actions = chosen
         return chosen

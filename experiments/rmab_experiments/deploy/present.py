@@ -17,6 +17,7 @@ from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.model.arm import NOISY, OBSERVED
 from rmab_env.model.arms import Arms
 from rmab_env.model.kinds import NEVER
+from rmab_env.model.view import simulated_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator, drawn_states
 from rmab_env.simulation.playing import block_streams, returns_after
@@ -91,9 +92,7 @@ def _opening(
     observed = instance.sights == OBSERVED
     history = np.where(observed, beliefs.argmax(axis=1), NEVER), ~observed
     last_state, age = (np.tile(each.astype(np.int32), (episodes, 1)) for each in history)
-    return View.of_simulator(
-        instance, np.tile(beliefs, (episodes, 1, 1)), last_state, age, 0, stream
-    )
+    return simulated_view(instance, np.tile(beliefs, (episodes, 1, 1)), last_state, age, 0, stream)
 
 
 def _decide(instance: Instance, policy: Policy, beliefs: Floats, seed: int) -> tuple[Floats, Ints]:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from rmab_baselines import Lagrangian
 from rmab_env import Arm, Instance, View, load_instance
+from rmab_env.model.view import simulated_view
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
@@ -26,7 +27,7 @@ class Credulous(Policy):
     def scores(self, view: View) -> Floats:
         # On the paper's model it reads the history alone.
         history = view.last_state, view.age, view.time, None
-        return self._clear.scores(View.of_simulator(self._clear.instance, view.beliefs, *history))
+        return self._clear.scores(simulated_view(self._clear.instance, view.beliefs, *history))
 
 
 def _with_errors(clear: Instance, rate: float) -> Instance:

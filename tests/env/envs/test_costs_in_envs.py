@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from rmab_env import Action, Arm, InputError, Instance, aec_env, parallel_env
-from rmab_env.envs.spaces import observations_of
+from rmab_env.envs.observations import observations_of
 from rmab_experiments import make_policy
 
 ID = "rmab_env:RestlessBandit-v0"

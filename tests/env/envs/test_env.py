@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from samples import small_instance
 
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, random_instance
-from rmab_env.envs.spaces import observations_of
+from rmab_env.envs.observations import observations_of
 from rmab_experiments import make_policy
 
 ID = "rmab_env:RestlessBandit-v0"

@@ -13,7 +13,7 @@ from gymnasium.utils.env_checker import check_env
 from samples import SIGHTS, sample_arm, seen_by
 
 from rmab_env import Arm, Instance, aec_env, parallel_env
-from rmab_env.envs.spaces import observations_of
+from rmab_env.envs.observations import observations_of
 from rmab_experiments import exact_value, make_policy
 
 ID = "rmab_env:RestlessBandit-v0"
