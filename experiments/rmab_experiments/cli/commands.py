@@ -52,7 +52,7 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
 
     Example: rmab compare six-arm -p myopic,whittle
     """
-    from rmab_experiments.evaluate import comparison, lineup
+    from rmab_experiments.evaluate import blocks, comparison, lineup
     from rmab_experiments.reports import compare_report as reports
 
     episodes, seed, rewards, gap = map(flags.pop, ("episodes", "seed", "rewards", "gap"))
@@ -62,7 +62,7 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
         if "lp-update" in policies:  # it solves a programme per episode and slot
             episodes = min(episodes, 20)
     if not exact:  # before any policy is built
-        comparison.check_steps(loaded, episodes)
+        blocks.Blocks.of(loaded, episodes, loaded.horizon, seed).check_steps(loaded)
     with shared.working(out) as progress:
         chosen = lineup.named(policies) if policies else lineup.affordable(loaded, progress)
         if exact:

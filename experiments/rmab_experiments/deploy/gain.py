@@ -22,13 +22,14 @@ from rmab_env.model.arm import OBSERVED
 from rmab_env.model.costs import Cost
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.model.log import Log
+from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.progress import stage
 from rmab_env.support.text import counted
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.present import Start, World
-from rmab_experiments.evaluate.comparison import check_steps
+from rmab_experiments.evaluate.blocks import Blocks
 from rmab_experiments.evaluate.estimates import Estimate
 from rmab_policies import IndexPolicy, Policy
 
@@ -47,7 +48,7 @@ class Scene(NamedTuple):
         """Some of the arms, with their share of the budget."""
         own, share = self.instance, len(arms) / len(self.instance.arms)
         budget: Cost = max(1, round(own.limits[0] * share))
-        if own.has_costs:  # what could be afforded still can
+        if budget_of(own).units is None:  # what could be afforded still can
             dearest = np.minimum(own.kinds.costs.max(axis=(0, 1)), own.limits)
             budget = dict(zip(own.resources, np.maximum(own.limits * share, dearest), strict=True))
             budget = budget if isinstance(own.budget, Mapping) else budget["budget"]
@@ -82,7 +83,8 @@ def with_error_of_fit(
     """The discounted gain, and round robin's return. About `episodes` are played for each score."""
     refits = min(len(scene.population.fits) - 1, REFITS)
     episodes = max(2, math.ceil(episodes / refits))
-    check_steps(scene.instance, 4 * refits * episodes, start.policy.effort)
+    slots = scene.instance.horizon
+    Blocks(4 * refits * episodes, slots, seed, 1).check_steps(scene.instance, start.policy.effort)
     arms, states = len(scene.instance.arms), scene.population.problem.states
     posterior, size = Posterior(scene.population), _ARMS_FOR_OPTIMISM // states**2
     # Policies without an index take far longer to build.
@@ -95,8 +97,8 @@ def with_error_of_fit(
 
     def returns(start: Start, worlds: list[World], refit: int) -> Floats:
         """(worlds, 2) the mean return of the plan, and of round robin."""
-        played = [present.beside_round_robin(start, episodes, [seed, refit], w) for w in worlds]
-        return np.mean(played, axis=2)
+        blocks = Blocks.of(start.instance, episodes, slots, [seed, refit])
+        return np.mean([present.beside_round_robin(start, blocks, each) for each in worlds], axis=2)
 
     scores, optimism = np.empty((refits, 2, 2)), np.empty(refits)
     for refit in range(1, refits + 1):

@@ -27,7 +27,9 @@ _BESIDE = "activate now budget policy discount horizon at_most seed drop_after e
 
 def columns(situation: Situation) -> tuple[str, ...]:
     """The list's own, then those carried from the log, with log_ before a heading that is taken."""
-    names = [*COLUMNS[:2], *["action"] * situation.roster.instance.has_costs, *COLUMNS[2:]]
+    names = list(COLUMNS)
+    if not situation.source.counts_arms:
+        names.insert(names.index("score"), "action")
     for heading, _ in situation.log.carried:
         name = heading
         while name in names or name in _BESIDE.split():
@@ -61,7 +63,7 @@ def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]
     rows: list[Row] = []
     for place, n in zip(places.tolist(), situation.order[places].tolist(), strict=True):
         name, row, slot = roster.names[n], seen.item(n), dated.item(n)
-        action = [instance.action_names(place)[actions[place]]] * roster.instance.has_costs
+        action = [instance.action_names(place)[actions[place]]] * ("action" in keys[:3])
         sighting = log.states[log.state[row]], times[slot], situation.slot - slot
         marks = {"new": n >= len(situation.source.arms), "never seen": row < 0, LAPSED: lapsed[n]}
         cells = [len(rows) + 1, name, *action, scores.item(place)]
@@ -78,8 +80,8 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
     is_whittle, cut = policy == "whittle", ranking[chosen - 1]["score"]
     what = "the Whittle index" if is_whittle else f"that of the policy {policy}"
     notes = [f"The score is {what}, at discount {instance.discount:g}. Age is in slots."]
-    if instance.has_costs:
-        used = budget_of(instance).used(start.first[None])[0]
+    if (budget := budget_of(instance)).units is None:
+        used = budget.used(start.first[None])[0]
         amounts = zip(used, instance.limits, instance.resources, strict=True)
         spent = ", ".join(f"{own:,g} of {limit:,g} ({name})" for own, limit, name in amounts)
         given = collections.Counter(row["action"] for row in ranking[:chosen])

@@ -19,14 +19,10 @@ from rmab_experiments.deploy import listing, present
 from rmab_experiments.deploy.gain import Scene, gain_in_words, per_slot, with_error_of_fit
 from rmab_experiments.deploy.situation import Situation
 from rmab_experiments.deploy.source import Source
+from rmab_experiments.evaluate import registry
+from rmab_experiments.evaluate.blocks import Blocks
 from rmab_experiments.evaluate.estimates import Estimate
-from rmab_experiments.evaluate.registry import (
-    PolicyLike,
-    blamed_on,
-    builder_of,
-    is_agent_path,
-    label_of,
-)
+from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of
 from rmab_policies import Policy
 
 FORMATS: dict[str, str | None] = {"score": ".4f", "belief": None}
@@ -156,7 +152,7 @@ def plan(
         drop_after = checks.whole_number("drop_after", drop_after)
     if policy is not None:
         is_built = isinstance(policy, Policy) or hasattr(policy, "predict")
-        if is_built or is_agent_path(label_of(policy)):
+        if is_built or registry.agent_files(label_of(policy)):
             raise InputError(
                 "a built policy or an agent is tied to its own instance, and a plan starts from "
                 "other beliefs; give a name, a Policy class or a function of a view"
@@ -229,7 +225,8 @@ def _with_gain(
 ) -> Plan:
     episodes, seed = found.settings["episodes"], found.settings["seed"]
     if population is None:
-        own, by_turns = present.beside_round_robin(start, episodes, seed)
+        blocks = Blocks.of(start.instance, episodes, start.instance.horizon, seed)
+        own, by_turns = present.beside_round_robin(start, blocks)
         gain, turns = Estimate.of(own - by_turns), Estimate.of(by_turns)
     else:
         history = situation.roster.history.of_arms(situation.order)

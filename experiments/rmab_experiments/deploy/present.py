@@ -5,7 +5,6 @@ become the initial beliefs of a new instance, and any policy serves, with its ke
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,11 +19,9 @@ from rmab_env.model.kinds import NEVER
 from rmab_env.model.view import simulated_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator, drawn_states
-from rmab_env.simulation.playing import block_streams, returns_after
+from rmab_env.simulation.playing import returns_after
 from rmab_env.support.arrays import Floats, Ints, frozen
-from rmab_env.support.progress import report
-from rmab_env.support.threads import spans, thread_map
-from rmab_experiments.evaluate.comparison import block_size, check_steps
+from rmab_experiments.evaluate.blocks import Block, Blocks
 from rmab_policies import Policy, Rollout
 from rmab_policies.indices.hidden.roots import whittle_work
 from rmab_policies.policy import choice_of
@@ -148,42 +145,27 @@ def start_of(
     return Start(instance, policy, beliefs, *_decide(instance, policy, beliefs, seed))
 
 
-def beside_round_robin(
-    start: Start, episodes: int, seed: int | list[int], world: World | None = None
-) -> Floats:
+def beside_round_robin(start: Start, blocks: Blocks, world: World | None = None) -> Floats:
     """(2, episodes) the returns of the first choice followed by the policy, and of round robin.
 
     Both meet the same random numbers, and neither sees more than the beliefs for its first choice.
     The arms move as the policy believes, unless a `world` is given.
     """
-    instance = start.instance
-    check_steps(instance, episodes, start.policy.effort)
-    robin, opening = RoundRobin(instance), _opening(instance, start.beliefs, 1, None)
-    turns = start._replace(policy=robin, first=choice_of(robin, opening)[0])
-    blocks = list(enumerate(spans(episodes, block_size(instance))))
-    jobs = list(itertools.product((start, turns), blocks))
+    instance, robin = start.instance, RoundRobin(start.instance)
+    blocks.check_steps(instance, start.policy.effort)
 
-    def play(job: tuple[Start, tuple[int, slice]]) -> Floats:
-        player, (number, part) = job
-        return _play(player, part.stop - part.start, block_streams(seed, number), world)
+    def play(policy: Policy, first: Ints, block: Block) -> Floats:
+        episodes, rewards = block.episodes, "sampled" if world else "expected"
+        simulator = Simulator(instance, episodes, block.dynamics, rewards=rewards)
+        hidden = drawn_states(world.beliefs, episodes, block.dynamics) if world else None
+        simulator.resume(_opening(instance, start.beliefs, episodes, None), hidden)
+        if world:
+            simulator.move_by(world.instance)
+        first, choose = np.tile(first, (episodes, 1)), functools.partial(choice_of, policy)
+        return returns_after(first, simulator, choose, block.slots, block.own)
 
-    returns = []
-    for block in (thread_map if start.policy.thread_safe else map)(play, jobs):
-        returns.append(block)
-        report("simulating", len(returns) / len(jobs))
-    return np.concatenate(returns).reshape(2, episodes)
-
-
-def _play(
-    start: Start, episodes: int, streams: list[np.random.Generator], world: World | None
-) -> Floats:
-    instance, (dynamics, own) = start.instance, streams
-    opening = _opening(instance, start.beliefs, episodes, None)
-    simulator = Simulator(instance, episodes, dynamics, rewards="sampled" if world else "expected")
-    if world is None:
-        simulator.resume(opening)
-    else:
-        simulator.resume(opening, drawn_states(world.beliefs, episodes, dynamics))
-        simulator.move_by(world.instance)
-    first, choose = np.tile(start.first, (episodes, 1)), functools.partial(choice_of, start.policy)
-    return returns_after(first, simulator, choose, instance.horizon, own)
+    first_turn = choice_of(robin, _opening(instance, start.beliefs, 1, None))[0]
+    players = [
+        functools.partial(play, *x) for x in [(start.policy, start.first), (robin, first_turn)]
+    ]
+    return np.concatenate(list(blocks.played_by(players, start.policy.thread_safe))).reshape(2, -1)

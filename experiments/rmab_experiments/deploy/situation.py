@@ -52,7 +52,7 @@ class Situation:
         self.lag = int(self.log.state_seen == "after")
         lookalikes = (log.reading if isinstance(log, Log) else self.reading).get("lookalikes")
         signals = list(map(cell_text, (source.reading | self.reading).get("states", ())))
-        suitable = source.budget if source.has_costs else 1
+        suitable = 1 if source.counts_arms else source.budget
         self.roster = roster_of(source.arms, source.groups, self.log, signals, suitable, lookalikes)
         self.notes = [*self.log.notes, *self.roster.notes]
         self._whole = self.roster.history
@@ -62,7 +62,7 @@ class Situation:
         instance, count = self.roster.instance, len(self.order)
         states = instance.kinds.states[instance.kind_of[self.order]].max(initial=0)
         self.beliefs = beliefs_at(instance, self.roster.history, self.slot)[self.order, :states]
-        if not source.has_costs and self.budget > count:
+        if source.counts_arms and self.budget > count:
             self.notes.append(
                 f"The budget is {self.budget:,}, but the plan has only "
                 f"{counted(count, 'available arm')}."

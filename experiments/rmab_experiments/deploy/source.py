@@ -26,7 +26,7 @@ class Source:
         groups, reading: As in `StoredFit`. They are empty unless the arms come from a fit.
         stored: A function that gives the `StoredFit`, whose population may have to be fitted first.
         has_effect: Whether acting changes how some arm moves.
-        has_costs: Whether the budget is an amount to spend. A count may exceed the number of arms.
+        counts_arms: Whether the budget is a count, which may exceed the number of arms.
         settings: The discount, the horizon and `at_most`: as `given`, or else the source's own.
     """
 
@@ -55,10 +55,10 @@ class Source:
                 self._set_costs(costs)
         budget = checks.scalar(budget)
         is_count = not (isinstance(budget, Mapping) or (isinstance(budget, float) and budget % 1))
-        self.has_costs = not (is_count and Arms.of(self.arms).has_unit_costs)
-        check = checked_amounts if self.has_costs else checks.whole_number
+        self.counts_arms = is_count and Arms.of(self.arms).has_unit_costs
+        check = checks.whole_number if self.counts_arms else checked_amounts
         self.budget: Any = check("budget", budget)
-        chosen = own | {"at_most": own["at_most"] or self.has_costs} | given
+        chosen = own | {"at_most": own["at_most"] or not self.counts_arms} | given
         self.settings: dict[str, Any] = {
             "discount": checks.discount_factor(chosen["discount"]),
             "horizon": checks.whole_number("horizon", chosen["horizon"]),

@@ -1,15 +1,10 @@
-"""Simulate policies on common random numbers.
-
-Episodes run in blocks whose size depends on the instance alone. Block i has its own streams,
-spawned from the seed, so every policy meets the same draws on any number of threads.
-"""
+"""Simulate policies on common random numbers."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,23 +15,19 @@ from rmab_env import InputError, Instance, TooLargeError, View, load_instance
 from rmab_env.model.arm import OBSERVED
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import REWARD_KINDS
-from rmab_env.simulation.playing import block_streams, play
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_EPISODES
-from rmab_env.support.progress import Progress, report, reporting, stage
+from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
-from rmab_env.support.threads import spans, thread_map
-from rmab_experiments.evaluate.by_name import ByName as ByName
+from rmab_experiments.evaluate.blocks import Block, Blocks
+from rmab_experiments.evaluate.by_name import ByName
 from rmab_experiments.evaluate.controlled import PayingSimulator, sharpest
 from rmab_experiments.evaluate.estimates import Curve, Estimate
 from rmab_experiments.evaluate.leaks import Replay
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of, trusting
 from rmab_policies import Policy
-from rmab_policies.policy import choice_of
-
-MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 
 ESTIMATORS = (*REWARD_KINDS, "controlled")
 
@@ -188,22 +179,22 @@ def compare(
     checks.one_of("kind of rewards", rewards, ESTIMATORS)
     with trusting(trust):
         builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
-    check_steps(instance, episodes)
+    blocks = Blocks.of(instance, episodes, instance.horizon, seed)
+    blocks.check_steps(instance)
     with reporting(progress):
         built, losses = {}, None
         # Preparing and simulating each take half of the progress.
         for position, (label, build) in enumerate(builders.items()):
             with stage(f"preparing {label}", position, 2 * len(builders) + 2), blamed_on(label):
                 built[label] = build(instance)
-                check_steps(instance, episodes, built[label].effort)
+                blocks.check_steps(instance, built[label].effort)
         if rewards == "controlled":
             with stage("preparing the estimator", len(built), 2 * len(built) + 2):
                 losses = _losses(instance)
         results = {}
         for position, (label, policy) in enumerate(built.items(), start=len(built)):
             with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
-                trial = _Trial(instance, policy, seed, rewards, losses)
-                results[label] = _simulate(trial, episodes)
+                results[label] = _simulate(instance, policy, blocks, rewards, losses)
     return Comparison(instance, episodes, seed, rewards, results)
 
 
@@ -223,79 +214,59 @@ def _losses(instance: Instance) -> Losses:
         raise TooLargeError(f'controlled rewards: {error}; or use "expected" rewards') from None
 
 
-class _Trial(NamedTuple):
-    """One policy on the comparison's random numbers."""
+def _simulate(
+    instance: Instance, policy: Policy, blocks: Blocks, rewards: str, losses: Losses | None
+) -> PolicyResult:
+    replay = Replay(policy, instance, blocks)
+    resources = instance.resources if instance.has_costs else ()  # a count of arms is no news
+    all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
 
-    instance: Instance
-    policy: Policy
-    seed: int
-    rewards: str
-    losses: Losses | None
-
-    def play_block(self, replay: Replay, block: tuple[int, slice]) -> tuple[Floats, Curve, Floats]:
+    def play(block: Block) -> tuple[Floats, Curve, Floats]:
         """The returns by way of counting and episode, the rewards by slot, and episodes' costs."""
-        (instance, policy, seed, rewards, losses), (number, part) = self, block
-        episodes, (dynamics, own) = part.stop - part.start, block_streams(seed, number)
-        simulator = PayingSimulator(
-            instance, episodes, dynamics, rewards="expected" if losses else rewards
-        )
+        episodes, policy_choice = block.episodes, replay.chooser(policy, block)
+        kind = "expected" if losses else rewards
+        simulator = PayingSimulator(instance, episodes, block.dynamics, rewards=kind)
         simulator.reset()
         returns, lost, sampled = np.zeros((3, episodes))
-        means, squares = np.empty((2, instance.horizon))
-        memory, budget = policy.new_memory(episodes), budget_of(instance)
-        used = np.zeros((episodes, len(instance.resources)))
-        all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
+        means, squares = np.empty((2, block.slots))
+        used = np.zeros((episodes, len(resources)))
 
         def choose(view: View) -> Ints:
-            chosen = choice_of(policy, view, memory)
-            if number == 0:
-                replay.note(view, chosen)
+            chosen = policy_choice(view)
             if losses:
                 lost[:] += instance.discount**view.time * losses.of(view, chosen)
                 if not all_seen:
-                    simulator.add_payouts(np.ascontiguousarray(chosen.T, np.int8), sampled)
+                    simulator.add_payouts(chosen, sampled)
             return chosen
 
-        for time, chosen in play(simulator, choose, instance.horizon, own):
-            if instance.has_costs:
-                used += budget.used(chosen)
+        for time, chosen in block.play(simulator, choose):
+            if resources:
+                used += budget_of(instance, time).used(chosen)
             returns += instance.discount**time * simulator.rewards
             means[time] = simulator.rewards.sum() / episodes
             squares[time] = np.square(simulator.rewards - means[time]).sum()
-        if losses:
-            returns = np.array([losses.dual - lost, returns, returns if all_seen else sampled])
-        return returns, Curve(episodes, means, squares), used
+        counts = (
+            [losses.dual - lost, returns, returns if all_seen else sampled] if losses else [returns]
+        )
+        return np.array(counts), Curve(episodes, means, squares), used / block.slots
 
-
-def _simulate(trial: _Trial, episodes: int) -> PolicyResult:
-    instance, policy = trial.instance, trial.policy
-    blocks = list(enumerate(spans(episodes, block_size(instance))))
-    returns, used = np.empty((3 if trial.losses else 1, episodes)), []
-    curve = Curve(0, np.zeros(instance.horizon), np.zeros(instance.horizon))
-    replay = Replay(policy, instance, trial.seed, len(blocks))
-    played = (thread_map if policy.thread_safe else map)(partial(trial.play_block, replay), blocks)
-    for (_, part), (block_returns, block_curve, block_used) in zip(blocks, played, strict=True):
-        returns[:, part], curve = block_returns, curve.merged(block_curve)
-        if instance.has_costs:
-            used.append(block_used / instance.horizon)
-        report(f"episode {part.stop:,}", part.stop / episodes)
+    returns, used, curve = [], [], Curve(0, np.zeros(blocks.slots), np.zeros(blocks.slots))
+    for own_returns, own_curve, own_use in blocks.played_by([play], policy.thread_safe):
+        returns.append(own_returns)
+        used.append(own_use)
+        curve = curve.merged(own_curve)
     replay.check()
-    counts = returns if trial.losses else None
-    found = sharpest(instance, returns) if trial.losses else Estimate.of(returns[0])
-    use = _use_by_resource(instance, np.vstack(used)) if used else None
-    prices = None
-    if instance.has_costs and isinstance(policy, Lagrangian):
-        prices = dict(zip(instance.resources, policy.prices.T.copy(), strict=True))
-    return PolicyResult(found.mean, found.stderr, found.samples, curve, use, prices, counts)
-
-
-def _use_by_resource(instance: Instance, used: Floats) -> dict[str, Estimate]:
-    """Most episodes may use the same amount, and a few differ by about one action's cost."""
-    costliest = np.minimum(instance.kinds.costs.max(axis=(0, 1)), instance.limits)
-    return {
-        resource: Estimate.of(used[:, r], float(costliest[r]) / instance.horizon)
-        for r, resource in enumerate(instance.resources)
-    }
+    counts = np.hstack(returns)
+    found = sharpest(instance, counts) if losses else Estimate.of(counts[0])
+    result = PolicyResult(found.mean, found.stderr, found.samples, curve)
+    if resources:
+        # Most episodes may use the same amount, and a few differ by about one action's cost.
+        rare = np.minimum(instance.kinds.costs.max(axis=(0, 1)), instance.limits) / blocks.slots
+        use = map(Estimate.of, np.vstack(used).T, rare.tolist())
+        result = replace(result, used=dict(zip(resources, use, strict=True)))
+    if resources and isinstance(policy, Lagrangian):
+        result = replace(result, prices=dict(zip(resources, policy.prices.T.copy(), strict=True)))
+    return replace(result, counts=counts) if losses else result
 
 
 def labelled(policies: Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> dict[str, PolicyLike]:
@@ -303,26 +274,10 @@ def labelled(policies: Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> dict[
     if isinstance(policies, str) or not isinstance(policies, Iterable):
         policies = [policies]
     by_label = dict(policies) if isinstance(policies, Mapping) else {}
-    if not isinstance(policies, Mapping):
-        for policy in policies:
-            name = label_of(policy)
-            numbered = (f"{name} ({copy})" for copy in range(2, len(by_label) + 3))
-            by_label[next(x for x in (name, *numbered) if x not in by_label)] = policy
+    for policy in () if isinstance(policies, Mapping) else policies:
+        name = label_of(policy)
+        numbered = (f"{name} ({copy})" for copy in itertools.count(2))
+        by_label[next(x for x in itertools.chain([name], numbered) if x not in by_label)] = policy
     if not by_label:
         raise InputError("there are no policies to compare")
     return by_label
-
-
-def check_steps(instance: Instance, episodes: int, effort: float = 1.0) -> None:
-    steps = float(episodes) * instance.horizon * len(instance.arms) * effort
-    if steps > MAX_ARM_STEPS:
-        raise TooLargeError(
-            f"{episodes:,} episodes take {steps:.1e} arm steps; the limit is {MAX_ARM_STEPS:.0e}. "
-            "Use fewer episodes or a shorter horizon, or spread seeds over rmab sweep"
-        )
-
-
-def block_size(instance: Instance) -> int:
-    """Episodes per block: few enough to fit the cache, but enough to share each arm's fetch."""
-    entries = len(instance.arms) * instance.kinds.rewards.shape[2]
-    return max(1, min(max(2**18 // entries, 16), 2**23 // entries, 2048))

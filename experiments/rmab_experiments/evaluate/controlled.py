@@ -62,9 +62,10 @@ def _has_chance(instance: Instance) -> bool:
 class PayingSimulator(Simulator):
     """A simulator of expected rewards that also tells the sampled ones."""
 
-    def add_payouts(self, actions: Ints, totals: Floats) -> None:
-        """Add what the hidden states will pay in this slot, discounted, for actions by arm."""
+    def add_payouts(self, chosen: Ints, totals: Floats) -> None:
+        """Add what the hidden states will pay in this slot, discounted."""
         laws, weight = Laws._make(self._laws), float(self.instance.discount**self.time)
+        actions = np.ascontiguousarray(chosen.T, np.int8)
         _add_payouts(laws.places, laws.payouts, self._hidden, actions, weight, totals)
 
 

@@ -1,6 +1,6 @@
 """A policy's value without sampling: follow every outcome, merging those with equal futures."""
 
-from __future__ import annotations
+import math
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from rmab_env.simulation.branching import (
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats
-from rmab_experiments.evaluate.leaks import Recall
+from rmab_experiments.evaluate.leaks import WAY_ON, Snapshot, snapshot_of
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, label_of, make_policy
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
@@ -26,6 +26,7 @@ MAX_SLOT_ENTRIES = 3e7  # branches x arms x states in one slot
 MAX_TOTAL_ENTRIES = 3e8
 
 _SLOT_OVERHEAD = 1e4  # in entries: what a slot costs however few its branches
+_SLOTS_KEPT, _BRANCHES_KEPT = 200, 64  # to ask a user's policy again
 
 
 def exact_value(instance: InstanceLike, policy: PolicyLike, *, trust: bool = False) -> float:
@@ -69,10 +70,12 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
         raise _too_large(0)
     _, _, weights, view = openings(instance)
     rewards = np.empty(instance.horizon)
-    spent, recall = 0.0, Recall(policy)
+    spent, before, asked = 0.0, snapshot_of(policy), []
     for time in range(instance.horizon):
         chosen = choice_of(policy, view)
-        recall.note(view, chosen)
+        if before and time < _SLOTS_KEPT:
+            kept = np.arange(0, len(view), math.ceil(len(view) / _BRANCHES_KEPT))
+            asked.append((view.take(kept), chosen[kept], len(kept) == len(view)))
         rewards[time] = weights @ slot_rewards(view, chosen)
         if view.slots_left == 1:
             break
@@ -84,7 +87,16 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
             raise _too_large(time + 1)
         parent, child, probability, view = branch(view, chosen)
         weights = np.bincount(child, weights[parent] * probability).astype(float)
-    recall.check()
+    if before and not Snapshot(policy).may_differ_from(before):
+        # A network's last digits, and so its ties, can depend on the size of the batch.
+        asked = [(view, chosen, True) for view, chosen, is_whole in asked[:4] if is_whole]
+    for view, chosen, _ in reversed(asked):
+        if not np.array_equal(choice_of(policy, view), chosen):
+            raise InputError(
+                f"it chose differently when it was shown slot {view.time + 1} again, so it keeps "
+                "state or draws random numbers, and has no exact evaluation. Simulate it with "
+                f"compare. {WAY_ON}"
+            )
     return rewards
 
 

@@ -59,7 +59,7 @@ def applicable(*instances: Instance) -> Lineup:
     return Lineup({name: name for name in DEFAULTS if name not in left_out}, left_out)
 
 
-def for_sweep(instances: Sequence[tuple[str, Instance]]) -> Lineup:
+def for_study(instances: Sequence[tuple[str, Instance]]) -> Lineup:
     """`applicable`, without `whittle` if a long-run average index would fail its cells."""
     policies, left_out = applicable(*(instance for _, instance in instances))
     undiscounted = [(name, instance) for name, instance in instances if instance.discount == 1]

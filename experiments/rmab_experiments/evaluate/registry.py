@@ -1,18 +1,18 @@
 """Find the policy or the learner that a name, class, function or object stands for."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 import numbers
 import os
 import re
 import sys
+import sysconfig
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,9 @@ Builder = Callable[[Instance], Policy]
 LearnerLike = Any  # see `regret`
 LearnerFactory = Callable[[Task, np.random.Generator], Learner]
 
+OUR_PACKAGES = ("rmab_env", "rmab_policies", "rmab_baselines", "rmab_experiments")
+
+_STANDARD_LIBRARY, _COMPILED = sysconfig.get_path("stdlib"), tuple(EXTENSION_SUFFIXES)
 _path_lock = threading.Lock()
 _trusted = ContextVar("trusted", default=False)
 
@@ -207,15 +210,6 @@ def _builder_by_name(name: str) -> Builder:
     raise unknown("policy", name, [*_BUILT_IN, "t-step:5", "module:attribute"])
 
 
-def is_learner(name: str) -> bool:
-    """Whether a name is that of a built-in learner, or of a user's `Learner` class."""
-    if not module_of(name):
-        return name in LEARNERS
-    with blamed_on(name):
-        kind = class_behind(imported(*name.split(":")))
-    return kind is not None and issubclass(kind, Learner)
-
-
 def learner_factory(learner: LearnerLike) -> LearnerFactory:
     if isinstance(learner, str):
         if learner in LEARNERS:
@@ -250,10 +244,6 @@ def agent_files(name: str) -> list[str]:
     return list(both.groups()) if both else []
 
 
-def is_agent_path(name: str) -> bool:
-    return bool(agent_files(name))
-
-
 def is_import_path(name: str) -> bool:
     module, _, attribute = name.partition(":")
     return all(part.isidentifier() for part in [*module.split("."), *attribute.split(".")])
@@ -262,12 +252,31 @@ def is_import_path(name: str) -> bool:
 def module_of(name: str) -> str | None:
     """The module in "module:attribute". None for any other name, such as a misspelt t-step."""
     module = name.partition(":")[0]
-    is_other = is_agent_path(name) or module.lower().replace("_", "") == "tstep"
+    is_other = agent_files(name) or module.lower().replace("_", "") == "tstep"
     return module if is_import_path(name) and not is_other else None
 
 
+def package_of(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+def is_library(module: str | None) -> bool:
+    """Whether a loaded module is ours, Python's, installed or compiled, and so not a user's own."""
+    spec = getattr(sys.modules.get(module or ""), "__spec__", None)
+    if not isinstance(spec, ModuleSpec) or package_of(module) in (
+        *OUR_PACKAGES,
+        "stable_baselines3",
+    ):
+        return True
+    if not spec.has_location:  # it is built in, unless it is a folder without `__init__.py`
+        return spec.submodule_search_locations is None
+    file = str(spec.origin)
+    is_installed = "site-packages" in file or "dist-packages" in file
+    return is_installed or file.startswith(_STANDARD_LIBRARY) or file.endswith(_COMPILED)
+
+
 @contextmanager
-def working_folder_first() -> Iterator[None]:
+def _working_folder_first() -> Iterator[None]:
     """As for `python -m`, the user's folder comes first. A console script does not put it there."""
     folder = str(Path.cwd())
     with _path_lock:
@@ -286,7 +295,7 @@ def working_folder_first() -> Iterator[None]:
 
 def imported(module: str, attribute: str) -> Any:
     try:
-        with working_folder_first():
+        with _working_folder_first():
             importlib.invalidate_caches()
             found: Any = importlib.import_module(module)
     except ModuleNotFoundError as error:

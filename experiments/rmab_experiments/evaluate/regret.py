@@ -14,6 +14,7 @@ from typing import cast
 import numpy as np
 
 from rmab_env import InputError, Instance, TooLargeError, load_instance
+from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.resampling import FamilyLike, Resampler
 from rmab_env.support import checks
@@ -21,17 +22,14 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate import drawing, registry
-from rmab_experiments.evaluate.comparison import ByName, labelled
+from rmab_experiments.evaluate.by_name import ByName
+from rmab_experiments.evaluate.comparison import labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
-from rmab_experiments.evaluate.learning_runs import Learners, RunPlan
-from rmab_experiments.evaluate.registry import (
-    LearnerLike,
-    PolicyLike,
-    blamed_on,
-)
+from rmab_experiments.evaluate.learning_runs import RunPlan
+from rmab_experiments.evaluate.registry import LearnerLike, PolicyLike, blamed_on
 
 MAX_DECISIONS = 5e7  # runs x slots, each a call in Python: under an hour
-MAX_ARM_STEPS = 1e10
+MAX_LEARNER_ARM_STEPS = 1e10  # a learner plans again and again, so an arm step costs more
 
 _CURVE_POINTS = 200
 
@@ -158,7 +156,7 @@ def regret(
                 known = plan.play_policy(build)
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
-                earned = plan.play(functools.partial(Learners, factory))
+                earned = plan.play_learner(factory)
             lost, rewards = known - earned, Estimate.of(earned[:, -1] / slots)
             total, curve = Estimate.of(lost[:, -1]), Curve(runs, lost.mean(0), runs * lost.var(0))
             results[label] = LearnerResult(
@@ -200,20 +198,20 @@ def returns_on_new_arms(instances: Iterable[Instance], learner: LearnerLike, see
 
 
 def _returns(plan: RunPlan, learner: LearnerLike) -> Floats:
-    new_player = functools.partial(Learners, registry.learner_factory(learner))
+    factory = registry.learner_factory(learner)
     with blamed_on(registry.label_of(learner), "learner"):
-        return np.diff(plan.play(new_player)[0], prepend=0.0)
+        return np.diff(plan.play_learner(factory)[0], prepend=0.0)
 
 
 def _check_task(instance: Instance, runs: int, slots: int) -> None:
-    if instance.has_costs:
+    if budget_of(instance).units is None:
         raise InputError(
             "learners need two actions at unit cost. With costs, train an agent with rmab train, "
             "or compare policies that know the matrices, such as lagrangian"
         )
-    if runs * slots > MAX_DECISIONS or runs * slots * len(instance.arms) > MAX_ARM_STEPS:
+    if runs * slots > MAX_DECISIONS or runs * slots * len(instance.arms) > MAX_LEARNER_ARM_STEPS:
         raise TooLargeError(
             f"{runs:,} runs of {slots:,} slots on {len(instance.arms):,} arms are past the limit "
-            f"of {MAX_DECISIONS:.0e} decisions and {MAX_ARM_STEPS:.0e} arm steps; use fewer, or "
-            "spread seeds over rmab sweep"
+            f"of {MAX_DECISIONS:.0e} decisions and {MAX_LEARNER_ARM_STEPS:.0e} arm steps; use "
+            "fewer, or spread seeds over a study"
         )

@@ -77,8 +77,8 @@ def check_network(
     """Refuse DQN unless an action is one arm, and networks that read too many arms at once."""
     if algorithm == "shared":
         return
-    if algorithm == "dqn" and (instance.has_costs or instance.budget != 1):
-        has = "costs or more than two actions" if instance.has_costs else instance.budget
+    if algorithm == "dqn" and (units := budget_of(instance).units) != 1:
+        has = "costs or more than two actions" if units is None else units
         raise InputError(f"DQN needs budget 1, and this instance has {has}; use PPO or shared")
     inputs = int(widths(instance, observations, resample).sum()) + 1
     outputs = math.prod(budget_of(instance).score_shape)
@@ -118,7 +118,7 @@ def _new_agent(recipe: _Recipe) -> Any:
     rate = checks.positive_number("learning_rate", settings.pop("learning_rate", 1e-3))
     defaults = {"gamma": instance.discount, "learning_rate": LinearSchedule(rate, rate / 10, 1.0)}
     if algorithm == "ppo":
-        explore = 0.02 if instance.budget == 1 and not instance.has_costs else 0.0
+        explore = 0.02 if budget_of(instance).units == 1 else 0.0
         defaults |= {"n_steps": 32, "batch_size": 4 * envs, "n_epochs": 4, "ent_coef": explore}
     else:
         defaults |= {

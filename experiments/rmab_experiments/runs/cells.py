@@ -42,6 +42,8 @@ class Cell:
         }
         if reference and any(reference.digests.values()):
             self.settings["reference_digests"] = reference.digests
+        if assigned := [x for each in players.values() for x in each.modules.assigned]:
+            self.settings["assigned"] = assigned
 
     @functools.cached_property
     def key(self) -> str:
@@ -58,14 +60,16 @@ def run_cell(cell: Cell) -> Outcome:
     try:
         if not (cell.is_users and cell.travels):
             return cell.measure()
-        packages = [player.package for player in cell.players.values()]
-        with isolated(packages, cell.settings["seed"]) as modules:
+        players = cell.players.values()
+        with isolated([x.modules.package for x in players], cell.settings["seed"]) as imported:
+            for player in players:
+                player.modules.assign()
             outcome = cell.measure()
-        for player in cell.players.values():
-            player.check_unchanged(modules)
+            for player in players:
+                player.check_unchanged(imported())
+            return outcome
     except (Exception, SystemExit) as error:
         return failure(error)
-    return outcome
 
 
 def failure(error: BaseException) -> Outcome:

@@ -1,5 +1,6 @@
 """Hashes of files and of Python objects, which name the cells of a user's policy."""
 
+import enum
 import hashlib
 import io
 from pathlib import Path
@@ -9,10 +10,10 @@ from typing import Any
 import cloudpickle
 
 
-def digest_of(file: str | Path) -> str | None:
+def digest_of(file: str | Path | None) -> str | None:
     """A file's SHA-256, or None if it cannot be read."""
     try:
-        with Path(file).open("rb") as stream:
+        with Path(file or "").open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
     except OSError:
         return None
@@ -21,18 +22,18 @@ def digest_of(file: str | Path) -> str | None:
 class _Repeatable(cloudpickle.Pickler):  # type: ignore[misc]
     """Leaves out what differs between two runs of one script. Its pickles are only hashed."""
 
-    def persistent_id(self, value: object) -> Any:
+    def persistent_id(self, value: Any) -> Any:
         if type(value) in (set, frozenset):  # their order changes from run to run
-            return type(value).__name__, sorted(map(fingerprint, value))  # type: ignore[call-overload]
+            return type(value).__name__, sorted(map(fingerprint, value))
+        if isinstance(value, CodeType):  # a notebook's cell has a new file name in each kernel
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames
         return None
 
-    def reducer_override(self, value: object) -> Any:
-        if isinstance(value, CodeType):  # a notebook's cell has a new file name in each kernel
-            placed = value.replace(co_filename="", co_firstlineno=1, co_linetable=b"")
-            return self.dispatch_table[CodeType](placed)
+    def reducer_override(self, value: Any) -> Any:
         reduced = super().reducer_override(value)
-        if isinstance(reduced, tuple) and reduced[0].__name__ == "_make_skeleton_class":
-            return reduced[0], reduced[1][:4], *reduced[2:]  # a random identifier comes fifth
+        is_class = isinstance(value, type) and not issubclass(value, enum.Enum)
+        if is_class and reduced is not NotImplemented:  # its arguments hold a random identifier
+            return tuple, (value.__name__, value.__bases__), *reduced[2:3]
         return reduced
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from rmab_env import InputError, Instance, load_instance
 from rmab_env.files.sources import is_data
 from rmab_env.files.typed_numbers import budget_text
+from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import Overrides, is_shipped
 from rmab_env.suite.families import FAMILIES
 from rmab_env.support import checks
@@ -107,7 +108,7 @@ class InstanceMaker:
         with located("a share sets the number of active arms"):
             arms = settings.get("arms") or len(self._made(settings | {"budget": 1}).arms)
             budget = max(1, round(share * checks.whole_number("arms", arms)))
-            if (instance := self._made(settings | {"budget": budget})).has_costs:
+            if budget_of(instance := self._made(settings | {"budget": budget})).units is None:
                 raise InputError("with costs, give the budget itself")
         return instance
 

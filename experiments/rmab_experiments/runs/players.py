@@ -1,6 +1,5 @@
 """A study's policies and learners, and what a worker needs in order to run one."""
 
-import contextlib
 import copy
 import functools
 import inspect
@@ -8,9 +7,7 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable, Mapping
-from importlib.machinery import ModuleSpec
-from pathlib import Path
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
 import cloudpickle
@@ -21,13 +18,11 @@ from rmab_env import InputError, __version__
 from rmab_env.files.paths import checked_path
 from rmab_env.support.errors import shown
 from rmab_experiments.evaluate import registry
-from rmab_experiments.evaluate.registry import PolicyLike
+from rmab_experiments.evaluate.registry import OUR_PACKAGES, PolicyLike, package_of
 from rmab_experiments.runs.digests import digest_of, fingerprint
-from rmab_experiments.runs.isolation import isolated, package_of
+from rmab_experiments.runs.isolation import UsersModules, changed
 from rmab_experiments.runs.processes import Workers
 from rmab_policies import Policy, TStep
-
-_OURS = {"rmab_policies", "rmab_baselines"}
 
 
 def keywords_of(function: Any, skipped: int = 0) -> set[str]:
@@ -42,7 +37,7 @@ def keywords_of(function: Any, skipped: int = 0) -> set[str]:
 
 def _found(policy: PolicyLike) -> Any:
     """The class or function that a name stands for."""
-    if not isinstance(policy, str) or registry.is_agent_path(policy):
+    if not isinstance(policy, str) or registry.agent_files(policy):
         return policy
     if registry.module_of(policy):
         with registry.blamed_on(policy):
@@ -57,7 +52,7 @@ def _is_built_in(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_built_in, value))
     if isinstance(value, type):
-        return package_of(value.__module__) in _OURS
+        return package_of(value.__module__) in OUR_PACKAGES
     return isinstance(value, str | int | float | None)
 
 
@@ -77,6 +72,7 @@ class Player:
         travels: Whether a worker can be given it. If not, it runs here and is never stored.
         parameters: The names of those that a grid can set.
         digests: Hashes of the file that it names and of its pickle, which name its cells.
+        modules: The user's that it imports.
     """
 
     def __init__(
@@ -84,74 +80,43 @@ class Player:
     ) -> None:
         policy = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
         self.name = policy if isinstance(policy, str) else "object"
-        self._policy = TStep if self.name == "t-step" else policy
-        self._pickled: bytes | None = None
-        self._parameters: dict[str, Any] = {}
-        self._module_digests: dict[str, str | None] = {}
-        self.digests: dict[str, str | None] = {"source": None}
-        self.travels, self.is_learner = True, False
-        self.parameters: set[str] = set()
-        if module := registry.module_of(self.name):
-            self.package = package_of(module)
-        else:  # an object with `predict` is usually of some library's class
-            own = None if hasattr(policy, "predict") else getattr(policy, "func", policy)
-            self.package = package_of(getattr(own, "__module__", None) or "")
-        if not (module or registry.is_agent_path(self.name)):
-            self.is_users = not _is_built_in(policy)
-            self._examine(check)
-            return
-        self.is_users = self.package not in _OURS
-        try:
-            vars(self).update(vars(workers.run_users_code(self._examined_in_worker, check)))
-        except (BrokenProcessPool, SystemExit):
-            raise InputError(f"loading {shown(policy)} ended its process") from None
-
-    def _examine(self, check: Callable[[str], object] | None) -> None:
-        if check:
-            check(self.name)
-            return
-        found = _found(self._policy)
-        self.is_learner = issubclass(registry.class_behind(found) or object, Learner)
-        (registry.learner_factory if self.is_learner else registry.builder_of)(self._policy)
-        if not (isinstance(found, Policy) or hasattr(found, "predict")):
-            self.parameters = keywords_of(found, 2 if self.is_learner else 1)
-
-    def _examined_in_worker(self, check: Callable[[str], object] | None) -> Self:
-        with isolated([self.package]) as modules:
-            self._examine(check)
-            if module := registry.module_of(self.name):
-                source = digest_of(getattr(sys.modules[module], "__file__", None) or "")
-            else:
-                source = self._agent_digest()
-        self.digests, self._module_digests = {"source": source}, _first_seen(modules)
-        return self
+        self._given: Any = TStep if self.name == "t-step" else policy, {}  # or its pickle
+        module = registry.module_of(self.name)
+        # An object with `predict` is usually of some library's class.
+        own = None if hasattr(policy, "predict") else getattr(policy, "func", policy)
+        self.modules = UsersModules(package_of(module or getattr(own, "__module__", None)))
+        examine = functools.partial(_examined, self._given[0], check)
+        if module or registry.agent_files(self.name):
+            self.is_users = self.modules.package not in OUR_PACKAGES
+            try:
+                found = self.modules.learn_from(examine, workers)
+            except (BrokenProcessPool, SystemExit):
+                raise InputError(f"loading {shown(policy)} ended its process") from None
+        else:
+            self.is_users, found = not _is_built_in(policy), examine()
+        self.is_learner, self.parameters, source = found
+        self.travels, self.digests = True, {"source": source}
 
     def given(self, parameters: Mapping[str, Any], workers: Workers) -> Self:
         """A copy with these parameters, ready for cells. A name alone needs no pickle."""
-        if isinstance(self._policy, str) and not parameters:
+        if isinstance(self._given[0], str) and not parameters:
             return self
-        ready = copy.copy(self)
-        ready._parameters = dict(sorted(parameters.items()))
+        ready, value = copy.copy(self), (self._given[0], dict(sorted(parameters.items())))
         ready.is_users = self.is_users or not _is_built_in(list(parameters.values()))
-        value = self._policy, ready._parameters
         # `versions.py` knows what changed a built-in name's numbers, but not an object's.
         version = __version__ if self.name == "object" else "0.3.0"
         try:
-            ready._pickled, digest = cloudpickle.dumps(value), fingerprint((version, value))
-            ready._policy, ready._parameters = None, {}
+            ready._given, digest = cloudpickle.dumps(value), fingerprint((version, value))
             if ready.is_users:
-                imports = workers.run_users_code(Player._imports_of_pickle, ready)
-                ready._module_digests = self._module_digests | imports
+                ready.modules = UsersModules(self.modules.package)
+                ready.modules.learn_from(ready._try_loading, workers)
         except (Exception, SystemExit):  # pickling fails in many ways
-            ready._policy, ready._parameters = value
-            ready._pickled, ready.travels, digest = None, False, uuid.uuid4().hex
+            ready._given, ready.travels, digest = value, False, uuid.uuid4().hex
         ready.digests = {"source": self.digests["source"] or "", "object": digest}
         return ready
 
-    def _imports_of_pickle(self) -> dict[str, str | None]:
-        with isolated([self.package]) as modules:
-            self.load()
-        return _first_seen(modules)
+    def _try_loading(self) -> None:
+        self.load()
 
     @property
     def stored_name(self) -> str:
@@ -160,33 +125,33 @@ class Player:
 
     def load(self) -> PolicyLike:
         """The policy with its parameters. One that travels is a new copy each time."""
-        unpickled = self._pickled and pickle.loads(self._pickled)
-        policy, parameters = unpickled or (self._policy, self._parameters)
+        given = self._given
+        policy, parameters = pickle.loads(given) if isinstance(given, bytes) else given
         return functools.partial(_found(policy), **parameters) if parameters else policy
 
-    def check_unchanged(self, modules: Mapping[str, ModuleSpec]) -> None:
+    def check_unchanged(self, imported: Collection[str]) -> None:
         """Refuse a cell that ran other code than the rest, given the modules that it imported."""
-        changed = [
-            modules[name].origin
-            for name, digest in self._module_digests.items()
-            if name in modules and digest_of(modules[name].origin or "") != digest
-        ]
-        if registry.is_agent_path(self.name) and self._agent_digest() != self.digests["source"]:
-            changed.append(self.name)
-        if changed:
-            raise InputError(
-                f"{changed[0]} was changed during the sweep, or is not the same on a worker "
-                "as where the sweep was started"
-            )
-
-    def _agent_digest(self) -> str:
-        return "+".join(str(digest_of(checked_path(x))) for x in registry.agent_files(self.name))
+        self.modules.check_unchanged(imported)
+        if registry.agent_files(self.name) and _source_of(self.name) != self.digests["source"]:
+            raise changed(self.name)
 
 
-def _first_seen(modules: Mapping[str, ModuleSpec]) -> dict[str, str | None]:
-    """Each module's hash. Its bytecode is removed, as Python misses an edit within one second."""
-    for spec in modules.values():
-        if spec.cached and spec.cached != spec.origin:
-            with contextlib.suppress(OSError):
-                Path(spec.cached).unlink()
-    return {name: digest_of(spec.origin or "") for name, spec in modules.items()}
+def _examined(
+    policy: PolicyLike, check: Callable[[str], object] | None
+) -> tuple[bool, set[str], str | None]:
+    """Whether it is a learner, the parameters that it takes, and the hash of its files."""
+    if check:
+        check(policy)
+        return False, set(), _source_of(policy)
+    found = _found(policy)
+    is_learner = issubclass(registry.class_behind(found) or object, Learner)
+    (registry.learner_factory if is_learner else registry.builder_of)(policy)
+    is_built = isinstance(found, Policy) or hasattr(found, "predict")
+    parameters = set() if is_built else keywords_of(found, 2 if is_learner else 1)
+    return is_learner, parameters, _source_of(policy) if isinstance(policy, str) else None
+
+
+def _source_of(name: str) -> str | None:
+    if module := registry.module_of(name):
+        return digest_of(getattr(sys.modules[module], "__file__", None))
+    return "+".join(str(digest_of(checked_path(x))) for x in registry.agent_files(name)) or None

@@ -69,7 +69,7 @@ class Design(NamedTuple):
             seeds = range(checks.whole_number("seeds", self.seeds))
         if len(seeds[: MAX_CELLS + 1]) * cells_each > MAX_CELLS:
             raise TooLargeError(
-                f"the sweep has too many cells; the limit is {MAX_CELLS:,}. "
+                f"the study has too many cells; the limit is {MAX_CELLS:,}. "
                 "Use a smaller grid, or fewer seeds with more episodes each"
             )
         if not (seeds := [checks.seed(x) for x in seeds]) or len(set(seeds)) < len(seeds):
@@ -175,7 +175,7 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
     notes = []
     if design.policies is None:
         distinct = {x.fingerprint: (name, x) for (name, _), xs in instances.items() for x in xs}
-        suited = lineup.for_sweep(list(distinct.values()))
+        suited = lineup.for_study(list(distinct.values()))
         players, notes = {label: players[label] for label in suited.policies}, suited.notes
     if design.baseline is not None and design.baseline not in players:
         raise unknown("baseline", design.baseline, list(players))

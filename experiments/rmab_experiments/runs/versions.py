@@ -9,6 +9,7 @@ import numpy as np
 
 from rmab_env import Instance
 from rmab_env.model.kinds import HIDDEN, PASSIVE
+from rmab_env.simulation.budget import budget_of
 
 _FIRST = "0.1.0"
 
@@ -47,7 +48,7 @@ _CHANGES = (
     _Change("0.2.0", r"myopic|.+:Myopic", _next_slot_can_break_ties),
     _Change("0.4.0", _PLANNING, _has_extreme_rewards),
     _Change("0.4.0", "", _has_unaffordable_actions),
-    _Change("0.4.0", r"(?!$|optimal$)" + _PLANNING, lambda instance: instance.has_costs),
+    _Change("0.4.0", r"(?!$|optimal$)" + _PLANNING, lambda x: budget_of(x).units is None),
     _Change("0.4.0", r"t-step|.*self-consistent|optimistic", lambda instance: True),
     _Change("0.4.0", r"thompson|plug-in", _pays_unseen),
 )

@@ -105,7 +105,7 @@ def test_a_sweep_leaves_out_what_any_instance_refuses(arm, discount, left_out):
         "a": Instance([HIDDEN], 1, 0.5, 3),
         "b": Instance([arm], 1, discount, 3, at_most=True),
     }
-    chosen = lineup.for_sweep(list(instances.items()))
+    chosen = lineup.for_study(list(instances.items()))
     assert list(chosen.left_out) == left_out
     assert {*chosen.policies, *left_out} == set(lineup.DEFAULTS)
 

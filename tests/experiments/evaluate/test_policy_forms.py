@@ -9,7 +9,7 @@ import pytest
 from rmab_baselines import Learner
 from rmab_env import Arm, InputError, Instance
 from rmab_experiments import compare, exact_value, plan, regret
-from rmab_experiments.evaluate.registry import is_learner, label_of
+from rmab_experiments.evaluate.registry import label_of
 from rmab_policies import Policy
 
 
@@ -74,7 +74,6 @@ def test_a_partial_is_a_learner_if_its_class_is(rmab, folder):
         "deep = functools.partial(rmab_policies.TStep, depth=2)\n"
         "learner = functools.partial(rmab_baselines.Thompson)\n"
     )
-    assert (is_learner("own:learner"), is_learner("own:deep")) == (True, False)
     assert exact_value("six-arm", "own:deep") == exact_value("six-arm", "t-step:2")
 
 

@@ -2,11 +2,13 @@
 
 import hashlib
 import importlib
+import io
 import json
 import math
 import os
 import py_compile
 import sys
+import threading
 
 import pytest
 
@@ -95,6 +97,59 @@ def test_neither_an_old_import_nor_an_old_pyc_is_used(sweep, folder, monkeypatch
     assert sys.path == path
 
 
+ASSIGNABLE = """
+import other
+WEIGHT, SETTINGS, UNSET = 1, {"weight": 1}, object()
+log = open("log", "a")
+
+class Kept:
+    weight = 1
+
+def policy(view, unset=UNSET):
+    assert unset is UNSET
+    return WEIGHT * SETTINGS["weight"] * Kept.weight * other.sign() * view.age
+"""
+
+
+@pytest.fixture
+def imported(folder, monkeypatch):
+    def load(own):
+        (folder / "own.py").write_text(own)
+        (folder / "other.py").write_text("SIGN = 1\ndef sign():\n    return SIGN")
+        return importlib.import_module("own"), importlib.import_module("other")
+
+    monkeypatch.syspath_prepend(folder)
+    yield load
+    getattr(sys.modules.pop("own"), "log", io.StringIO()).close()
+    del sys.modules["other"]
+
+
+@pytest.mark.parametrize("by_name", [True, False])
+def test_values_assigned_in_memory_reach_the_workers(sweep, imported, by_name):
+    own, other = imported(ASSIGNABLE)
+    policy = "own:policy" if by_name else own.policy
+    for assign, sign in [
+        (lambda: setattr(own, "WEIGHT", -1), "-"),
+        (lambda: own.SETTINGS.update(weight=-1), "+"),
+        (lambda: setattr(own.Kept, "weight", -1), "-"),
+        (lambda: setattr(other, "SIGN", -1), "+"),
+    ]:
+        assign()
+        assert sweep(policy, reuse=True)[0] == [MEANS[sign]]
+    other.sign = lambda: 1
+    assert sweep(policy)[0] == [MEANS["-"]]
+
+
+def test_a_value_that_cannot_reach_the_workers_is_refused(sweep, imported):
+    own, other = imported("def policy(view):\n    import other\n    return other.SIGN * view.age")
+    assert sweep()[0] == [MEANS["+"]]
+    other.SIGN = -1
+    assert "other values in memory" in sweep()[2][0]["error"]
+    own.lock = threading.Lock()
+    with pytest.raises(InputError, match=r"own\.lock was assigned in memory"):
+        sweep()
+
+
 def test_a_policy_leaves_the_path_and_the_folder_as_they_were(sweep, folder):
     (folder / "lib").mkdir()
     moves = "import os, sys\nos.chdir('lib')\nsys.path.insert(0, os.getcwd())\n"
@@ -149,7 +204,7 @@ def test_an_edit_during_a_sweep_fails_the_later_cells(sweep, folder, edited):
 
     means, _, [failure] = sweep(seeds=2, progress=edit)
     assert (means, failure["seeds"]) == ([MEANS["+"]], [1])
-    assert "changed during the sweep" in failure["error"]
+    assert "changed during the study" in failure["error"]
     assert sweep(seeds=2)[0][0] == MEANS["-"]
 
 
@@ -169,7 +224,7 @@ def test_an_agent_replaced_while_it_is_in_use_fails_the_cell(folder):
         player = Player("agent.zip", workers, check=len)
     player.check_unchanged({})
     (folder / "agent.zip").write_text("new")
-    with pytest.raises(InputError, match="changed during the sweep"):
+    with pytest.raises(InputError, match="changed during the study"):
         player.check_unchanged({})
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env import InputError, Instance
+from rmab_env.simulation.budget import budget_of
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.reports.compare_report import Reference
@@ -47,7 +48,7 @@ class Entry(NamedTuple):
 
 def _random_value(instance: Instance) -> float:
     """With costs the exact value is out of reach, so it is simulated, with a fixed seed."""
-    if not instance.has_costs:
+    if budget_of(instance).units is not None:
         return float(random_values([instance])[0])
     return compare(instance, ["random"], _RANDOM_EPISODES, rewards="controlled")["random"].mean
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from rmab_env import InputError, Instance, load_instance
+from rmab_env.simulation.budget import budget_of
 from rmab_experiments.evaluate.registry import (
     LEARNERS,
     blamed_on,
@@ -123,7 +124,7 @@ class Method(NamedTuple):
         if self.name == "DQN":
             return task.instance.budget == 1
         if self.name == "whittle":
-            return not task.instance.has_costs
+            return budget_of(task.instance).units is not None
         return task.exact or self.name not in ("optimal", "t-step:5")
 
 

@@ -1,0 +1,81 @@
+"""The one loop over blocks of episodes, for `compare`, `regret` and a plan's gain.
+
+The episodes of a block are played in lockstep. Block i has its own streams, spawned from the seed,
+so every player meets the same draws on any number of threads.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from rmab_env import Instance, TooLargeError
+from rmab_env.simulation.dynamics import Simulator
+from rmab_env.simulation.playing import Chooser, block_streams, play
+from rmab_env.support.arrays import Ints
+from rmab_env.support.progress import report
+from rmab_env.support.threads import thread_map
+
+MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
+
+Played = TypeVar("Played")
+
+
+class Block(NamedTuple):
+    """Some episodes, with the random streams of their dynamics and of their player."""
+
+    number: int
+    episodes: int
+    slots: int
+    dynamics: np.random.Generator
+    own: np.random.Generator
+
+    def play(self, simulator: Simulator, choose: Chooser) -> Iterator[tuple[int, Ints]]:
+        """After each slot, its number and its choices."""
+        return play(simulator, choose, self.slots, self.own)
+
+
+class Blocks(NamedTuple):
+    """Episodes, in blocks of `size`. Each lasts `slots`, whatever horizon its player plans for."""
+
+    episodes: int
+    slots: int
+    seed: int | list[int]
+    size: int
+
+    @classmethod
+    def of(cls, instance: Instance, episodes: int, slots: int, seed: int | list[int]) -> Self:
+        """Blocks that are small enough to fit the cache, but large enough to share each fetch."""
+        entries = len(instance.arms) * instance.kinds.rewards.shape[2]
+        size = min(max(2**18 // entries, 16), 2**23 // entries, 2048)
+        return cls(episodes, slots, seed, max(1, size))
+
+    @property
+    def number(self) -> int:
+        return math.ceil(self.episodes / self.size)
+
+    def check_steps(self, instance: Instance, effort: float = 1.0) -> None:
+        """Refuse what would take too long for a policy with this `effort`."""
+        steps = float(self.episodes) * self.slots * len(instance.arms) * effort
+        if steps > MAX_ARM_STEPS:
+            raise TooLargeError(
+                f"{self.episodes:,} episodes take {steps:.1e} arm steps; the limit is "
+                f"{MAX_ARM_STEPS:.0e}. Use fewer episodes or a shorter horizon, or spread seeds "
+                "over a study"
+            )
+
+    def block(self, number: int) -> Block:
+        episodes = min(self.size, self.episodes - number * self.size)
+        return Block(number, episodes, self.slots, *block_streams(self.seed, number))
+
+    def played_by(
+        self, players: Sequence[Callable[[Block], Played]], thread_safe: bool
+    ) -> Iterator[Played]:
+        """What the first player makes of each block in turn, and then the next player."""
+        jobs = list(itertools.product(players, range(self.number)))
+        run = thread_map if thread_safe else map
+        for done, played in enumerate(run(lambda job: job[0](self.block(job[1])), jobs), start=1):
+            yield played
+            report(f"block {done:,} of {len(jobs):,}", done / len(jobs))
