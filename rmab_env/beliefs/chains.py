@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_env.beliefs.interface import Graph, Table
-from rmab_env.beliefs.successors import Successors, from_tables, playable
+from rmab_env.beliefs.successors import Successors, from_tables
 from rmab_env.model.arm import HIDDEN
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
@@ -89,7 +89,7 @@ class BeliefGraph(Graph):
             origins = (action - ACTIVE) * states + np.arange(self.width)
             targets[:, action] = self.chains[kinds[:, None], origins, FIRST]
             weights[:, action] = beliefs
-        return playable(from_tables(rewards, targets, weights), self.instance, kinds)
+        return from_tables(rewards, targets, weights)
 
     @property
     def start(self) -> Floats:

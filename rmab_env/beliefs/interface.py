@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from rmab_env.beliefs.successors import Successors
 from rmab_env.model.arm import NOISY
-from rmab_env.model.costs import playable_actions
 from rmab_env.model.instance import Instance
 from rmab_env.model.view import View, simulated_view
 from rmab_env.support.arrays import Floats, Ints, read_only
@@ -50,19 +49,17 @@ class Graph(ABC):
     @property
     def costs(self) -> Floats:
         """(kinds, actions, resources) what an action takes from the budget, at any node."""
-        return self.instance.kinds.costs[self._instance_kinds]
+        return self.instance.kinds.costs[self.by_kind(self.instance.kind_of)]
 
-    @property
-    def playable(self) -> NDArray[np.bool_]:
-        """(kinds, actions) whether the arm has the action and the budget affords it."""
-        return playable_actions(self.instance.kinds, self.instance.limits)[self._instance_kinds]
+    def by_kind(self, by_arm: NDArray[Any]) -> NDArray[Any]:
+        """One row for each kind, from rows by arm. Its order need not be the instance's."""
+        arms = np.empty(len(self.bounds) - 1, np.int64)
+        arms[self.kind_of] = np.arange(len(self.kind_of))
+        return by_arm[arms]
 
-    @property
-    def _instance_kinds(self) -> Ints:
-        """(kinds,) the instance's number for each, as the graph may order them otherwise."""
-        numbers = np.empty(len(self.bounds) - 1, np.int64)
-        numbers[self.kind_of] = self.instance.kind_of
-        return numbers
+    def by_node(self, by_kind: NDArray[Any]) -> NDArray[Any]:
+        """Each kind's row, repeated for its nodes."""
+        return by_kind.repeat(np.diff(self.bounds), axis=0)
 
     @property
     @abstractmethod

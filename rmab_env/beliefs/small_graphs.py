@@ -7,7 +7,7 @@ stores as many beliefs as such an arm has. An observed arm's graph is small alre
 import numpy as np
 
 from rmab_env.beliefs.arm_graph import arm_graph
-from rmab_env.beliefs.successors import Successors, from_tables, playable
+from rmab_env.beliefs.successors import Successors, from_tables
 from rmab_env.model.arm import HIDDEN, NOISY
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
@@ -56,13 +56,11 @@ class SmallGraphs:
         instance = self.instance
         if instance.kinds.sights[kinds[0]] == HIDDEN:
             edges = _cut_graph(instance, kinds, ages)
-            start = np.eye(1, len(edges.rewards) // len(kinds))[0]
-        else:
-            arm = instance.arms[instance.first_arms[kinds[0]]]
-            size = min((self._actions * self._width + 1) * ages, _NOISY_NODES)
-            graph = arm_graph(arm, instance.horizon, max(size, 6 * arm.states))
-            edges, start = graph.successors, graph.start
-        return playable(edges, instance, kinds.repeat(len(start))), start
+            return edges, np.eye(1, len(edges.rewards) // len(kinds))[0]
+        arm = instance.arms[instance.first_arms[kinds[0]]]
+        size = min((self._actions * self._width + 1) * ages, _NOISY_NODES)
+        graph = arm_graph(arm, instance.horizon, max(size, 6 * arm.states))
+        return graph.successors, graph.start
 
 
 def _cut_graph(instance: Instance, kinds: Ints, most_ages: int) -> Successors:

@@ -18,7 +18,7 @@ from rmab_env.beliefs.arm_graph import ArmGraph, arm_graph, observed_successors
 from rmab_env.beliefs.interface import Graph, Table, interpolated_arms
 from rmab_env.beliefs.locator import Locator, locator_of
 from rmab_env.beliefs.look_ahead import Played, sum_shortfalls
-from rmab_env.beliefs.successors import Successors, joined, playable
+from rmab_env.beliefs.successors import Successors, joined
 from rmab_env.model.arm import NOISY
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER
@@ -66,8 +66,7 @@ class StoredGraph(Graph):
                 real = np.arange(moves.shape[3]) < sizes[run, None]
                 edges.append(observed_successors(moves[:, :, :NEVER], kinds.rewards[run], real))
                 starts.append(moves[:, ACTIVE, NEVER][real])
-        self._edges, self._start = joined(edges), np.concatenate(starts)
-        self._successors = playable(self._edges, instance, np.arange(len(sizes)).repeat(sizes))
+        self._successors, self._start = joined(edges), np.concatenate(starts)
 
     @property
     def successors(self) -> Successors:
@@ -82,11 +81,11 @@ class StoredGraph(Graph):
         return len(self.successors.weights) / _EDGES_PER_CHAIN_NODE
 
     def of_kind(self, kind: int) -> ArmGraph:
-        """One kind's graph whatever the budget, with its nodes numbered from 0."""
+        """One kind's graph, with its nodes numbered from 0."""
         if kind in self._noisy_graphs:
             return self._noisy_graphs[kind]
         nodes = slice(*self.bounds[kind : kind + 2].tolist())
-        return ArmGraph.of_states(self._edges.part(nodes), self.start[nodes])
+        return ArmGraph.of_states(self._successors.part(nodes), self.start[nodes])
 
     def unreached_arms(self, view: View) -> list[int]:
         nodes, unreached = self.nodes(view) - self._firsts, []

@@ -6,9 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.model.costs import playable_actions
-from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -18,8 +15,8 @@ if TYPE_CHECKING:
 class Successors(NamedTuple):
     """With A actions, action a at node i has the edges from `starts[A i + a]` to the next start.
 
-    Edges have positive weights, and the likeliest comes first. An action that an arm lacks is a
-    copy of its passive one. In the graph of an instance, so is one that its budget cannot afford.
+    Edges have positive weights, and the likeliest comes first. The graph does not know the budget,
+    so planners bar the actions that a slot does not allow, such as those that an arm lacks.
     """
 
     rewards: Floats  # (nodes, actions) expected
@@ -36,22 +33,18 @@ class Successors(NamedTuple):
         return Successors(self.rewards[nodes], starts - starts[0], targets, self.weights[edges])
 
     def padded(self, actions: int) -> "Successors":
-        """The graph with copies of the passive action added, up to so many actions."""
-        nodes, own = self.rewards.shape
-        if own == actions:
+        """The graph with actions added that have no reward and no edges, up to so many."""
+        if not (missing := actions - self.rewards.shape[1]):
             return self
-        return self.keeping(np.broadcast_to(np.arange(actions) < own, (nodes, actions)))
-
-    def keeping(self, kept: NDArray[np.bool_]) -> "Successors":
-        """The graph with a copy of the passive action where (nodes, actions) `kept` is false."""
-        nodes, own = self.rewards.shape
-        sources = np.where(kept, np.arange(kept.shape[1]), PASSIVE)
-        rows = (own * np.arange(nodes)[:, None] + sources).ravel()
-        lengths = np.diff(self.starts)[rows]
+        added = (0, 0), (0, missing)
+        lengths = np.pad(np.diff(self.starts).reshape(self.rewards.shape), added)
         starts = np.append(0, lengths.cumsum())
-        edges = np.arange(starts[-1]) + (self.starts[rows] - starts[:-1]).repeat(lengths)
-        rewards = np.take_along_axis(self.rewards, sources, axis=1)
-        return Successors(rewards, starts, self.targets[edges], self.weights[edges])
+        return self._replace(rewards=np.pad(self.rewards, added), starts=starts)
+
+    def barring(self, allowed: NDArray[np.bool_]) -> "Successors":
+        """The graph with a reward of minus infinity where (nodes, actions) `allowed` is false."""
+        rewards = np.where(allowed[:, : self.rewards.shape[1]], self.rewards, -np.inf)
+        return self._replace(rewards=rewards)
 
     def matrix(self) -> "sparse.csr_matrix":
         """Row A i + a is the law of the node that follows action a at node i."""
@@ -80,16 +73,6 @@ def from_tables(rewards: Floats, targets: Ints, weights: Floats) -> Successors:
     return Successors(
         np.ascontiguousarray(rewards), starts, targets[real].astype(np.int32), weights[real]
     )
-
-
-def playable(edges: Successors, instance: Instance, kinds: Ints) -> Successors:
-    """The graph without the actions that an arm lacks or no slot affords. `kinds` is by node.
-
-    Prices hold a budget only on average, so a planner would otherwise count on taking such an
-    action now and then.
-    """
-    kept = playable_actions(instance.kinds, instance.limits)[:, : edges.rewards.shape[1]]
-    return edges if kept.all() else edges.keeping(kept[kinds])
 
 
 def joined(parts: Sequence[Successors]) -> Successors:

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.successors import Successors
@@ -30,7 +31,7 @@ class Solved(NamedTuple):
 
     value: float  # of all their arms
     used: Floats  # (slots, resources) in expectation
-    advantages: Floats  # (slots, actions - 1, nodes) of each action over the best before it
+    leads: Floats  # (slots, actions - 1, nodes) each action's value less the best before it
     values: Floats | None  # (slots + 1, nodes), where beliefs may fall between nodes
 
 
@@ -52,17 +53,17 @@ class _Tables(NamedTuple):
 
 
 class EdgeSolver:
-    """Solves the arms of any graph, by its successors.
+    """Solves the arms of any graph, by its successors. `allowed` is by kind and action.
 
     Attributes:
         groups: Ranges of kinds, each the work of one call.
     """
 
-    def __init__(self, graph: Graph, scale: float) -> None:
-        edges, kinds = graph.successors, len(graph.bounds) - 1
-        scaled = edges._replace(rewards=edges.rewards / scale)
-        self._all = _PricedArms(scaled, graph.costs, graph.bounds, np.zeros(graph.size))
-        self._masses = graph.counts.repeat(np.diff(graph.bounds)) * graph.start
+    def __init__(self, graph: Graph, allowed: NDArray[np.bool_], scale: float) -> None:
+        edges, kinds = graph.successors.barring(graph.by_node(allowed)), len(allowed)
+        edges.rewards[:] /= scale
+        self._all = _PricedArms(edges, graph.costs, graph.bounds, np.zeros(graph.size))
+        self._masses = graph.by_node(graph.counts) * graph.start
         nodes = min(_NODES_PER_CALL, _CELLS_PER_CALL / graph.instance.horizon)
         self.groups = spans(kinds, kinds * nodes / graph.size)
 
@@ -97,18 +98,13 @@ def smoothed_share(lead: float, smoothing: float) -> float:
 
 
 @inlined
-def _edges(graph: Successors, row: int) -> tuple[np.uint64, np.uint64]:
-    """Their range. Unsigned indices skip the check for wrap-around."""
-    return np.uint64(graph.starts[np.uint64(row)]), np.uint64(graph.starts[np.uint64(row + 1)])
-
-
-@inlined
 def action_value(
     graph: Successors, first: int, node: int, action: int, discount: float, later: Floats
 ) -> float:
     """The reward and the discounted value after it. `node` and `later` count from `first`."""
-    row, total = graph.rewards.shape[1] * (first + node) + action, 0.0
-    for edge in range(*_edges(graph, row)):
+    # Unsigned indices skip the check for wrap-around.
+    row, total = np.uint32(graph.rewards.shape[1] * (first + node) + action), 0.0
+    for edge in range(np.uint64(graph.starts[row]), np.uint64(graph.starts[np.uint32(row + 1)])):
         total += graph.weights[edge] * later[np.uint32(graph.targets[edge] - first)]
     return graph.rewards[np.uint32(first + node), np.uint32(action)] + discount * total
 
@@ -155,11 +151,13 @@ def _add_usage(
                 flows[action] = share * mass[node]
             mass[node] = 0.0
             for action in range(actions):
-                flow, row = flows[action], actions * (first + node) + action
+                flow, row = flows[action], np.uint32(actions * (first + node) + action)
                 for resource in range(used.shape[1] if action != PASSIVE else 0):
                     used[time, resource] += flow * costs[action, resource]
                 if flow > 1e-200:  # far smaller numbers are slow to multiply
-                    for edge in range(*_edges(graph, row)):
+                    for edge in range(
+                        np.uint64(graph.starts[row]), np.uint64(graph.starts[row + 1])
+                    ):
                         moved[np.uint32(graph.targets[edge] - first)] += flow * graph.weights[edge]
 
 

@@ -15,8 +15,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rmab_baselines.bound.graph_kernels import action_value
-from rmab_baselines.bound.prices import best_prices, rounding_margin, typical_costs
+from rmab_baselines.bound.prices import best_prices
 from rmab_baselines.bound.relaxation import Relaxation
+from rmab_baselines.bound.slots import PlannedSlots
 from rmab_env import Instance, TooLargeError
 from rmab_env.beliefs.small_graphs import SmallGraphs
 from rmab_env.beliefs.successors import Successors
@@ -27,7 +28,7 @@ from rmab_env.support.linear import dot
 from rmab_env.support.progress import report, stage
 from rmab_env.support.threads import thread_map
 
-MAX_WORK = 5e10  # edges x slots in one pass
+MAX_STRETCHED_WORK = 5e10  # edges x slots in one pass
 
 _WORK = 4e9  # what the sizes below aim at
 _SAMPLE_CELLS = 4e7
@@ -45,35 +46,28 @@ class _Schedule(NamedTuple):
     steps: int  # of the stretch, after which the rest is skipped
 
 
-class _Arms(NamedTuple):
-    """Some kinds of arm, whose graphs have one size."""
-
-    graph: Successors
-    costs: Floats  # (kinds, actions, resources)
-    start: Floats  # the law of the first node
-    discount: float
-
-
 def stretched_bound(instance: Instance, max_evaluations: int | None = None) -> float:
     """The dual at such prices, with the best middle price that the work allows."""
-    graphs, counts, horizon = SmallGraphs(instance), np.bincount(instance.kind_of), instance.horizon
-    priced = min(horizon, int(np.clip(_affordable_slots(graphs), *_PRICED_SLOTS)))
+    graphs, slots = SmallGraphs(instance), PlannedSlots(instance)
+    horizon, counts = len(slots), np.bincount(instance.kind_of)
+    affordable = (t for t in range(1_000, 0, -50) if graphs.full_cells(t) <= _SAMPLE_CELLS)
+    priced = min(horizon, int(np.clip(next(affordable, 0), *_PRICED_SLOTS)))
     least_slots = min(horizon, 2 * priced)
     ages = min(horizon, int(np.clip(_WORK / (graphs.edges_per_age * least_slots), *_RESTING_SLOTS)))
     edges = graphs.edges_per_age * ages + graphs.fixed_edges
-    if (work := float(edges * least_slots)) > MAX_WORK:
+    if (work := float(edges * least_slots)) > MAX_STRETCHED_WORK:
         raise TooLargeError(
-            f"the bound takes {work:.0e} operations; the limit is {MAX_WORK:.0e}. "
+            f"the bound takes {work:.0e} operations; the limit is {MAX_STRETCHED_WORK:.0e}. "
             "Use fewer distinct arms or states"
         )
     with stage("on a shorter horizon", 0, 2):
         prices = best_prices(_sample(graphs, priced), max_evaluations)[1]
-    prices, head, stretch = prices.reshape(priced, -1), priced // 2, horizon - priced
+    head, stretch = priced // 2, horizon - priced
     steps = min(stretch, max(priced, int(_WORK / 10 / edges)))
     parts = graphs.groups(ages)
 
     # The resources keep their proportions in the middle, so only one level is searched.
-    typical, settled = typical_costs(instance), prices[priced // 4 : priced * 3 // 4 + 1]
+    typical, settled = slots.typical_costs, prices[priced // 4 : priced * 3 // 4 + 1]
     mix = np.median(settled, axis=0)
     middle = float(mix @ typical)
     mix = mix / middle if middle else 1 / (typical * len(typical))
@@ -83,18 +77,19 @@ def stretched_bound(instance: Instance, max_evaluations: int | None = None) -> f
 
         def solve(kinds: Ints) -> float:
             graph, start = graphs.of(kinds, ages)
-            values, work = np.empty(len(kinds)), np.empty((2, len(start)))
-            arms = _Arms(graph, instance.kinds.costs[kinds], start.copy(), instance.discount)
-            _stretched_values(arms, schedule, np.empty(graph.rewards.shape[1]), work, values)
+            graph = graph.barring(slots.allowed[instance.first_arms[kinds]].repeat(len(start), 0))
+            arms = graph, instance.kinds.costs[kinds], start.copy(), instance.discount
+            charges, work = np.empty(graph.rewards.shape[1]), np.empty((2, len(start)))
+            _stretched_values(*arms, schedule, charges, work, values := np.empty(len(kinds)))
             return float(counts[kinds] @ values)
 
         repeats = np.insert(np.ones(priced, np.int64), head, stretch)
         every_price = schedule.prices.repeat(repeats, axis=0)
-        total = float(instance.limits @ list(map(instance.discounted, every_price.T)))
+        total = slots.worth(every_price)
         for done, value in enumerate(thread_map(solve, parts), start=1):
             report("over the whole horizon", (1 + done / len(parts)) / 2)
             total += value
-        return total + rounding_margin(instance, every_price, total)
+        return total + slots.rounding_margin(every_price, total)
 
     best = dual(middle)
     tries = min(20, int(3 * _WORK / (edges * (priced + steps))))
@@ -106,10 +101,6 @@ def stretched_bound(instance: Instance, max_evaluations: int | None = None) -> f
     return float(best)
 
 
-def _affordable_slots(graphs: SmallGraphs) -> int:
-    return next((t for t in range(1_000, 0, -50) if graphs.full_cells(t) <= _SAMPLE_CELLS), 0)
-
-
 def _sample(graphs: SmallGraphs, horizon: int) -> Relaxation:
     """The relaxation of a seeded sample of the arms, with the same budget per arm."""
     instance = graphs.instance.replace(horizon=horizon)
@@ -117,24 +108,25 @@ def _sample(graphs: SmallGraphs, horizon: int) -> Relaxation:
     size = max(2, int(kinds * _SAMPLE_CELLS / graphs.full_cells(horizon)))
     if kinds <= size:
         return Relaxation(instance)
-    limits = instance.limits * size / arms
-    if not instance.has_costs:
-        budget = max(1, size * instance.budget // arms)
-        size = min(round(budget * arms / instance.budget), 2 * size)
-        instance, limits = instance.replace(budget=budget), np.array([float(budget)])
     picked = np.random.default_rng(0).choice(arms, size, replace=False)
     relaxation = Relaxation(instance.part(np.sort(picked)))
-    relaxation.limits = limits
+    relaxation.slots.limits = PlannedSlots(instance).limits * size / arms
     return relaxation
 
 
 @kernel
 def _stretched_values(
-    arms: _Arms, schedule: _Schedule, charges: Floats, work: Floats, out: Floats
+    graph: Successors,
+    costs: Floats,
+    start: Floats,
+    discount: float,
+    schedule: _Schedule,
+    charges: Floats,
+    work: Floats,
+    out: Floats,
 ) -> None:
-    """Each arm's value from its start."""
-    (graph, costs, start, discount), (prices, head, stretch, steps) = arms, schedule
-    size = len(start)
+    """The value of each of some kinds of arm, whose graphs have one size and one `start`."""
+    size, (prices, head, stretch, steps) = len(start), schedule
     for arm in range(len(out)):
         later, values = work[0], work[1]
         for node in range(size):

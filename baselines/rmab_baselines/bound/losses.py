@@ -15,9 +15,9 @@ from rmab_baselines.bound.prices import default_prices
 from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import Instance, View
 from rmab_env.beliefs.interface import interpolated_arms
+from rmab_env.model.kinds import ACTIVE
 from rmab_env.simulation.budget import budget_at
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import kernel
 
 
 class Losses:
@@ -30,50 +30,41 @@ class Losses:
     def __init__(self, instance: Instance) -> None:
         relaxation = Relaxation(instance)
         self._graph = graph = relaxation.graph
-        self._scale = relaxation.scale
-        self._interpolated = interpolated_arms(instance)
-        self._prices = default_prices(relaxation)[1]
-        values = np.zeros((instance.horizon + 1, graph.size)) if len(self._interpolated) else None
-        self.dual, self._advantages = relaxation.advantages(self._prices, np.float32, values)
-        self._values = values
-        if values is not None:
-            # `shortfalls` leaves out the first values, as no signal comes before them.
-            firsts = np.add.reduceat(graph.start * values[0], graph.bounds[:-1])
-            self.dual -= float(firsts[graph.kind_of[self._interpolated]].sum())
-            self._costs = graph.costs[graph.kind_of[self._interpolated]]
-
-    def of(self, view: View, actions: Ints) -> Floats:
-        """(episodes,) what these choices lose in this slot."""
-        prices, lost = np.atleast_1d(self._prices[view.time]), np.zeros(len(actions))
-        if view.instance.at_most:
-            budget = budget_at(view)
-            lost += (budget.limits - budget.used(actions)) @ prices
-        if len(self._interpolated) < actions.shape[1]:
-            lost += self._scale * self._at_nodes(view, actions)
+        self._prices, self._interpolated = (
+            default_prices(relaxation)[1],
+            interpolated_arms(instance),
+        )
+        self._scales = np.full(len(graph.kind_of), relaxation.scale)  # of the arms at nodes
+        self._scales[self._interpolated] = 0.0
+        kinds = graph.kind_of[self._interpolated]
+        self._values = np.zeros((len(self._prices) + 1, graph.size)) if len(kinds) else None
+        self.dual, self._advantages = relaxation.advantages(self._prices, self._values)
         if self._values is not None:
-            lost += self._graph.shortfalls(self._values, view, actions)
-            charges, own = self._costs @ prices, actions[:, self._interpolated]
-            for action in range(1, charges.shape[1]):
+            # `shortfalls` leaves out the first values, as no signal comes before them.
+            firsts = np.add.reduceat(graph.start * self._values[0], graph.bounds[:-1])
+            self.dual -= float(firsts[kinds].sum())
+            self._costs = graph.costs[kinds]
+
+    def of(self, view: View, chosen: Ints) -> Floats:
+        """(episodes,) what these choices lose in this slot."""
+        budget, prices, lost = budget_at(view), self._prices[view.time], np.zeros(len(view))
+        if view.instance.at_most:
+            lost += (budget.limits - budget.used(chosen)) @ prices
+        if self._scales.any():
+            lost += np.einsum("en,n->e", self._at_nodes(view, chosen), self._scales)
+        if self._values is not None:
+            lost += self._graph.shortfalls(self._values, view, chosen)
+            charges, own = self._costs @ prices, chosen[:, self._interpolated]
+            for action in range(ACTIVE, charges.shape[1]):
                 lost += np.einsum("en,n->e", own == action, charges[:, action])
         return lost
 
-    def _at_nodes(self, view: View, actions: Ints) -> Floats:
-        tables = [self._graph.look_up(table, view).T for table in self._advantages[view.time]]
-        gains = np.ascontiguousarray(tables if len(tables) > 1 else tables[0][None], float)
-        if self._values is not None:
-            gains[:, self._interpolated] = 0.0
-        lost = np.zeros(len(view))
-        _add_losses(gains, np.ascontiguousarray(actions.T, np.int8), lost)
+    def _at_nodes(self, view: View, chosen: Ints) -> Floats:
+        """(episodes, arms) the best advantage less that of the action taken."""
+        gains = [self._graph.look_up(table, view) for table in self._advantages[view.time]]
+        lost, chosen = gains[0].clip(min=0), np.ascontiguousarray(chosen)
+        for gain in gains[1:]:
+            np.maximum(lost, gain, out=lost)
+        for action, gain in enumerate(gains, start=ACTIVE):
+            lost -= np.multiply(gain, chosen == action, out=gain)
         return lost
-
-
-@kernel
-def _add_losses(gains: Floats, actions: Ints, lost: Floats) -> None:
-    """`gains` is (actions - 1, arms, episodes), and `actions` is (arms, episodes)."""
-    for n in range(len(actions)):
-        for e in range(len(lost)):
-            best = taken = 0.0
-            for a in range(len(gains)):
-                best = max(best, gains[a, n, e])
-                taken = gains[a, n, e] if actions[n, e] == a + 1 else taken
-            lost[e] += best - taken

@@ -20,19 +20,20 @@ from rmab_baselines.optimum.dense_kernels import (
 )
 from rmab_env import InputError, Instance, View
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
+from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.selection import activated, position_sets
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
 from rmab_env.support.threads import spans, thread_each
 
-MAX_BYTES = 3e9
-MAX_OPERATIONS = 1e11
-MAX_PATTERN_ENTRIES = 1.2e8
+MAX_INDUCTION_BYTES = 3e9  # of the values and the best choices at every joint belief
+MAX_INDUCTION_WORK = 1e11  # multiplications
+MAX_PATTERN_ENTRIES = 1.2e8  # patterns x choices x arms, which are sorted
 
 _OPERATIONS_PER_ENTRY = 10
 _WORK_PER_CALL = 2e7
-_MOST_PENALTY = 1e5  # for resting: an active arm's is added and taken away, which costs digits
+_HUGE_PENALTY = 1e5  # for resting: an active arm's is added and taken away, which costs digits
 
 
 class Slot(NamedTuple):
@@ -41,20 +42,24 @@ class Slot(NamedTuple):
 
 
 def operations(instance: Instance) -> float:
-    """The programme's multiplications, or infinity if it passes a limit.
+    """The programme's multiplications, or infinity past a limit or outside the paper's model.
 
     A state gives each arm seen so far an age and a last state. Exactly `budget` arms have age 1,
     and at most `budget` share any other age.
     """
-    arms, budget, horizon = len(instance.arms), int(instance.limits[0]), instance.horizon
+    arms, budget, horizon = len(instance.arms), budget_of(instance).units, instance.horizon
+    if budget is None or instance.is_general:
+        return math.inf
     actions = math.comb(arms, min(budget, arms - budget, 32))
     # Each slot has at least one pattern more than the slot before.
     if actions * arms * horizon * (horizon - 1) // 2 > MAX_PATTERN_ENTRIES:
         return math.inf
-    if 2.0 ** min(budget, 64) > MAX_BYTES:  # the states after one slot; the counts would overflow
+    if (
+        2.0 ** min(budget, 64) > MAX_INDUCTION_BYTES
+    ):  # the states after one slot; the counts would overflow
         return math.inf
     resting, active = instance.kinds.rewards.swapaxes(0, 1)
-    if min(-resting.min(), (active - resting).max()) > _MOST_PENALTY * instance.ordinary_range:
+    if min(-resting.min(), (active - resting).max()) > _HUGE_PENALTY * instance.ordinary_range:
         return math.inf
 
     # By j: the ways to pick j arms, to pick them with a last state each, and to give them ages.
@@ -83,7 +88,9 @@ def operations(instance: Instance) -> float:
             work += states * actions * budget * widest + following
             held = 8 * (states + following) + 4 * stored
             if not (
-                entries <= MAX_PATTERN_ENTRIES and held <= MAX_BYTES and work <= MAX_OPERATIONS
+                entries <= MAX_PATTERN_ENTRIES
+                and held <= MAX_INDUCTION_BYTES
+                and work <= MAX_INDUCTION_WORK
             ):
                 return math.inf
             patterns, states = float(ages[possible] @ subsets[possible]), following
@@ -101,7 +108,7 @@ class DenseProgramme:
         self._actions = position_sets(len(instance.arms), instance.budget, at_most=False)
         self.value = self._solve()
 
-    def best_arms(self, view: View) -> Ints:
+    def best_choice(self, view: View) -> Ints:
         """An optimal choice in each episode."""
         slot, seen = self._slots[view.time], view.last_state != NEVER
         state = np.zeros(len(view), dtype=np.int64)

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_baselines.bound.relaxation import Relaxation
-from rmab_env.simulation.budget import budget_of
+from rmab_env.model.costs import COST_TOLERANCE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, subroutine
 
@@ -23,12 +22,12 @@ _LEAST, _FLOOR = range(2)  # the columns of `Knapsack.losses`
 class Knapsack(NamedTuple):
     """What the choices cost and lose, and by slot, how far their listing has come."""
 
-    shortfalls: Floats  # (slots, nodes, actions) infinite for an action that the arm lacks
+    shortfalls: Floats  # (slots, nodes, actions) infinite for an action that is not allowed
     options: Ints  # (slots, nodes, actions) by increasing shortfall
     prices: Floats  # (slots, resources)
     costs: Floats  # (places, actions, resources)
-    capacity: Floats  # (resources,) the limit with the budget's tolerance
-    due: Floats  # (places, resources) the part of the limit that the later places cannot spend
+    limits: Floats  # (slots, resources)
+    spendable: Floats  # (places, resources) the most that the later places can spend
 
     cursors: Ints  # (slots, 2)
     losses: Floats  # (slots, 2) the least of any choice, and of the branches that were cut off
@@ -37,27 +36,15 @@ class Knapsack(NamedTuple):
     used: Floats  # (slots, places + 1, resources) their costs
 
 
-def knapsack_of(relaxation: Relaxation, leads: Floats, prices: Floats, nodes: int) -> Knapsack:
-    """For the graph's arms in order of kind. Slot 0, and nodes past the graph's, lose nothing."""
-    instance, graph = relaxation.instance, relaxation.graph
-    costs = graph.costs[np.sort(graph.kind_of)]
-    slots, budget = instance.horizon + 1, budget_of(instance)
-    places, actions, resources = costs.shape
-    shortfalls = np.zeros((slots, nodes, actions))
-    own = shortfalls[1:, : graph.size]
-    for action in range(1, actions):  # only sums of positive terms, so that nothing cancels
-        own[..., action] = (-leads[:, action - 1]).clip(min=0)
-        own[..., :action] += leads[:, action - 1, :, None].clip(min=0)
-    lacking = np.arange(actions) >= relaxation.action_counts()[:, None]
-    shortfalls[:, : graph.size][:, lacking] = np.inf
-    most = costs.max(axis=1)
+def knapsack_of(shortfalls: Floats, prices: Floats, costs: Floats, limits: Floats) -> Knapsack:
+    slots, (places, _, resources), most = len(prices), costs.shape, costs.max(axis=1)
     return Knapsack(
         shortfalls,
         options=np.array([each.argsort(kind="stable").astype(np.int8) for each in shortfalls]),
-        prices=np.vstack([np.zeros(resources), prices.reshape(-1, resources)]),
+        prices=prices,
         costs=costs,
-        capacity=np.array(budget.capacity),
-        due=budget.limits - (most[::-1].cumsum(axis=0)[::-1] - most),
+        limits=limits,
+        spendable=most[::-1].cumsum(axis=0)[::-1] - most,
         cursors=np.zeros((slots, 2), dtype=np.int64),
         losses=np.zeros((slots, 2)),
         ranks=np.zeros((slots, 2, places), dtype=np.int64),
@@ -102,9 +89,10 @@ def _advance(knapsack: Knapsack, slot: int, nodes: Ints, allowance: float) -> tu
         fits = True
         for resource in range(used.shape[1]):
             spent = used[place, resource] + knapsack.costs[place, action, resource]
-            used[place + 1, resource] = spent
-            fits &= spent <= knapsack.capacity[resource]
-            loss += knapsack.prices[slot, resource] * max(knapsack.due[place, resource] - spent, 0)
+            used[place + 1, resource], limit = spent, knapsack.limits[slot, resource]
+            fits &= spent <= limit * (1 + COST_TOLERANCE)
+            unspent = limit - knapsack.spendable[place, resource] - spent
+            loss += knapsack.prices[slot, resource] * max(unspent, 0)
         if not fits:
             continue
         if loss >= allowance:

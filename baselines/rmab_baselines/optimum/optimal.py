@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
-from typing import Any
 
-from rmab_baselines.bound.lagrangian import planned_view
+from rmab_baselines.bound.priced_policy import planned_view
 from rmab_baselines.optimum import dense, tensor
 from rmab_baselines.optimum.dense import DenseProgramme
 from rmab_baselines.optimum.search import Search
@@ -23,17 +22,16 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import Progress, reporting
 from rmab_policies import Policy
 
-MAX_WORK = 100_000_000  # about twenty seconds, in under 2 GB
-
+_DEFAULT_WORK = 100_000_000  # about twenty seconds, in under 2 GB
 _DENSE_OPERATIONS_PER_STEP = 70  # as many take as long as a step of the search
 _LEAST_TRY = 10_000
+_SEARCHING = threading.Lock()  # a decision adds to the search's memo
 
 Solver = Search | DenseProgramme | TensorProgramme
-Programme = type[DenseProgramme | TensorProgramme]
 
 
 def optimal_value(
-    instance: InstanceLike, *, max_work: int = MAX_WORK, progress: Progress | None = None
+    instance: InstanceLike, *, max_work: int = _DEFAULT_WORK, progress: Progress | None = None
 ) -> float:
     """Compute the greatest expected discounted reward that any policy can reach over the horizon.
 
@@ -75,12 +73,15 @@ class Optimal(Policy):
     thread_safe = True
 
     def __init__(
-        self, instance: InstanceLike, *, max_work: int = MAX_WORK, progress: Progress | None = None
+        self,
+        instance: InstanceLike,
+        *,
+        max_work: int = _DEFAULT_WORK,
+        progress: Progress | None = None,
     ) -> None:
         super().__init__(instance)
         instance = self.instance
         max_work = checks.whole_number("max_work", max_work, limit=10**15)
-        self._lock = threading.Lock()
         self._solver: Solver | None = None
         if budget_of(instance).is_forced:
             self.value = instance.discounted(random_slot_rewards(instance))
@@ -97,31 +98,14 @@ class Optimal(Policy):
         if self._solver is None or _is_a_ranking(self.instance, view.slots_left):
             return immediate_gains(view)
         distinct = distinct_episodes(view)
-        with self._lock:
-            chosen = self._solver.best_arms(view.take(distinct.first))
+        with _SEARCHING:
+            chosen = self._solver.best_choice(view.take(distinct.first))
         return budget_of(self.instance).scores_for(chosen[distinct.numbers])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_lock"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
 
 
 def _is_a_ranking(instance: Instance, slots_left: int) -> bool:
     """Whether the largest immediate gains are optimal. With costs, even that is a knapsack."""
-    return slots_left == 1 and not instance.has_costs
-
-
-def _fallback(instance: Instance, max_work: int) -> tuple[Programme | None, float]:
-    """The backward induction that serves these arms and fits, if any, and its operations."""
-    programme: Programme = DenseProgramme
-    operations = math.inf if instance.is_general else dense.operations(instance)
-    if (instance.kinds.sights == OBSERVED).all():
-        programme, operations = TensorProgramme, tensor.operations(instance)
-    # It has limits of its own, which only a lowered `max_work` tightens.
-    allowed = _DENSE_OPERATIONS_PER_STEP * max_work if max_work < MAX_WORK else math.inf
-    return (programme, operations) if operations < allowed else (None, math.inf)
+    return slots_left == 1 and budget_of(instance).units is not None
 
 
 def _solved(instance: Instance, max_work: int) -> tuple[Solver, float]:
@@ -129,7 +113,11 @@ def _solved(instance: Instance, max_work: int) -> tuple[Solver, float]:
 
     Its cost is known in advance, so where it fits, the search gets a third of its time first.
     """
-    programme, operations = _fallback(instance, max_work)
+    is_observed = (instance.kinds.sights == OBSERVED).all()
+    operations = (tensor if is_observed else dense).operations(instance)
+    # It has limits of its own, which only a lowered `max_work` tightens.
+    if max_work < _DEFAULT_WORK and operations >= _DENSE_OPERATIONS_PER_STEP * max_work:
+        operations = math.inf
     first_try = operations / _DENSE_OPERATIONS_PER_STEP / 3 + _LEAST_TRY
     try:
         search = Search(instance, int(min(first_try, max_work)))
@@ -137,13 +125,13 @@ def _solved(instance: Instance, max_work: int) -> tuple[Solver, float]:
         search.max_work = max_work  # for the policy's decisions off its own path
         return search, value
     except TooLargeError as error:
-        if programme is None:
+        if operations == math.inf:
             budget = budget_text(instance.budget)
-            policies = "lagrangian" if instance.has_costs else "rollout or lagrangian"
+            policies = "rollout or lagrangian" if budget_of(instance).units else "lagrangian"
             raise TooLargeError(
                 f"the optimum of {len(instance.arms):,} arms at budget {budget} and "
                 f"horizon {instance.horizon:,} needs {error}. Shorten the horizon or use fewer "
                 f"arms; or compare with upper_bound, and with the {policies} policy"
             ) from None
-    solved = programme(instance)
+    solved = TensorProgramme(instance) if is_observed else DenseProgramme(instance)
     return solved, solved.value

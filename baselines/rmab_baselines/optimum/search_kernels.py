@@ -3,8 +3,8 @@
 The recursion is written out with a frame per slot, so that it can pause at any step, for progress,
 Ctrl-C or a larger memo, and go on from there.
 
-A `Knapsack` lists the actions where they have costs. At unit cost the arms' ranking does, which is
-far quicker, and Numba then leaves the knapsack's code out.
+A slot's choices are listed by either a `Ranking` or a `Knapsack`. The other is None, and Numba
+leaves its code out.
 """
 
 import math
@@ -19,7 +19,7 @@ from rmab_baselines.optimum.knapsack_kernels import (
     next_choice,
     start_listing,
 )
-from rmab_baselines.optimum.memo_kernels import row_of
+from rmab_baselines.optimum.ranking_kernels import Ranking, least_loss, next_ranked, start_ranking
 from rmab_env.beliefs.successors import Successors
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
@@ -39,7 +39,7 @@ class Problem(NamedTuple):
     """
 
     graph: Successors
-    advantages: Floats  # (slots, nodes) at unit cost; otherwise it has no columns
+    last_slot: int
     discount: float
     layout: Ints  # (arms, 3) a place's first node, and the word and shift of its bits in a key
 
@@ -50,7 +50,7 @@ class Roots(NamedTuple):
     time: int
     nodes: Ints  # (roots, arms)
     losses: Floats  # the least expected loss from `time` on
-    actions: Ints  # the best action's places, or with costs each place's action
+    actions: Ints  # (roots, arms) the best choice
 
 
 class Frames(NamedTuple):
@@ -58,99 +58,42 @@ class Frames(NamedTuple):
 
     cursor: Ints
     nodes: Ints  # (slots, arms)
-    ranking: Ints  # (slots, arms) places by decreasing advantage
-    action: Ints  # (slots, budget) increasing ranks, or with costs (slots, arms) actions
+    actions: Ints  # (slots, arms) the choice that is being tried
     edges: Ints  # (slots, 3, arms) the outcome's edge, and the first and the last + 1 possible
     numbers: Floats  # (slots, FRAME_NUMBERS)
     keys: Ints  # (slots, words)
-    tops: Floats  # (budget,) scratch
 
 
 @inlined
-def _least_loss(advantages: Floats, nodes: Ints, tops: Floats) -> float:
-    """The loss in this slot of activating the arms with the greatest advantages."""
-    loss = 0.0
-    for rank in range(len(tops)):
-        tops[rank] = -math.inf
-    for node in nodes:
-        lead = advantages[np.uint32(node)]
-        for rank in range(len(tops)):
-            tops[rank], lead = max(tops[rank], lead), min(tops[rank], lead)
-        loss += max(lead, 0.0)  # of an arm that rests
-    for top in tops:
-        loss += max(-top, 0.0)
-    return loss
+def _row_of(key: Ints, memo: Ints) -> int:
+    """The row that holds the key, or the free one where it belongs. Some always are.
 
-
-@inlined
-def _rank(advantages: Floats, nodes: Ints, ranking: Ints) -> None:
-    for place in range(len(nodes)):
-        rank = place
-        while rank > 0 and advantages[nodes[ranking[rank - 1]]] < advantages[nodes[place]]:
-            ranking[rank] = ranking[rank - 1]
-            rank -= 1
-        ranking[rank] = place
-
-
-@inlined
-def _loss_of(advantages: Floats, nodes: Ints, ranking: Ints, action: Ints) -> float:
-    """A sum of positive terms, so that a huge advantage which is taken costs no digits."""
-    loss, member = 0.0, 0
-    for rank in range(len(nodes)):
-        active = member < len(action) and action[member] == rank
-        member += active
-        lead = advantages[nodes[ranking[rank]]]
-        loss += max(-lead if active else lead, 0.0)
-    return loss
-
-
-@inlined
-def _move_on(nodes: Ints, ranking: Ints, action: Ints, member: int) -> bool:
-    """Move a member of the action past the arms that equal it, with the later members behind it."""
-    rank, node = action[member] + 1, nodes[ranking[action[member]]]
-    while rank < len(nodes) and nodes[ranking[rank]] == node:
-        rank += 1
-    if rank + len(action) - member > len(nodes):
-        return False
-    for later in range(member, len(action)):
-        action[later] = rank + later - member
-    return True
-
-
-@inlined
-def _next_ranks(
-    advantages: Floats, nodes: Ints, ranking: Ints, action: Ints, numbers: Floats
-) -> bool:
-    """Go to the next action that loses less than the best so far, if there is one.
-
-    Moving a member on can only add to the loss, so once that is too great, the search turns to the
-    member before it.
+    The memo is a hash table, whose rows hold a key of some words and then a value.
     """
-    for member in range(len(action) - 1, -1, -1):
-        if _move_on(nodes, ranking, action, member):
-            numbers[_SUM] = _loss_of(advantages, nodes, ranking, action)
-            if numbers[_SUM] < numbers[_BEST] - TIE:
-                return True
-            numbers[_FLOOR] = min(numbers[_FLOOR], numbers[_SUM])
-    return False
+    words, code = memo.shape[1] - 1, np.uint64(0)
+    for word in range(words):
+        code = (code ^ np.uint64(key[word])) * np.uint64(0x9E3779B97F4A7C15)
+        code ^= code >> np.uint64(32)
+    code *= np.uint64(0xD6E8FEB86659FD93)
+    row = int(np.int64(code >> np.uint64(24))) & (len(memo) - 1)
+    for _ in range(len(memo)):
+        same = True
+        for word in range(words):
+            same &= memo[row, word] == key[word]
+        if same or memo[row, 0] == 0:
+            break
+        row = (row + 1) & (len(memo) - 1)
+    return row
 
 
-@inlined
-def _first_edge(graph: Successors, nodes: Ints, place: int, action: int, edges: Ints) -> None:
-    row = graph.rewards.shape[1] * nodes[place] + action
-    edges[0, place] = edges[1, place] = graph.starts[row]
-    edges[2, place] = graph.starts[row + 1]
-
-
-@inlined
-def _first_outcome(
-    graph: Successors, nodes: Ints, ranking: Ints, action: Ints, edges: Ints
-) -> None:
-    member = 0
-    for rank in range(len(nodes)):
-        active = member < len(action) and action[member] == rank
-        member += active
-        _first_edge(graph, nodes, ranking[rank], active, edges)
+@kernel
+def move_entries(old: Ints, new: Ints) -> None:
+    """Copy rows of a memo into a larger one."""
+    for entry in old:
+        if entry[0] != 0:
+            row = _row_of(entry, new)
+            for word in range(len(entry)):
+                new[row, word] = entry[word]
 
 
 @inlined
@@ -190,6 +133,7 @@ def _follow(graph: Successors, edges: Ints, following: Ints) -> float:
 @kernel
 def search(
     problem: Problem,
+    ranking: Ranking | None,
     knapsack: Knapsack | None,
     frames: Frames,
     memo: Ints,
@@ -203,15 +147,13 @@ def search(
     taken. `memo_values` is `memo` read as floats. Its last column holds the least loss, or minus
     a lower bound on it.
     """
-    graph, advantages, discount, layout = problem
-    time, roots, losses, actions = asked
-    cursor, tops = frames.cursor, frames.tops
+    graph, last_slot, discount, layout = problem
+    (time, roots, losses, best_actions), cursor = asked, frames.cursor
     root, slot, step = cursor[ROOT], cursor[SLOT], cursor[STEP]
     value, exact, steps = 0.0, True, 0
     while root < len(roots):
-        nodes, numbers, leads = frames.nodes[slot], frames.numbers[slot], advantages[slot]
-        ranking, action, edges = frames.ranking[slot], frames.action[slot], frames.edges[slot]
-        key = frames.keys[slot]
+        nodes, numbers, edges = frames.nodes[slot], frames.numbers[slot], frames.edges[slot]
+        actions, key = frames.actions[slot], frames.keys[slot]
         if step != RETURN:
             if steps >= allowance:
                 break
@@ -223,8 +165,8 @@ def search(
                 for place in range(len(nodes)):
                     nodes[place] = roots[root, place]
             value = 0.0
-            if knapsack is None:
-                value, exact = _least_loss(leads, nodes, tops), slot == len(advantages) - 1
+            if ranking is not None:
+                value, exact = least_loss(ranking, slot, nodes), slot == last_slot
                 if slot > time and (exact or value >= numbers[_BEST]):
                     slot, step = slot - 1, RETURN
                     continue
@@ -232,26 +174,50 @@ def search(
                 key[word] = 0
             key[0] = slot + 1
             for place in range(len(nodes)):
-                key[layout[place, 1]] |= (
-                    np.int64(nodes[place] - layout[place, 0]) << layout[place, 2]
-                )
-            row = row_of(key, memo)
+                own = np.int64(nodes[place] - layout[place, 0])
+                key[layout[place, 1]] |= own << layout[place, 2]
+            row = _row_of(key, memo)
             if slot > time and memo[row, 0] != 0:
                 value, exact = abs(memo_values[row, -1]), memo[row, -1] >= 0
                 if exact or value >= numbers[_BEST] - TIE:
                     slot, step = slot - 1, RETURN
                     continue
             numbers[_FOUND], numbers[_FLOOR], numbers[_KNOWN] = 0.0, math.inf, value
+            if ranking is not None:
+                start_ranking(ranking, slot, nodes)
             if knapsack is not None:
                 start_listing(knapsack, slot)
-                step = NEXT_ACTION
+            step = NEXT_ACTION
+
+        if step == NEXT_ACTION:
+            outcome, loss, to_beat = EXHAUSTED, math.inf, numbers[_BEST] - TIE
+            if slot > 0 or not numbers[_FOUND]:
+                if ranking is not None:
+                    outcome, loss = next_ranked(ranking, slot, nodes, to_beat, actions)
+                if knapsack is not None:
+                    outcome, loss = next_choice(knapsack, slot, nodes, to_beat, actions)
+            if outcome == FOUND and slot == last_slot:  # nothing follows
+                numbers[_SUM], value, exact, step = loss, 0.0, True, RETURN
+            elif outcome == FOUND:
+                for place in range(len(nodes)):
+                    row = graph.rewards.shape[1] * nodes[place] + actions[place]
+                    edges[0, place] = edges[1, place] = graph.starts[row]
+                    edges[2, place] = graph.starts[row + 1]
+                numbers[_SUM], step = loss, DESCEND
+            elif outcome == EXHAUSTED:
+                exact, floor = numbers[_FOUND] > 0, min(numbers[_FLOOR], loss)
+                value = numbers[_BEST] if exact else max(floor, numbers[_KNOWN])
+                row = _row_of(key, memo)
+                cursor[STORED] += memo[row, 0] == 0
+                for word in range(len(key)):
+                    memo[row, word] = key[word]
+                memo_values[row, -1] = value if exact else -value
+                if slot > time:
+                    slot, step = slot - 1, RETURN
+                else:
+                    losses[root] = value
+                    root, step = root + 1, ENTER
                 continue
-            _rank(leads, nodes, ranking)
-            for member in range(len(action)):
-                action[member] = member
-            numbers[_SUM] = _loss_of(leads, nodes, ranking, action)
-            _first_outcome(graph, nodes, ranking, action, edges)
-            step = DESCEND
 
         if step == DESCEND:
             # A weight that underflows leaves the child an infinite allowance, which is safe.
@@ -264,43 +230,11 @@ def search(
             step = NEXT_ACTION
             if not exact or numbers[_SUM] >= numbers[_BEST] - TIE:
                 numbers[_FLOOR] = min(numbers[_FLOOR], numbers[_SUM])
-            elif slot < len(advantages) - 1 and _next_outcome(edges):
+            elif slot < last_slot and _next_outcome(edges):
                 step = DESCEND
             else:
                 numbers[_BEST], numbers[_FOUND] = numbers[_SUM], 1.0
-                for member in range(len(action) if slot == time else 0):
-                    actions[root, member] = (
-                        ranking[action[member]] if knapsack is None else action[member]
-                    )
-
-        else:
-            if knapsack is None:
-                if slot > 0 and _next_ranks(leads, nodes, ranking, action, numbers):
-                    _first_outcome(graph, nodes, ranking, action, edges)
-                    step = DESCEND
-                    continue
-            elif slot > 0 or not numbers[_FOUND]:
-                outcome, loss = next_choice(knapsack, slot, nodes, numbers[_BEST] - TIE, action)
-                if outcome == FOUND:
-                    for place in range(len(nodes)):
-                        _first_edge(graph, nodes, place, action[place], edges)
-                    numbers[_SUM], step = loss, DESCEND
-                    if slot == len(advantages) - 1:  # nothing follows
-                        value, exact, step = 0.0, True, RETURN
-                if outcome != EXHAUSTED:
-                    continue
-                numbers[_FLOOR] = min(numbers[_FLOOR], loss)
-            exact = numbers[_FOUND] > 0
-            value = numbers[_BEST] if exact else max(numbers[_FLOOR], numbers[_KNOWN])
-            row = row_of(key, memo)
-            cursor[STORED] += memo[row, 0] == 0
-            for word in range(len(key)):
-                memo[row, word] = key[word]
-            memo_values[row, -1] = value if exact else -value
-            if slot > time:
-                slot, step = slot - 1, RETURN
-            else:
-                losses[root] = value
-                root, step = root + 1, ENTER
+                for place in range(len(nodes) if slot == time else 0):
+                    best_actions[root, place] = actions[place]
     cursor[ROOT], cursor[SLOT], cursor[STEP] = root, slot, step
     return steps

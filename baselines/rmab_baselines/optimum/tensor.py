@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_baselines.optimum.dense import MAX_BYTES, MAX_OPERATIONS
+from rmab_baselines.optimum.dense import MAX_INDUCTION_BYTES, MAX_INDUCTION_WORK
 from rmab_env import Instance, View
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.simulation.budget import budget_of
@@ -32,15 +32,15 @@ class _Axis(NamedTuple):
 
 def operations(instance: Instance) -> float:
     """Its work, in the units of `dense.operations`, or infinity if it passes a limit."""
-    states = instance.kinds.states[instance.kind_of]
-    if len(states) > 32 or (actions := budget_of(instance).count_choices()) > 1e6:
+    states, budget = instance.kinds.states[instance.kind_of], budget_of(instance)
+    if len(states) > 32 or (actions := budget.count_choices()) > 1e6:
         return math.inf
     size = math.prod(states.tolist())
-    served = (instance.limits / instance.kinds.costs.max(axis=(0, 1)).clip(min=1e-9)).min()
+    served = (budget.limits / instance.kinds.costs.max(axis=(0, 1)).clip(min=1e-9)).min()
     products = min(len(states), 2 + len(states) / (served + 1)) * actions
     work = instance.horizon * products * (size * (1 + states.max() / 30) + _CALL_OVERHEAD)
-    fits = size * (4 * instance.horizon + 8 * (len(states) + 4)) <= MAX_BYTES
-    return float(work) if fits and work <= MAX_OPERATIONS else math.inf
+    fits = size * (4 * instance.horizon + 8 * (len(states) + 4)) <= MAX_INDUCTION_BYTES
+    return float(work) if fits and work <= MAX_INDUCTION_WORK else math.inf
 
 
 class TensorProgramme:
@@ -66,7 +66,7 @@ class TensorProgramme:
             values = axis.start @ values.reshape(len(axis.start), -1)
         self.value = float(values[0])
 
-    def best_arms(self, view: View) -> Ints:
+    def best_choice(self, view: View) -> Ints:
         """An optimal choice in each episode."""
         graph = graph_of(self.instance)
         nodes, sizes = graph.nodes(view) - graph.bounds[graph.kind_of], np.diff(graph.bounds)

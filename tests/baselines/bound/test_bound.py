@@ -61,12 +61,12 @@ def test_bound_then_optimum_then_every_policy(seed):
 def test_the_gradient_matches_finite_differences():
     instance = small_instance(3).replace(horizon=70)  # long enough for chains to settle and loop
     relaxation, rng = Relaxation(instance), np.random.default_rng(0)
-    prices, direction = rng.random((2, 70))
+    prices, direction = rng.random((2, 70, 1))
     above, below = (
         relaxation.evaluate(prices + step * direction, 0.1)[0] for step in (1e-6, -1e-6)
     )
-    gradient = relaxation.weights * relaxation.evaluate(prices, 0.1)[1]
-    assert (above - below) / 2e-6 == pytest.approx(gradient @ direction, rel=1e-5)
+    gradient = relaxation.slots.weights[:, None] * relaxation.evaluate(prices, 0.1)[1]
+    assert (above - below) / 2e-6 == pytest.approx(np.vdot(gradient, direction), rel=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

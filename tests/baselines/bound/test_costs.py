@@ -18,6 +18,7 @@ from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.beliefs.small_graphs import SmallGraphs
 from rmab_env.simulation.branching import branch, initial_view, openings, slot_rewards
+from rmab_env.simulation.budget import budget_of
 from rmab_experiments import compare, exact_value
 from rmab_policies.policy import choice_of
 
@@ -169,17 +170,18 @@ def test_units_and_slack_resources_change_nothing():
 def test_the_chains_fast_path_equals_the_general_one(seed, actions, smoothing):
     instance = costly_instance(seed, "look", arms=5, actions=actions, resources=2, horizon=40)
     graph, prices = graph_of(instance), np.random.default_rng(seed).random((40, 2)) / 10
+    allowed = graph.by_kind(budget_of(instance).affordable)
     fast, general = (
-        solver(graph, 2.0).solve(slice(0, 5), Pricing(prices, smoothing, 0.9), True)
+        solver(graph, allowed, 2.0).solve(slice(0, 5), Pricing(prices, smoothing, 0.9), True)
         for solver in (ChainSolver, EdgeSolver)
     )
     assert fast.value == pytest.approx(general.value, abs=1e-10)
     assert fast.used == pytest.approx(general.used, abs=1e-9)
     moves, reached = graph.successors.matrix(), graph.start > 0
-    for own, expected in zip(fast.advantages, general.advantages, strict=True):
-        if smoothing < 1e-9:  # tables are taken only without smoothing
-            assert own[:, reached] == pytest.approx(expected[:, reached], abs=1e-10)
-        reached = moves.T @ reached.repeat(len(own) + 1) > 0
+    for own, expected in zip(fast.leads, general.leads, strict=True):
+        taken = reached[:, None] & graph.by_node(allowed)
+        assert own[taken.T[1:]] == pytest.approx(expected[taken.T[1:]], abs=1e-10)
+        reached = moves.T @ taken.ravel() > 0
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -21,13 +21,15 @@ def test_the_chains_fast_path_equals_the_general_one(seed, smoothing):
     instance = small_instance(seed).replace(horizon=40)
     graph, kinds = graph_of(instance), slice(0, len(instance.first_arms))
     pricing = Pricing(np.random.default_rng(seed).random((40, 1)) / 2, smoothing, instance.discount)
+    allowed = np.ones((kinds.stop, 2), bool)
     fast, general = (
-        solver(graph, 2.0).solve(kinds, pricing, True) for solver in (ChainSolver, EdgeSolver)
+        solver(graph, allowed, 2.0).solve(kinds, pricing, True)
+        for solver in (ChainSolver, EdgeSolver)
     )
     assert fast.value == pytest.approx(general.value, abs=1e-10)
     assert fast.used == pytest.approx(general.used, abs=1e-9)
     moves, reached = graph.successors.matrix(), graph.start > 0
-    for own, expected in zip(fast.advantages, general.advantages, strict=True):
+    for own, expected in zip(fast.leads, general.leads, strict=True):
         assert own[:, reached] == pytest.approx(expected[:, reached], abs=1e-10)
         reached = moves.T @ reached.repeat(2) > 0
 
@@ -36,7 +38,8 @@ def test_the_chains_fast_path_equals_the_general_one(seed, smoothing):
 def test_skipping_the_nodes_that_no_arm_has_reached_changes_no_digit(family):
     graph = graph_of(load_instance(family, arms=3, horizon=12))
     pricing = Pricing(np.random.default_rng(0).random((12, 1)) / 2, 0.01, 0.9)
-    solver, kinds = EdgeSolver(graph, 2.0), slice(0, len(graph.bounds) - 1)
+    allowed = np.ones((len(graph.bounds) - 1, 2), bool)
+    solver, kinds = EdgeSolver(graph, allowed, 2.0), slice(0, len(graph.bounds) - 1)
     whole, reached = (solver.solve(kinds, pricing, tables) for tables in (True, False))
     assert (reached.value, reached.used.tolist()) == (whole.value, whole.used.tolist())
     assert np.count_nonzero(reached.values) < np.count_nonzero(whole.values)
@@ -56,17 +59,19 @@ def test_the_general_path_prices_any_actions_and_resources(seed):
         counts=np.array([3]),
         costs=costs[None],
         start=start,
+        by_node=lambda rows: rows.repeat(nodes, axis=0),
     )
 
     def solved(prices, smoothing):
-        return EdgeSolver(graph, 1.0).solve(slice(0, 1), Pricing(prices, smoothing, 0.9), True)
+        solver = EdgeSolver(graph, np.ones((1, actions), bool), 1.0)
+        return solver.solve(slice(0, 1), Pricing(prices, smoothing, 0.9), True)
 
     prices, direction = rng.random((2, slots, 2)) / 3
     found, values = solved(prices, 1e-15), np.zeros(nodes)
     for time in reversed(range(slots)):
         worth = rewards - costs @ prices[time] + 0.9 * moves @ values
         best_before = np.maximum.accumulate(worth, axis=1)[:, :-1]
-        assert pytest.approx(worth[:, 1:] - best_before) == found.advantages[time].T
+        assert pytest.approx(worth[:, 1:] - best_before) == found.leads[time].T
         values = worth.max(axis=1)
     assert found.value == pytest.approx(3 * start @ values)
     above, below = (solved(prices + h * direction, 0.3).value for h in (1e-6, -1e-6))

@@ -98,7 +98,7 @@ def test_mixed_beliefs_keep_the_bound_valid_and_the_estimate_unbiased(seed, coar
 
 def test_a_sample_of_beliefs_is_nearly_as_tight_as_the_tree(monkeypatch):
     instance = blurred(load_instance("random-mixing", arms=3, horizon=6), 0.3)
-    prices = np.full(6, 0.6)
+    prices = np.full((6, 1), 0.6)
     whole = Relaxation(instance).evaluate(prices, 1e-15)[0]
     monkeypatch.setattr(stored, "_NOISY_NODES", (150, 150))
     sampled = Relaxation(instance.replace())  # an instance keeps its graph
@@ -108,10 +108,10 @@ def test_a_sample_of_beliefs_is_nearly_as_tight_as_the_tree(monkeypatch):
 
 def test_the_gradient_matches_finite_differences():
     relaxation = Relaxation(general_instance(1).replace(horizon=12))
-    prices, direction = np.random.default_rng(0).random((2, 12))
+    prices, direction = np.random.default_rng(0).random((2, 12, 1))
     above, below = (relaxation.evaluate(prices + h * direction, 0.1)[0] for h in (1e-6, -1e-6))
-    gradient = relaxation.weights * relaxation.evaluate(prices, 0.1)[1]
-    assert (above - below) / 2e-6 == pytest.approx(gradient @ direction, rel=1e-5)
+    gradient = relaxation.slots.weights[:, None] * relaxation.evaluate(prices, 0.1)[1]
+    assert (above - below) / 2e-6 == pytest.approx(np.vdot(gradient, direction), rel=1e-5)
 
 
 def test_a_nearly_perfect_signal_approaches_the_papers_model():

@@ -63,7 +63,7 @@ def with_twins(seed):
 def test_the_search_matches_the_dense_programme_at_any_prices(seed):
     instance = with_twins(seed) if seed % 2 else small_instance(seed).replace(horizon=7, budget=1)
     expected = DenseProgramme(instance).value
-    poor = np.random.default_rng(seed).random(instance.horizon)
+    poor = np.random.default_rng(seed).random((instance.horizon, 1))
     for pricing in (None, lambda _: poor):
         search = Search(instance, 10**8, pricing)
         assert search.value() == pytest.approx(expected, abs=1e-10)
@@ -71,7 +71,7 @@ def test_the_search_matches_the_dense_programme_at_any_prices(seed):
     def play(view):
         if view.slots_left == 1:
             return view.expected_reward(active=True) - view.expected_reward(active=False)
-        return budget_of(instance).scores_for(search.best_arms(view))
+        return budget_of(instance).scores_for(search.best_choice(view))
 
     assert exact_value(instance, play) == pytest.approx(expected, abs=1e-10)
 
@@ -109,7 +109,7 @@ def test_identical_arms_are_solved_by_their_counts():
 
 def test_what_the_search_cannot_hold_goes_to_the_dense_programme(monkeypatch):
     expected = optimal_value("six-arm")
-    monkeypatch.setattr(search_module, "MAX_CELLS", 1)
+    monkeypatch.setattr(search_module, "MAX_SEARCH_CELLS", 1)
     policy = Optimal("six-arm")
     assert policy.value == pytest.approx(expected, abs=1e-12)
     assert exact_value("six-arm", policy.scores) == pytest.approx(expected, abs=1e-12)
@@ -154,9 +154,9 @@ def test_the_count_of_memory_is_exact(budget, monkeypatch):
     instance = Instance(arms, budget, 0.9, 5)
     sizes = [slot.offsets[-1] for slot in DenseProgramme(instance)._slots]
     needed = 8 * sum(sizes[-2:]) + 4 * sum(sizes[:-1])
-    monkeypatch.setattr(dense, "MAX_BYTES", needed)
+    monkeypatch.setattr(dense, "MAX_INDUCTION_BYTES", needed)
     assert dense.operations(instance) < np.inf
-    monkeypatch.setattr(dense, "MAX_BYTES", needed - 1)
+    monkeypatch.setattr(dense, "MAX_INDUCTION_BYTES", needed - 1)
     assert dense.operations(instance) == np.inf
 
 

@@ -115,7 +115,7 @@ def random_settings(seed, count=3, horizon=3, sight=None):
 
 
 def searched_policy(search):
-    return lambda view: budget_of(search.instance).scores_for(search.best_arms(view))
+    return lambda view: budget_of(search.instance).scores_for(search.best_choice(view))
 
 
 @pytest.mark.parametrize("case", CASES)

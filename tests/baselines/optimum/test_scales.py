@@ -54,7 +54,7 @@ def check(instance, slack):
     assert optimal_value(instance) == near
     assert Search(instance, 10**7).value() == near
     assert exact_value(instance, "optimal") == near
-    if not instance.is_general and dense.operations(instance) < np.inf:
+    if dense.operations(instance) < np.inf:
         assert dense.DenseProgramme(instance).value == near
     for bound in upper_bound(instance), searched_bound(instance, 10**5)[0]:
         assert best <= bound <= best + slack + 1e-11 * abs(best)

@@ -221,7 +221,7 @@ def test_the_default_comparison_has_the_best_policy_and_says_what_it_leaves_out(
     names = [row["policy"] for row in report["results"]]
     assert names == ["myopic", "random", "whittle", "finite-horizon", "lagrangian"]
     assert report["notes"][-1].startswith("Left out one-step, t-step:5: the t-step index needs")
-    monkeypatch.setattr("rmab_baselines.bound.relaxation.MAX_CELLS", 10)
+    monkeypatch.setattr("rmab_baselines.bound.relaxation.MAX_RELAXED_CELLS", 10)
     report = rmab(line).json()
     assert "Left out lagrangian: the relaxation has" in report["notes"][-1]
     assert report["rewards"] == "expected"

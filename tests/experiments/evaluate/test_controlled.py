@@ -121,7 +121,7 @@ def test_a_sample_without_losses_claims_no_certainty():
 
 
 def test_too_large_an_instance_names_the_next_best_method(monkeypatch):
-    monkeypatch.setattr("rmab_baselines.bound.relaxation.MAX_CELLS", 10)
+    monkeypatch.setattr("rmab_baselines.bound.relaxation.MAX_RELAXED_CELLS", 10)
     with pytest.raises(TooLargeError, match='use "expected"'):
         controlled("six-arm", "myopic", 10)
 

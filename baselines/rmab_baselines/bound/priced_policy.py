@@ -1,0 +1,93 @@
+"""What the policies that plan with the bound's prices have in common.
+
+Prices assume that any share of an action can be bought. With costs and very few arms, two actions
+that are each worth their price may not fit together. So every feasible choice is then weighed by
+what it loses against the bound now, plus what the next slot's best choice will lose.
+"""
+
+import numpy as np
+
+from rmab_baselines.bound.prices import default_prices
+from rmab_baselines.bound.relaxation import Relaxation
+from rmab_env import InputError, View
+from rmab_env.beliefs.interface import Graph
+from rmab_env.model.kinds import ACTIVE
+from rmab_env.model.view_checks import reachable_view
+from rmab_env.simulation.branching import branch, distinct_episodes
+from rmab_env.simulation.budget import budget_at, budget_of
+from rmab_env.support.arrays import Floats, Ints
+from rmab_policies import Policy
+
+_FEW_BRANCHES = 1e6  # slots x situations x choices x outcomes
+
+
+class PricedPolicy(Policy):
+    """A subclass calls `_price` when it is built, and makes its scores from `_gains`."""
+
+    def _price(self, relaxation: Relaxation) -> tuple[float, Floats]:
+        """Fill the tables, and return the bound and its prices."""
+        bound, prices = default_prices(relaxation)
+        self._graph, self._slots = graph, slots = relaxation.graph, relaxation.slots
+        self._prices, self._advantages = prices / relaxation.scale, relaxation.advantages(prices)[1]
+        self._looks_ahead = False
+        if slots.units is None:
+            branches = 1.0 * np.diff(graph.bounds)[graph.kind_of] * self.instance.signal_counts
+            room = np.log(_FEW_BRANCHES / len(slots)) - np.log(branches).sum()
+            self._looks_ahead = room > 0 and np.log(budget_of(self.instance).count_choices()) < room
+        return bound, prices
+
+    def _gains(self, view: View) -> Floats:
+        """Scores: each action's gain over the passive one, with later actions charged for."""
+        # The tables charge this slot's action too, but budget left unspent forfeits its price.
+        tables, prices = self._advantages[view.time], self._prices[view.time]
+        if self._slots.units is not None:
+            gains = self._graph.look_up(tables[0], view)
+            return np.add(gains, prices, out=gains) if self.instance.at_most else gains
+        refunds = self._charges(view.time) * self._slots.allowed
+        gains = np.zeros((len(view), *refunds.shape))
+        for action, table in enumerate(tables, start=ACTIVE):
+            np.add(self._graph.look_up(table, view), refunds[:, action], out=gains[..., action])
+        return gains
+
+    def _charges(self, slot: int) -> Floats:
+        """(arms, actions) the price of each action."""
+        return (self.instance.kinds.costs @ self._prices[slot])[self.instance.kind_of]
+
+    def _choose_actions(self, view: View) -> Ints:
+        scores = self.checked_scores(view)
+        chosen = budget_at(view).choose(scores, weights=self._prices[view.time])
+        if self._looks_ahead and view.slots_left > 1:
+            return self._looking_ahead(planned_view(self, view, self._graph), chosen)
+        return chosen
+
+    def _looking_ahead(self, view: View, chosen: Ints) -> Ints:
+        """`chosen`, or a choice that loses less in this slot and the next."""
+        distinct, choices = distinct_episodes(view), budget_at(view).all_choices()
+        options = np.stack([np.vstack([own, choices]) for own in chosen[distinct.first]])
+        tried = options.reshape(-1, options.shape[2])
+        now = view.take(distinct.first.repeat(options.shape[1]))
+        parent, child, probability, following = branch(now, tried)
+        later = np.bincount(parent, probability * self._losses(following)[child], len(tried))
+        lost = self._losses(now, tried) + self.instance.discount * later
+        best = lost.reshape(len(options), -1).argmin(axis=1)
+        return np.asarray(options[distinct.numbers, best[distinct.numbers]])
+
+    def _losses(self, view: View, chosen: Ints | None = None) -> Floats:
+        """(episodes,) what choices lose against the bound. By default, those of the gains."""
+        budget, gains = budget_at(view), self._gains(view)
+        chosen = budget.choose(gains) if chosen is None else chosen
+        net = gains - self._charges(view.time)
+        shortfalls = net.max(axis=2) - np.take_along_axis(net, chosen[..., None], axis=2)[..., 0]
+        unspent = budget.limits - budget.used(chosen)
+        return np.asarray(shortfalls.sum(axis=1) + unspent @ self._prices[view.time])
+
+
+def planned_view(policy: Policy, view: View, graph: Graph | None) -> View:
+    """A view that the policy's tables answer for."""
+    reachable = reachable_view(policy.checked_view(view))
+    if not view.simulated and graph is not None and (arms := graph.unreached_arms(reachable)):
+        raise InputError(
+            f"the view: no signals lead to the belief of arm {arms[0]} by time {view.time}; "
+            "use a policy that takes any belief, such as finite-horizon or whittle"
+        )
+    return reachable
