@@ -13,6 +13,7 @@ TWO_ACTIONS = ("passive", "active")
 # In the order in which they are hashed and saved.
 ARRAY_FIELDS = ("transition", "reward", "initial_belief", "active_transition", "passive_reward")
 SIGNAL_FIELDS = ("observation", "passive_observation")
+_ORDER = ARRAY_FIELDS + SIGNAL_FIELDS
 
 
 class Action(NamedTuple):
@@ -45,15 +46,15 @@ FIELD_NAMES = (
 
 def two_actions(fields: Mapping[str, Any]) -> list[Action]:
     """The passive and the active action that the arguments of `Arm` give."""
-    return [Action(*map(fields.get, names)) for names in FIELD_NAMES]
+    return [Action._make(map(fields.get, names)) for names in FIELD_NAMES]
 
 
 def arm_arrays(actions: Sequence[Action], initial_belief: Floats) -> dict[str, Floats]:
     """The arrays of the first two actions, under the names that `Arm` has for them."""
-    passive, active, *_ = actions
-    found = dict(zip(FIELD_NAMES[0] + FIELD_NAMES[1], passive + active, strict=True))
-    found["initial_belief"] = initial_belief
-    return {name: found[name] for name in ARRAY_FIELDS + SIGNAL_FIELDS if found[name] is not None}
+    passive, active = actions[:2]
+    arrays = passive.transition, active.reward, initial_belief, active.transition, passive.reward
+    found = zip(_ORDER, (*arrays, active.observation, passive.observation), strict=True)
+    return {name: array for name, array in found if array is not None}
 
 
 def checked_actions(actions: Any) -> dict[str, Action]:

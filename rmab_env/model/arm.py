@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, wraps
 from types import MappingProxyType
@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import numpy as np
 
+from rmab_env.model import arm_fields
 from rmab_env.model.action import (
     ARRAY_FIELDS,
     SIGNAL_FIELDS,
@@ -27,15 +28,7 @@ from rmab_env.model.action import (
     checked_actions,
     two_actions,
 )
-from rmab_env.model.arm_fields import (
-    AsGiven,
-    Field,
-    Parts,
-    by_rule,
-    default_signals,
-    read_arrays,
-    with_defaults,
-)
+from rmab_env.model.arm_fields import AsGiven, Field, Parts, default_signals
 from rmab_env.model.arm_fields import check_size as check_size
 from rmab_env.model.columns import ArmColumns
 from rmab_env.model.costs import Cost, by_resource, checked_cost
@@ -315,18 +308,14 @@ class Arm:
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         parts = self.actions, self.initial_belief, self.observed
-        return _unpickled, (type(self), parts, as_given_of(self), self.name)
+        has_passive_reward = not self.omits_passive_reward
+        given = AsGiven(self.state_labels, self.state_names, has_passive_reward, self.action_names)
+        return _unpickled, (type(self), parts, given, self.name)
 
 
 def arm_of(parts: Parts, as_given: AsGiven, name: str | None) -> Arm:
     """An arm of read-only arrays that have already passed its checks."""
     return _fill(Arm.__new__(Arm), parts, as_given, name)
-
-
-def as_given_of(arm: Arm) -> AsGiven:
-    """All that `arm_of` needs to make the arm again, apart from its numbers and its name."""
-    has_passive_reward = not arm.omits_passive_reward
-    return AsGiven(arm.state_labels, arm.state_names, has_passive_reward, arm.action_names)
 
 
 def _checked(
@@ -339,16 +328,17 @@ def _checked(
 ) -> tuple[Parts, AsGiven]:
     """Check one arm. The actions have no names if they came as the fields of `Arm`."""
     observed = observed is not None and checks.flag("observed", observed)
-    given = by_rule(actions, initial_belief, action_names or None)
-    arrays, as_given = read_arrays(given, observed, state_names, action_names or None, labels)
+    named = action_names or None
+    given = arm_fields.by_rule(actions, initial_belief, named)
+    arrays, as_given = arm_fields.read_arrays(given, observed, state_names, named, labels)
     costs = [checked_cost(x.cost, n, action_names or TWO_ACTIONS) for n, x in enumerate(actions)]
-    return with_defaults(arrays, costs, observed), as_given
+    return arm_fields.with_defaults(arrays, costs, observed), as_given
 
 
 def _fill(arm: ArmT, parts: Parts, as_given: AsGiven, name: str | None) -> ArmT:
     """Give a new arm its attributes. Those that are arrays belong to its actions."""
     actions, initial_belief, observed = parts
-    passive, active, *further = actions
+    passive, active = actions[:2]
     arrays = arm_arrays(actions, initial_belief)
     signals = {field: arrays.pop(field) for field in SIGNAL_FIELDS if field in arrays}
     vars(arm).update(
@@ -359,7 +349,7 @@ def _fill(arm: ArmT, parts: Parts, as_given: AsGiven, name: str | None) -> ArmT:
         state_names=as_given.state_names,
         actions=tuple(actions),
         action_names=as_given.action_names or TWO_ACTIONS,
-        has_costs=active.cost != 1 or bool(further),
+        has_costs=active.cost != 1 or len(actions) > 2,
         signal_matrices=MappingProxyType(signals),
         state_labels=as_given.state_names or as_given.state_labels,
         omits_passive_reward=not as_given.has_passive_reward
@@ -379,4 +369,4 @@ def _unpickled(cls: type[Arm], parts: Parts, as_given: AsGiven, name: str | None
 
 
 def _located(name: object) -> AbstractContextManager[None]:
-    return located(None if name is None else f"arm {shown(name)}")
+    return nullcontext() if name is None else located(f"arm {shown(name)}")

@@ -75,7 +75,7 @@ def by_rule(
     """What was given for each array, and None for a required one that was not."""
     given = {}
     for rule in _rules(action_names):
-        value = getattr(actions[rule.action], rule.part, initial_belief)
+        value = getattr(actions[rule.action], rule.part, initial_belief)  # which no action has
         if rule.is_required or not (value is None or _is_default_signals(rule, value)):
             given[rule] = value
     return given
@@ -95,23 +95,27 @@ def read_arrays(
     first axis of arms, and the caller applies `check_values`, so that it can name the wrong arm.
     """
     passive = next(iter(given))
-    value, state_names = _without_dicts(given[passive], state_names)
+    if (keys := dict_states(value := given[passive])) is not None:  # a dict of rows
+        if state_names is None and set(keys) != set(map(str, range(len(keys)))):
+            state_names = keys
+        state_names = _checked_state_names(state_names, len(keys))
+        value = listed_matrix("transition", value, state_names)
     array = _numbers(passive, value, many)
     states = _square_size(passive.title, array.shape[-2:] if many else array.shape, observed)
-    names = checked_state_names(state_names, states)
+    names = _checked_state_names(state_names, states)
     first = next(iter(value), None) if _lists_matrices(value, array) else value
     kept = labels if labels and len(labels) == states else None
     order = StateOrder(names or states_of(first) or kept)
-    arrays = {}
-    for rule in given:
+    arrays, has_passive_reward = {}, False
+    for rule, own in given.items():
         if rule is not passive:
-            value = _plain(rule, given[rule], order.states, states, many)
+            value = _plain(rule, own, order.states, states, many)
             array = _numbers(rule, value, many)
             _check_shape(rule, array.shape[-rule.axes :] if many else array.shape, states, observed)
         arrays[rule] = array = _in_order(rule, value, array, order)
         if not many:
             check_values(rule, array, observed)
-    has_passive_reward = any(rule.action == PASSIVE and rule.part == "reward" for rule in given)
+        has_passive_reward |= rule.action == PASSIVE and rule.part == "reward"
     return arrays, AsGiven(order.states, names, has_passive_reward, action_names)
 
 
@@ -123,18 +127,19 @@ def with_defaults(arrays: Mapping[Rule, Floats], costs: Iterable[Any], observed:
             parts[rule.action][rule.part] = frozen(array)
     transition = parts[PASSIVE]["transition"]
     parts[ACTIVE].setdefault("transition", transition)
-    parts[PASSIVE].setdefault("reward", frozen(np.zeros(transition.shape[-1])))
+    parts[PASSIVE].setdefault("reward", _no_reward(transition.shape[-1]))
     if (initial_belief := parts[PASSIVE].pop("initial_belief", None)) is None:
         initial_belief = frozen(stationary_belief(transition))
     return tuple([Action(**own) for own in parts]), initial_belief, observed
 
 
 def check_values(rule: Rule, array: Floats, observed: Any) -> None:
-    """Check an array's finite numbers, and renormalise its rounded rows in place."""
+    """Check an array's numbers, and renormalise its rounded rows in place."""
     title = rule.title
     if rule.part != "reward":
         checks.probability_rows(title, array, is_matrix=rule.axes == array.ndim == 2)
-    elif (size := np.abs(array).max()) > MAX_REWARD:
+    elif not (size := np.abs(array).max()) <= MAX_REWARD:
+        checks.all_finite(title, array)
         raise TooLargeError(f"{title} reaches {size:g}; the limit is {MAX_REWARD:g}, so rescale it")
     if rule.part == "observation" and np.any(differ_from_default(rule.action, array) & observed):
         raise InputError(f"it is observed, so it has no {title}; give one only")
@@ -156,7 +161,7 @@ def _plain(rule: Rule, value: Any, labels: Labels | None, states: int, many: boo
 
 def _numbers(rule: Rule, value: Any, many: bool) -> Floats:
     field = rule.title
-    array = checks.number_array(field, value, finite=not many)
+    array = checks.number_array(field, value, finite=False)
     if many and array.ndim - rule.axes not in (0, 1):
         own = "K, signals" if rule.part == "observation" else ", ".join(["K"] * rule.axes)
         hint = ""
@@ -218,6 +223,11 @@ def _in_order(rule: Rule, value: Any, array: Floats, order: StateOrder) -> Float
 
 
 @functools.cache
+def _no_reward(states: int) -> Floats:
+    return frozen(np.zeros(states))
+
+
+@functools.cache
 def default_signals(is_passive: bool, states: int) -> Floats:
     return frozen(np.ones((states, 1)) if is_passive else np.eye(states))
 
@@ -238,39 +248,26 @@ def differ_from_default(action: int, matrices: Floats) -> Any:
     return (matrices != default).any(axis=(-2, -1))
 
 
-def _without_dicts(transition: Any, state_names: Any) -> tuple[Any, Any]:
-    """`transition` and `state_names`, where a dict of rows names the states by its keys."""
-    if (keys := dict_states(transition)) is None:
-        return transition, state_names
-    if state_names is None and set(keys) != set(map(str, range(len(keys)))):
-        state_names = keys
-    names = checked_state_names(state_names, len(keys))
-    return listed_matrix("transition", transition, names), names
-
-
-def checked_state_names(given: Any, states: int) -> Labels | None:
+def _checked_state_names(given: Any, states: int) -> Labels | None:
     """A distinct text for each state. Numbers stand for their digits."""
     if given is None:
         return None
     if isinstance(given, str | bytes | Set | Mapping) or not np.iterable(given):
         raise InputError(f"state_names must be a list of each state's name, not {shown(given)}")
-    names = tuple(_state_names(given))
+    limit, names = MAX_OBSERVED_STATES, []
+    for n, name in enumerate(given):
+        if n == limit:
+            raise TooLargeError(f"state_names has more entries than the limit, {limit:,}")
+        is_number = isinstance(name, numbers.Real | np.bool_) and name == name  # not NaN
+        if not (isinstance(name, str) or is_number) or not (text := label_text(name)):
+            raise InputError(f"state_names[{n}] must be text that is not blank, not {shown(name)}")
+        names.append(text)
     if len(names) != states:
         raise InputError(f"state_names has {len(names)} entries, but the arm has {states} states")
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise InputError(f"state_names has {shown(name)} twice; each state needs its own")
-    return names
-
-
-def _state_names(given: Iterable[object]) -> Iterable[str]:
-    for n, name in enumerate(given):
-        if n == MAX_OBSERVED_STATES:
-            raise TooLargeError(f"state_names has more entries than the limit, {n:,}")
-        is_number = isinstance(name, numbers.Real | np.bool_) and name == name  # not NaN
-        if not (isinstance(name, str) or is_number) or not (text := label_text(name)):
-            raise InputError(f"state_names[{n}] must be text that is not blank, not {shown(name)}")
-        yield text
+    return tuple(names)
 
 
 def check_size(arms: int, states: int, actions: int = 2) -> None:

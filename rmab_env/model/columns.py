@@ -1,10 +1,10 @@
 """The one form of an instance's numbers: columns over its distinct arms, and each arm's row."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import compress, repeat
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -37,9 +37,7 @@ class ArmColumns:
     resources: Labels  # those of the last axis of `costs`: sorted, and each used by some action
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            {name: frozen(x) for name, x in vars(self).items() if name != "resources"}
-        )
+        vars(self).update({name: frozen(array) for name, array in self.arrays().items()})
 
     @classmethod
     def of(cls, arms: Sequence[Parts], kind_of: Ints) -> Self:
@@ -125,15 +123,15 @@ class ArmColumns:
             laws.transpose(0, 2, 1, 3)[padding] = 0.0
         return laws
 
-    def parts(self, rows: int | Ints, costs: Iterable[Cost | None] = repeat(None)) -> Parts:
+    def parts(self, rows: int | Ints, costs: Sequence[Cost] = ()) -> Parts:
         """The parts of one kind, or along a first axis those of some kinds of one shape."""
         first = rows if isinstance(rows, int) else rows.item(0)
         size, actions = self.states.item(first), []
         counts = self.own_signal_counts[first, : self.action_counts.item(first)].tolist()
-        for n, (count, cost) in enumerate(zip(counts, costs, strict=False)):
+        for n, count in enumerate(counts):
             signals = frozen(self.own_signals[rows, n, :size, :count].copy()) if count else None
             moves, rewards = self.moves[rows, n, :size, :size], self.rewards[rows, n, :size]
-            actions.append(Action(moves, rewards, cost, signals))
+            actions.append(Action(moves, rewards, costs[n] if costs else None, signals))
         return actions, self.moves[rows, ACTIVE, NEVER, :size], self.sights.item(first) == OBSERVED
 
     def by_shape(self, rows: Ints) -> Iterator[Ints]:
@@ -161,25 +159,27 @@ class ArmColumns:
             self.kind_of[positions], return_index=True, return_inverse=True
         )
         order = np.argsort(first)
-        *columns, signals, counts, actions, costs = (x[rows[order]] for x in self.arrays()[1:])
-        used = costs.any(axis=(0, 1))
-        columns += [signals[..., : counts.max()].copy(), counts, actions, costs[..., used].copy()]
-        columns.append(tuple(compress(self.resources, used)))
-        return ArmColumns(np.argsort(order)[kind_of], *columns)
+        taken = {name: x[rows[order]] for name, x in self.arrays().items() if name != "kind_of"}
+        used = taken["costs"].any(axis=(0, 1))
+        taken["costs"] = taken["costs"][..., used].copy()
+        taken["own_signals"] = taken["own_signals"][..., : taken["own_signal_counts"].max()].copy()
+        resources = tuple(compress(self.resources, used))
+        return replace(self, kind_of=np.argsort(order)[kind_of], resources=resources, **taken)
 
-    def arrays(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self)[:-1])
+    def arrays(self) -> dict[str, Any]:
+        return {x.name: getattr(self, x.name) for x in fields(self) if x.name != "resources"}
 
     def equals(self, other: "ArmColumns") -> bool:
         """Whether the arms have the same numbers, bit for bit."""
         same_bits = (
             np.array_equal(ours.view(f"i{ours.itemsize}"), theirs.view(f"i{theirs.itemsize}"))
-            for ours, theirs in zip(self.arrays(), other.arrays(), strict=True)
+            for ours, theirs in zip(self.arrays().values(), other.arrays().values(), strict=True)
         )
         return self is other or (self.resources == other.resources and all(same_bits))
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
-        return type(self), (*self.arrays(), self.resources)  # NumPy unpickles arrays as writable
+        # Through the constructor, because NumPy unpickles arrays as writable.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
 def _pad_actions(action_counts: Ints, *columns: Any) -> None:

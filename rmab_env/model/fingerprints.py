@@ -13,13 +13,18 @@ from rmab_env.support.threads import spans
 
 _STATES_HASHED_BY_ARM, _ENTRIES_HASHED_BY_ARM = 200, 50_000_000
 _ENTRIES_AT_A_TIME = 2**20
+_HASHED_WITH_COSTS = (
+    *("kind_of", "moves", "rewards", "states", "sights"),
+    *("own_signals", "own_signal_counts", "action_counts", "costs"),
+)
 
 
 def fingerprint_of(columns: ArmColumns, settings: object, has_costs: bool, at_most: bool) -> str:
     digest = hashlib.sha256(repr(settings).encode())
     if has_costs:
         digest.update(repr(columns.resources).encode())
-        for array in columns.arrays():
+        for name in _HASHED_WITH_COSTS:
+            array = getattr(columns, name)
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array, "<f8").data)
         return digest.hexdigest()

@@ -60,7 +60,7 @@ def arms_from_arrays(
         if rule is _COSTS:
             check_costs(array, resources, action_names or TWO_ACTIONS)
         else:
-            arm_fields.check_values(rule, checks.all_finite(rule.title, array), observed)
+            arm_fields.check_values(rule, array, observed)
 
     _check_arms(check, arrays, row_of, observed, names)
     first, kind_of = _grouped(arrays, row_of, observed)

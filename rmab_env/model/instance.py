@@ -260,15 +260,12 @@ class Instance:
     @cached_property
     def packed(self) -> PackedArms:
         """The moves and rewards in `kinds`, with a row for every arm."""
-        kinds = self.kinds
-        columns: list[Any] = [kinds.moves, kinds.cutoffs, kinds.rewards, kinds.states]
-        return PackedArms._make(map(self.by_arm, columns))
+        return PackedArms._make(self.by_arm(getattr(self.kinds, x)) for x in PackedArms._fields)
 
     @cached_property
     def signals(self) -> PackedSignals:
         """The signals in `kinds`, with a row for every arm."""
-        kinds = self.kinds
-        columns: list[Any] = [kinds.signal_laws, kinds.signal_cutoffs, kinds.signal_counts]
+        columns = (getattr(self.kinds, f"signal_{x}") for x in PackedSignals._fields[1:])
         return PackedSignals(self.sights, *map(self.by_arm, columns))
 
     @cached_property

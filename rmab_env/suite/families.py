@@ -3,7 +3,6 @@
 The models come from the literature. Their parameters are synthetic and fitted to no data.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 
 _OLDEST = 30
-_MOST_SLOTS, _MOST_WORK = 6, 5
+_JOB_SLOTS, _JOB_WORK = 6, 5  # the most that a job starts with
 
 
 class Family(NamedTuple):
@@ -147,7 +146,7 @@ def _age_of_information(rng: np.random.Generator, arms: int) -> Fields:
 def _deadline(rng: np.random.Generator, arms: int) -> Fields:
     """A state is (slots left, work left). State 0 is a place with no work, which a job may take."""
     busy, profit, penalty = uniform_by_arm(rng, arms, [0.5, 0.3, 0.1], [0.9, 0.7, 0.3])
-    jobs = [(t, w) for t in range(1, _MOST_SLOTS + 1) for w in range(1, _MOST_WORK + 1)]
+    jobs = [(t, w) for t in range(1, _JOB_SLOTS + 1) for w in range(1, _JOB_WORK + 1)]
     states = [(0, 0), *jobs]
     arrival = np.column_stack([1 - busy] + [busy / len(jobs)] * len(jobs))
     moves, rewards = np.zeros((2, *arrival.shape, len(states))), np.zeros((2, *arrival.shape))
@@ -189,13 +188,13 @@ GENERAL_FAMILIES = {
     "deadline-scheduling": Family(
         "Observed jobs with deadlines (after Yu, Xu and Tong, arXiv:1610.00399)",
         _deadline,
-        1 + _MOST_SLOTS * _MOST_WORK,
+        1 + _JOB_SLOTS * _JOB_WORK,
     ),
 }
 
 
 def member(
-    families: Mapping[str, Family],
+    family: Family,
     name: str,
     arms: int | None = None,
     budget: Cost | None = None,
@@ -204,11 +203,10 @@ def member(
     seed: int = 0,
     **own_settings: int,
 ) -> Instance:
-    """An instance of one of these families. A budget by resource may name only some resources.
+    """An instance of the family. A budget by resource may name only some resources.
 
     With one seed, a larger instance starts with the arms of a smaller one.
     """
-    family = families[checks.one_of("family", name, families)]
     arms = checks.whole_number("arms", family.arms if arms is None else arms)
     check_size(arms, family.states, family.actions)
     fields: Fields = {"budget": max(1, arms // 10), "discount": 0.95, "horizon": 30}
@@ -222,7 +220,3 @@ def member(
     fields |= {key: value for key, value in given.items() if value is not None}
     make = Instance.from_action_arrays if "transitions" in fields else Instance.from_arrays
     return make(**fields)
-
-
-family_instance = functools.partial(member, FAMILIES)
-general_instance = functools.partial(member, GENERAL_FAMILIES)

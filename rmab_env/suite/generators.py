@@ -1,13 +1,12 @@
 """Seeded random arms and instances in the paper's model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rmab_env.model.arm import Arm, check_size
+from rmab_env.model.arm import Arm
+from rmab_env.model.arm_fields import check_size
 from rmab_env.model.instance import Instance
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats

@@ -13,7 +13,7 @@ from rmab_env.model.arm import Arm
 from rmab_env.model.arm_fields import check_count
 from rmab_env.model.instance import Instance
 from rmab_env.suite.action_families import ACTION_FAMILIES
-from rmab_env.suite.families import FAMILIES, GENERAL_FAMILIES, member
+from rmab_env.suite.families import FAMILIES, GENERAL_FAMILIES, Family, member
 from rmab_env.support import checks
 from rmab_env.support.limits import MAX_OBSERVED_STATES
 
@@ -21,7 +21,7 @@ _CLASSICS = json.loads((Path(__file__).parent / "data" / "classics.json").read_b
 _LONGEST_BERNOULLI = (math.isqrt(8 * MAX_OBSERVED_STATES + 1) - 1) // 2  # H (H + 1) / 2 states
 
 
-def classic_instance(
+def _classic_instance(
     name: str,
     arms: int = 30,
     budget: int | None = None,
@@ -67,10 +67,13 @@ def _bernoulli(horizon: int) -> dict[str, Any]:
     return {"source": "Zhang and Frazier, arXiv:2107.11911", "active_share": 1 / 3, "arm": arm}
 
 
-_SEEDED = FAMILIES | GENERAL_FAMILIES
+def _drawn(families: dict[str, Family]) -> dict[str, Callable[..., Instance]]:
+    return {name: functools.partial(member, family, name) for name, family in families.items()}
+
+
 SCALABLE: dict[str, Callable[..., Instance]] = {
-    **{name: functools.partial(member, _SEEDED, name) for name in _SEEDED},
-    **{name: functools.partial(classic_instance, name) for name in _CLASSICS},
-    "bernoulli": functools.partial(classic_instance, "bernoulli", horizon=15),
-    **{name: functools.partial(member, ACTION_FAMILIES, name) for name in ACTION_FAMILIES},
+    **_drawn(FAMILIES | GENERAL_FAMILIES),
+    **{name: functools.partial(_classic_instance, name) for name in _CLASSICS},
+    "bernoulli": functools.partial(_classic_instance, "bernoulli", horizon=15),
+    **_drawn(ACTION_FAMILIES),
 }

@@ -120,7 +120,7 @@ def all_finite(field: str, array: Floats) -> Floats:
     return array
 
 
-def _sum_is_one_within_rounding(rows: Floats) -> Any:
+def _is_rounded(rows: Floats) -> Any:
     """True where entries rounded to three decimals, or all to two, could explain the row's sum."""
     error = np.abs(rows.sum(axis=-1) - 1)
     entries = np.count_nonzero(rows, axis=-1)
@@ -134,8 +134,8 @@ def probability_rows(field: str, rows: Floats, *, is_matrix: bool = False) -> Fl
     """Check that the last axis holds distributions, and repair rounded ones in place."""
     if rows.size == 0:
         return rows
-    if (lowest := rows.min()) < -_ROUNDING:
-        index = tuple(np.argwhere(rows < -_ROUNDING)[0])
+    if not (lowest := rows.min()) >= -_ROUNDING:
+        index = tuple(np.argwhere(all_finite(field, rows) < -_ROUNDING)[0])
         raise InputError(
             f"{field}{_position(index)} is {rows[index]:g}; a probability cannot be negative"
         )
@@ -148,14 +148,14 @@ def probability_rows(field: str, rows: Floats, *, is_matrix: bool = False) -> Fl
     if not np.count_nonzero(inexact):
         return rows
     # Computed beliefs drift by a few bits, and can skip the slow test for rounded decimals.
-    if error.max() < 1e-12 or (acceptable := _sum_is_one_within_rounding(rows)).all():
+    if error.max() < 1e-12 or (acceptable := _is_rounded(all_finite(field, rows))).all():
         return np.divide(rows, sums, out=rows, where=inexact)
 
     index = tuple(np.argwhere(~acceptable)[0])
     total = sums[index].item()
     place = f"{field} row {', '.join(map(str, index))}" if index else field
     hint = ""
-    if is_matrix and _sum_is_one_within_rounding(rows.T).all():
+    if is_matrix and _is_rounded(rows.T).all():
         hint = "; its columns sum to 1, so it looks transposed (rows are the current state)"
     elif abs(total - 100) <= 1:
         hint = "; write percentages as 25% in a file, or divide them by 100"
@@ -167,7 +167,7 @@ def probability_rows(field: str, rows: Floats, *, is_matrix: bool = False) -> Fl
 def belief_array(field: str, value: Any, states: int, labels: Labels | None = None) -> Floats:
     """Beliefs of shape (..., states). Labelled ones and dicts are put in the order of `labels`."""
     value = listed(field, value, labels, states, fill=True)
-    beliefs = number_array(field, value)
+    beliefs = number_array(field, value, finite=False)
     if beliefs.shape[-1:] != (states,):
         found = f"{beliefs.shape[-1]} entries" if beliefs.ndim else "a single number"
         raise InputError(f"{field} has {found}, but the arm has {states} states")

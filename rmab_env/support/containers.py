@@ -113,8 +113,9 @@ def listed(field: str, value: Any, labels: Labels | None, states: int, fill: boo
 
 def _holds_dicts(value: Any) -> bool:
     for _ in range(_DEEPEST):
-        if isinstance(value, list | tuple) and value:
-            value = value[0]
+        if not isinstance(value, list | tuple) or not value:
+            break
+        value = value[0]
     return is_dict(value)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, save_instance
-from rmab_env.model.arm import arm_of as arm_of_parts
+from rmab_env.model.arm import arm_of as make_arm
 from rmab_env.model.stationary import stationary_belief
 from rmab_env.support.labels import Labelled
 
@@ -78,7 +78,7 @@ def test_arrays_give_the_sights_that_arms_give(form, count, monkeypatch):
     monkeypatch.setattr("rmab_env.model.arms._TUPLE_UP_TO", 30)
     fields = random_fields(count, 3) | random_sights(form, count, 3)
     theirs = Instance([arm_of(fields, n) for n in range(count)], **SETTINGS)
-    made, make = [], arm_of_parts
+    made, make = [], make_arm
     monkeypatch.setattr("rmab_env.model.arms.arm_of", lambda *given: made.append(1) or make(*given))
     ours, most = Instance.from_arrays(**fields, **SETTINGS), np.arange(1, count)
     for one, other in [(ours, theirs), (ours.part(most), theirs.part(most))]:
@@ -97,7 +97,7 @@ def test_arrays_give_the_sights_that_arms_give(form, count, monkeypatch):
 def test_many_arms_are_made_only_when_read_and_act_as_a_tuple(tmp_path, monkeypatch):
     fields = random_fields(MANY)
     fields = {key: np.concatenate([x[:-1], x[:1]]) for key, x in fields.items()}
-    made, make = [], arm_of_parts
+    made, make = [], make_arm
     monkeypatch.setattr("rmab_env.model.arms.arm_of", lambda *given: made.append(1) or make(*given))
     instance = Instance.from_arrays(**fields, **SETTINGS)
     again = pickle.loads(pickle.dumps(instance.replace(horizon=9))).replace(horizon=4)
@@ -131,6 +131,8 @@ def test_many_arms_are_made_only_when_read_and_act_as_a_tuple(tmp_path, monkeypa
         ("transition", [[50, 50], [50, 50]]),
         ("active_transition", [[1.2, -0.2], [0, 1]]),
         ("initial_belief", [0.5, 0.25]),
+        ("initial_belief", [np.inf, 0]),
+        ("active_transition", [[np.nan, 1], [0, 1]]),
         ("reward", [0, np.nan]),
         ("reward", [0, 1e101]),
     ],

@@ -77,6 +77,8 @@ def test_rounded_rows_are_renormalised(row):
         ({"transition": [[80, 20], [30, 70]]}, "percentages"),
         ({"transition": [[1.2, -0.2], [0.3, 0.7]]}, r"transition\[0\]\[1\] is -0.2"),
         ({"transition": [[np.nan, 1], [0, 1]]}, r"transition\[0\]\[0\] is nan"),
+        ({"transition": [[0, 1], [0, np.inf]]}, r"transition\[1\]\[1\] is inf"),
+        ({"transition": [[-np.inf, 1], [0, 1]]}, r"transition\[0\]\[0\] is -inf, not a finite"),
         ({"transition": [[1.0], [0.3, 0.7]]}, "ragged: row 1 has 2"),
         ({"transition": [[0.5, 0.5]]}, "square"),
         ({"transition": np.eye(201)}, "limit is 200"),
