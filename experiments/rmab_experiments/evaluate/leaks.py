@@ -52,7 +52,6 @@ class Snapshot(cloudpickle.Pickler):  # type: ignore[misc]
             self.dump(policy)
         except Exception:  # pickling fails in many ways
             self._is_whole = False
-        self.clear_memo()  # it would keep a script's class, and so its state, for the next cell
         self.pickled = stream.getvalue()
         shared = random.seed.__self__, np.random.random.__self__  # type: ignore[attr-defined]
         self._winders = [

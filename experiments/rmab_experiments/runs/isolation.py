@@ -60,15 +60,19 @@ def isolated(packages: Collection[str], seed: int = 0) -> Iterator[Callable[[], 
         with warnings.catch_warnings(), np.errstate():
             yield users_modules
     finally:
-        # The garbage collector may close a file before its buffer, and lose what that holds.
-        for file in [sys.stdout, *gc.get_objects()]:
-            if issubclass(type(file), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
-                with contextlib.suppress(OSError, ValueError):  # it is closed already
-                    file.flush()
+        _flush_open_files()
         for name in users_modules():
             del sys.modules[name]
         gc.collect()
         gc.unfreeze()
+
+
+def _flush_open_files() -> None:
+    """The garbage collector may close a file before its buffer, and lose what that holds."""
+    for each in [sys.stdout, *gc.get_objects()]:
+        if issubclass(type(each), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
+            with contextlib.suppress(OSError, ValueError):  # it is closed already
+                each.flush()
 
 
 class UsersModules:
