@@ -101,19 +101,18 @@ class Result:
 
         text = io.StringIO()
         console = Console(file=text, width=UNWRAPPED_WIDTH, color_system=None, force_jupyter=False)
-        for part in pieces(self._shown()):
-            if isinstance(part, str):
-                text.write(f"{part}\n")
-            else:
-                console.print(grid(part, box=None, padding=(0, 1), pad_edge=False))
+        for line, columns in pieces(self._shown()):
+            text.write(f"{line}\n")
+            if columns:
+                console.print(grid(columns, box=None, padding=(0, 1), pad_edge=False))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
     def _repr_html_(self) -> str:
         parts = (
-            f"<p>{html.escape(part)}</p>"
-            if isinstance(part, str)
-            else _frame(part).to_html(index=False, border=0)
-            for part in pieces(self._shown())
+            f"<p><b>{html.escape(text)}</b></p>{_frame(columns).to_html(index=False, border=0)}"
+            if columns
+            else f"<p>{html.escape(text)}</p>"
+            for text, columns in pieces(self._shown())
         )
         # These classes keep MathJax from reading the text between two dollar signs as TeX.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -121,16 +120,15 @@ class Result:
 
 def pieces(
     parts: Iterable[Table | str], most_rows: int = _ROWS_SHOWN, rest_in: str = "rows()"
-) -> Iterator[list[Column] | str]:
-    """Printable lines and formatted tables. Each table follows its title, and may be cut short."""
+) -> Iterator[tuple[str, list[Column]]]:
+    """Each printable line and, if it is a title, the first rows of its table."""
     for part in parts:
         if isinstance(part, str):
-            yield printable(part)
+            yield printable(part), []
         elif part.title and part.rows:
-            yield printable(part.title)
-            yield part.formatted(most_rows)
+            yield printable(part.title), part.formatted(most_rows)
             if len(part.rows) > most_rows:
-                yield f"{len(part.rows) - most_rows:,} more rows are in {rest_in}."
+                yield f"{len(part.rows) - most_rows:,} more rows are in {rest_in}.", []
 
 
 def grid(columns: list[Column], **look: Any) -> rich.table.Table:

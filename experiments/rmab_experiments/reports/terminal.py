@@ -7,7 +7,7 @@ from rich.box import SIMPLE_HEAD
 from rich.cells import cell_len
 from rich.console import Console
 
-from rmab_env.support.result import UNWRAPPED_WIDTH, Column, grid, pieces
+from rmab_env.support.result import UNWRAPPED_WIDTH, Column, Table, grid, pieces
 from rmab_experiments.reports.report import Report
 
 _ROWS_SHOWN = 200
@@ -20,15 +20,14 @@ def print_report(report: Report) -> None:
     if not console.is_terminal:
         console.width = UNWRAPPED_WIDTH
     spaced = [line for headline in report.headlines for line in (headline, "")]
-    for piece in pieces([*spaced, *report.tables, *report.notes], _ROWS_SHOWN, "--json and --out"):
-        if isinstance(piece, str):
-            console.print(piece, soft_wrap=True)
-            continue
-        for part in _parts(piece, console.width):
+    shown: list[Table | str] = [*spaced, *report.tables, *report.notes]
+    for line, columns in pieces(shown, _ROWS_SHOWN, "--json and --out"):
+        console.print(line, style="bold" if columns else None, soft_wrap=True)
+        for part in _parts(columns, console.width) if columns else ():
             table = grid(part, box=SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False)
             if sum(max(_widest(x), len(x.heading)) + _GAP for x in part) > console.width:
-                for shown, column in zip(table.columns, part, strict=True):
-                    shown.width = _least_width(column) if _widest(column) <= _WRAP_WIDTH else None
+                for drawn, column in zip(table.columns, part, strict=True):
+                    drawn.width = _least_width(column) if _widest(column) <= _WRAP_WIDTH else None
             console.print(table, "")
 
 

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -58,3 +60,11 @@ def test_a_report_shows_its_titled_tables_and_notes():
     assert report.rows("files") == [{"unshown": 1}]
     with pytest.raises(InputError, match="files"):
         report.rows("file")
+
+
+def test_a_command_prints_its_tables_without_loading_pandas():
+    script = (
+        "import sys; from rmab_experiments.cli import run; "
+        "sys.exit(run(['instances']) or 'pandas' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
