@@ -189,8 +189,7 @@ class Arm:
     @cached_property
     def kinds(self) -> Kinds:
         """Its numbers as kernels read them: the `kinds` of an instance of this arm alone."""
-        parts = self.actions, self.initial_belief, self.observed
-        return ArmColumns.of([parts], np.zeros(1, dtype=np.int64)).kinds
+        return ArmColumns.of([parts_of(self)], np.zeros(1, dtype=np.int64)).kinds
 
     @property
     def observation(self) -> Floats:
@@ -307,10 +306,13 @@ class Arm:
         return hash((self.name, self.digest))
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
-        parts = self.actions, self.initial_belief, self.observed
         has_passive_reward = not self.omits_passive_reward
         given = AsGiven(self.state_labels, self.state_names, has_passive_reward, self.action_names)
-        return _unpickled, (type(self), parts, given, self.name)
+        return _unpickled, (type(self), parts_of(self), given, self.name)
+
+
+def parts_of(arm: Arm) -> Parts:
+    return arm.actions, arm.initial_belief, arm.observed
 
 
 def arm_of(parts: Parts, as_given: AsGiven, name: str | None) -> Arm:
@@ -328,9 +330,8 @@ def _checked(
 ) -> tuple[Parts, AsGiven]:
     """Check one arm. The actions have no names if they came as the fields of `Arm`."""
     observed = observed is not None and checks.flag("observed", observed)
-    named = action_names or None
-    given = arm_fields.by_rule(actions, initial_belief, named)
-    arrays, as_given = arm_fields.read_arrays(given, observed, state_names, named, labels)
+    given = arm_fields.by_rule(actions, initial_belief, action_names)
+    arrays, as_given = arm_fields.read_arrays(given, observed, state_names, action_names, labels)
     costs = [checked_cost(x.cost, n, action_names or TWO_ACTIONS) for n, x in enumerate(actions)]
     return arm_fields.with_defaults(arrays, costs, observed), as_given
 

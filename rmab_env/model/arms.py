@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 
 from rmab_env.model.action import TWO_ACTIONS
-from rmab_env.model.arm import Arm, arm_of
+from rmab_env.model.arm import Arm, arm_of, parts_of
 from rmab_env.model.arm_fields import AsGiven, check_count
 from rmab_env.model.columns import ArmColumns
 from rmab_env.support.arrays import Ints
@@ -17,7 +17,7 @@ from rmab_env.support.limits import MAX_MATRIX_ENTRIES
 
 Names = tuple[str | None, ...]
 
-_TUPLE_UP_TO = 1_000
+_TUPLE_UP_TO = 1_000  # arms; more are made only when they are read
 
 
 class Arms(Sequence[Arm]):
@@ -147,5 +147,5 @@ def _renamed_copies(originals: list[Arm], names: Names) -> tuple[Arm, ...]:
 def _columns_of(arms: Sequence[Arm]) -> ArmColumns:
     distinct = {arm.digest: arm for arm in arms}
     rows = {digest: row for row, digest in enumerate(distinct)}
-    parts = [(arm.actions, arm.initial_belief, arm.observed) for arm in distinct.values()]
-    return ArmColumns.of(parts, np.array([rows[arm.digest] for arm in arms]))
+    kind_of = np.array([rows[arm.digest] for arm in arms])
+    return ArmColumns.of([*map(parts_of, distinct.values())], kind_of)
