@@ -12,30 +12,28 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report
 from rmab_policies import Policy
 
-MAX_CLOSED_FORM_WORK = 1e11
-MAX_RANDOM_ORDER_WORK = 3e7
+MAX_CLOSED_FORM_WORK = 1e11  # slots x entries of the matrices, for the exact value of `Random`
+MAX_RANDOM_ORDER_WORK = 3e7  # with costs, that value follows every order of the arms
 
 _TIE = 1e-10  # the next slot's weight: above the rounding of a gain, and far below a real lead
 _LARGE_GAIN = 1e4  # times a small immediate gain
 
 
 def immediate_gains(view: View, break_ties: bool = False) -> Floats:
-    """(episodes, arms) expected active minus passive reward in this slot.
-
-    With costs it is (episodes, arms, actions), for each action against the passive one.
-    """
+    """Each action's expected reward in this slot less the passive one's, as the budget's scores."""
     instance = view.instance
     gains = _gains_by_state(instance, break_ties)
-    if instance.has_costs:
+    if len(budget_at(view).score_shape) > 1:
         by_arm = view.beliefs.swapaxes(0, 1) @ instance.by_arm(gains).swapaxes(1, 2)
         return np.ascontiguousarray(by_arm.swapaxes(0, 1))
     if view.simulated and not view.age[0].any():  # every state is known, so no belief is needed
-        return gains.take(view.last_state + instance.kind_of * gains.shape[1])
-    return _means(view, gains)
+        rows = instance.kind_of * gains.shape[1] + ACTIVE
+        return gains.take(view.last_state + rows * gains.shape[2])
+    return _means(view.beliefs, gains[:, ACTIVE].take(instance.kind_of, axis=0))
 
 
 def _gains_by_state(instance: Instance, break_ties: bool) -> Floats:
-    """(kinds, K), or with costs (kinds, actions, K). The instance keeps them."""
+    """(kinds, actions, K). The instance keeps them."""
     kept: dict[bool, Floats] = vars(instance).setdefault("_immediate_gains", {})
     if break_ties not in kept:
         gains = instance.kinds.rewards - instance.kinds.rewards[:, :1]
@@ -45,13 +43,12 @@ def _gains_by_state(instance: Instance, break_ties: bool) -> Floats:
                 knee = _LARGE_GAIN * np.quantile(sizes, 0.25, method="lower")
                 later = knee * np.arcsinh(later / knee)
             gains += _TIE * later
-        kept[break_ties] = gains if instance.has_costs else gains[:, ACTIVE].copy()
+        kept[break_ties] = gains
     return kept[break_ties]
 
 
-def _means(view: View, by_kind: Floats) -> Floats:
-    """(episodes, arms) the mean under each belief of a value by kind and state."""
-    beliefs, values = view.beliefs, by_kind[view.instance.kind_of]
+def _means(beliefs: Floats, values: Floats) -> Floats:
+    """(episodes, arms) the mean under each belief of a value by arm and state."""
     if not 2 <= values.shape[1] <= 3:
         return np.einsum("enk,nk->en", beliefs, values)
     # einsum is slow on so short an axis.

@@ -27,9 +27,8 @@ from rmab_env.support.threads import spans, stop_if_cancelled
 from rmab_policies.finite_horizon import FiniteHorizon
 from rmab_policies.policy import Policy
 
-MAX_EXACT_ENTRIES = 250_000  # branches x arms x states, for one decision
-
-_MAX_EXACT_SLOTS = 20
+# A decision is exact up to these. Its entries are branches x arms x states.
+_EXACT_ENTRIES, _EXACT_SLOTS = 250_000, 20
 _BATCH_ENTRIES = 2_000_000
 _EVIDENCE = 3.0  # standard errors by which a sampled action must beat the base policy's
 
@@ -66,13 +65,13 @@ class Rollout(Policy):
         self._arms, self._units = self._budget.arms, self._budget.units
         self._width = self.instance.kinds.rewards.shape[2]
         self._base = FiniteHorizon(self.instance)
-        if self._tree_entries(self.instance.horizon) > MAX_EXACT_ENTRIES:
+        if self._tree_entries(self.instance.horizon) > _EXACT_ENTRIES:
             self.effort = float(candidates * samples * min(lookahead, self.instance.horizon))
 
     def _tree_entries(self, slots: int) -> float:
         """A bound on the branches of one exact decision, times the entries of a joint belief."""
         budget, resting = self._units, self._arms - self._units
-        if slots > _MAX_EXACT_SLOTS or budget > 32:
+        if slots > _EXACT_SLOTS or budget > 32:
             return math.inf
         actions, outcomes = self._budget.count_choices(), self._width**budget
         if self.instance.is_general:
@@ -83,7 +82,7 @@ class Rollout(Policy):
             branches += nodes * outcomes
             # Equal futures merge: each resting arm is unseen, or has an age and a last state.
             merged = actions * outcomes * (1 + self._width * slot) ** min(resting, 32)
-            nodes = min(nodes * outcomes, merged, MAX_EXACT_ENTRIES)
+            nodes = min(nodes * outcomes, merged, _EXACT_ENTRIES)
         return float(max(branches, 1) * self._arms * self._width)
 
     def scores(self, view: View) -> Floats:
@@ -91,7 +90,7 @@ class Rollout(Policy):
         if view.slots_left == 1 or self._units == self._arms:
             return self._base.scores(view)
         entries = self._tree_entries(view.slots_left)
-        if entries <= MAX_EXACT_ENTRIES:
+        if entries <= _EXACT_ENTRIES:
             distinct = distinct_episodes(view)
             view, decide, expand = view.take(distinct.first), self._best_exactly, distinct.numbers
         else:
@@ -161,8 +160,8 @@ def _general_branches(instance: Instance, budget: int, actions: int, slots: int)
     resting, active = np.log(counts[instance.kind_of]).T
     added = np.sort(np.maximum(active - resting, 0))[-budget:]
     outcomes = math.exp(min(resting.sum() + added.sum(), 30))
-    nodes, branches = float(min(actions, MAX_EXACT_ENTRIES)), 0.0
+    nodes, branches = float(min(actions, _EXACT_ENTRIES)), 0.0
     for _ in range(slots - 1):
         branches += nodes * outcomes
-        nodes = min(outcomes if observed.all() else nodes * outcomes, MAX_EXACT_ENTRIES)
+        nodes = min(outcomes if observed.all() else nodes * outcomes, _EXACT_ENTRIES)
     return max(branches, 1.0)

@@ -55,13 +55,18 @@ class Episodes:
         self.kind = checks.one_of("kind of observations", observations, OBSERVATION_KINDS)
         self.slots, self._cut = min(instance.horizon, cut or instance.horizon), cut
         self.resample = isinstance(source, Resampler)
-        observed = self.kind == "beliefs"
+        self._written: Observations | None = None  # the observations, if each step writes them
+        self.simulator: Simulator | FreshArms
         rng, rate = np.random.default_rng(), 0.0 if continuing else 1.0 / instance.horizon
-        self.simulator: Simulator | FreshArms = (
-            FreshArms(source, count, rng, rewards=rewards)
-            if isinstance(source, Resampler)
-            else Simulator(source, count, rng, rewards=rewards, observed=observed, clock_rate=rate)
-        )
+        if isinstance(source, Resampler):
+            self.simulator = FreshArms(source, count, rng, rewards=rewards)
+        elif self.kind == "beliefs":
+            self.simulator = Simulator(
+                source, count, rng, rewards=rewards, observed=True, clock_rate=rate
+            )
+            self._written = self.simulator.observations
+        else:
+            self.simulator = Simulator(source, count, rng, rewards=rewards)
         self.form, self.budget = action_form(instance, actions, by_arm=by_arm), budget_of(instance)
         self._budgets_differ = self.resample and self.form.costed and count > 1
         self.running = self.started = False
@@ -100,8 +105,8 @@ class Episodes:
 
     def observations(self) -> Observations:
         """(episodes, entries) in an array of their own."""
-        if self.kind == "beliefs" and type(self.simulator) is Simulator:
-            return self.simulator.observations.copy()
+        if self._written is not None:
+            return self._written.copy()
         view = self.simulator.view()
         if self.counts:
             self.counts.see(view)
@@ -131,7 +136,7 @@ class Episodes:
             self._show()
         if self.counts:
             self.counts.actions = chosen
-        return self.observations()
+        return self.observations() if self._written is None else self._written.copy()
 
     def _by_budget(self, work: Callable[[Budget, Any, int], Any], rows: Any) -> Any:
         """`work(budget, rows, their number)`, a row at a time if each episode has its own costs."""

@@ -24,6 +24,9 @@ from rmab_env.support.errors import InputError, TooLargeError, shown
 ACTION_FORMS = ("discrete", "scores")
 MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget, which a discrete space lists
 
+_INTEGERS = np.int64, int
+_ENTRIES_KEPT = 100_000
+
 
 class ActionForm(ABC):
     """An action space, and the translation between its actions and a slot's choices.
@@ -61,18 +64,15 @@ class DiscreteActions(ActionForm):
                 f"actions (the limit on sets times budget is {MAX_DISCRETE_ENTRIES:,}); use scores"
             )
         self._sets = position_sets(budget.arms, self._units, instance.at_most)
-        self._made: dict[int, Ints] = {}  # by single action, as making it outweighs a small step
+        self._made: dict[int | None, Ints] = {}  # by action, as making one outweighs a small step
         self.space = spaces.Discrete(count)
 
     def decode(self, budget: Budget, actions: Any, batch: tuple[int, ...], ties: TieStream) -> Ints:
-        if batch or type(actions) not in (np.int64, int):
+        number = int(actions) if not batch and type(actions) in _INTEGERS else None
+        if (chosen := self._made.get(number)) is None:
             chosen = self._choices(actions, batch, budget.arms)
-        elif (made := self._made.get(actions)) is not None:
-            chosen = made
-        else:
-            chosen = self._choices(actions, batch, budget.arms)
-            if len(self._made) * max(budget.arms, 100) < MAX_DISCRETE_ENTRIES:
-                self._made[actions] = chosen
+            if number is not None and len(self._made) * budget.arms < _ENTRIES_KEPT:
+                self._made[number] = chosen
         may_all_be_done = budget.allowed is None and budget.units == self._units
         return chosen if may_all_be_done else budget.fit(chosen, ties)
 

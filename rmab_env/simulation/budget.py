@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rmab_env.model.costs import COST_TOLERANCE, playable_actions
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.view import View
 from rmab_env.simulation.balancing import try_clearing_prices
 from rmab_env.simulation.knapsack import Menu, costs_of, greedy_choices, served_in_order
@@ -93,7 +93,7 @@ class Budget:
     @cached_property
     def shares(self) -> Floats:
         """(arms, actions) each action's cost as one number, with each resource by its limit."""
-        return (self._menu.costs @ self._weights(None))[self.instance.kind_of]
+        return (self._menu.costs @ self._by_limit)[self.instance.kind_of]
 
     @cached_property
     def _menu(self) -> Menu:
@@ -119,30 +119,31 @@ class Budget:
         prices, which `balancing` then adapts to each episode. By default, a cost counts as its
         share of the budget.
         """
-        if self.units is None:
+        units, allowed, at_most = self.units, self.allowed, self.instance.at_most
+        if units is None:
             return self._packed(scores, tie_stream, weights)
+        if allowed is None and scores.ndim == 2:
+            return top_arms(scores, units, at_most, tie_stream)
+        passive, active = np.moveaxis(self._masked(scores), 2, 0)
+        leads = np.subtract(active, passive, out=np.zeros(active.shape), where=active != passive)
+        return self.checked(top_arms(leads, units, at_most, tie_stream))
+
+    def _masked(self, scores: Floats) -> Floats:
+        """(episodes, arms, actions) the scores, with minus infinity for what is not allowed."""
+        if scores.ndim == 2:
+            scores = np.stack([np.zeros(scores.shape), scores], axis=2)
+        if scores.shape[1:] != (shape := (self.arms, self._menu.costs.shape[1])):
+            raise InputError(f"expected scores of shape {shape} for each episode")
         if self.allowed is not None:
-            scores = scores.clip(-_ORDINARY_SCORE, _ORDINARY_SCORE)
-        if scores.ndim == 3:
-            scores = scores[..., ACTIVE] - scores[..., PASSIVE]
-        if self.allowed is None:
-            return top_arms(scores, self.units, self.instance.at_most, tie_stream)
-        scores = np.where(self.allowed[..., ACTIVE], scores, -np.inf)
-        scores = np.where(self.allowed[..., PASSIVE], scores, np.inf)
-        return self.checked(top_arms(scores, self.units, self.instance.at_most, tie_stream))
+            scores = np.where(self.allowed, scores.clip(-_ORDINARY_SCORE, _ORDINARY_SCORE), -np.inf)
+        return np.require(scores, np.float64, ["C", "W"])
 
     def _packed(
         self, scores: Floats, tie_stream: TieStream | None, weights: ArrayLike | None
     ) -> Ints:
         """`choose` as a knapsack."""
-        if scores.ndim == 2:
-            scores = np.stack([np.zeros(scores.shape), scores], axis=2)
-        if scores.shape[1:] != self.score_shape:
-            raise InputError(f"expected scores of shape {self.score_shape} for each episode")
-        if self.allowed is not None:
-            scores = np.where(self.allowed, scores.clip(-_ORDINARY_SCORE, _ORDINARY_SCORE), -np.inf)
-        scores = np.require(scores, np.float64, ["C", "W"])
-        menu, shares, start = self._menu, self._weights(weights), self._least(len(scores))
+        menu, scores, start = self._menu, self._masked(scores), self._least(len(scores))
+        shares = self._by_limit if weights is None else self._weights(weights)
         orders = self._orders(len(scores), tie_stream)
         chosen, cutoffs = greedy_choices(menu, scores, shares[None], orders, start)
         if not cutoffs.any():  # every arm has its best action
@@ -165,10 +166,15 @@ class Budget:
         least = np.where(self.allowed & self.affordable, self.shares, np.inf).argmin(axis=2)
         return self.checked(np.broadcast_to(least, (episodes, self.arms)).copy())
 
-    def _weights(self, prices: ArrayLike | None) -> Floats:
+    @cached_property
+    def _by_limit(self) -> Floats:
+        """The weights without prices, by which a cost counts as its share of the limit."""
+        return self._weights(0.0)
+
+    def _weights(self, prices: ArrayLike) -> Floats:
         """Positive weights, of which the largest is 1, so that one resource ranks by cost alone."""
         limits = np.where(self.limits > 0, self.limits, max(self.limits.max(), 1.0))
-        worth = np.ones(len(limits)) if prices is None else np.maximum(prices, 0.0) * limits
+        worth = np.maximum(prices, 0.0) * limits
         if not 0 < worth.max() < np.inf:
             worth = np.ones(len(limits))
         weights = np.maximum(worth / worth.max(), _LEAST_WEIGHT) * (limits.min() / limits)

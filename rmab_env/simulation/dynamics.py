@@ -31,7 +31,7 @@ _NO_BELIEFS = np.zeros((0, 0, 0))
 
 
 class Simulator:
-    """A batch of episodes in lockstep. Callers check choices and the horizon.
+    """A batch of episodes in lockstep. Callers check choices, and play any number of slots.
 
     Attributes:
         rewards: (episodes,) total reward of the last slot. Each step overwrites it.
@@ -39,10 +39,6 @@ class Simulator:
         observations: (episodes, sum of K + 1) float32 beliefs, if `observed`. The last column is
             `1 - time * clock_rate`.
     """
-
-    _tracking = True  # whether steps update the beliefs
-    _resumed = False  # whether the next step starts from given beliefs
-    _truth: Instance | None = None
 
     def __init__(
         self,
@@ -61,7 +57,7 @@ class Simulator:
                 f"{episodes:,} simultaneous episodes hold {episodes * arms * width:,} belief "
                 f"entries; the limit is {MAX_BATCH_ENTRIES:,}, so run fewer at a time"
             )
-        self.instance = instance
+        self.instance = self._truth = instance
         self.time = 0
         self.rewards = np.zeros(episodes)
         self.arm_rewards = np.zeros((arms, episodes))
@@ -72,7 +68,8 @@ class Simulator:
         self._shape = arms, episodes
         self._history = np.zeros((2, arms, episodes), dtype=np.int32)
         self._scratch = np.zeros(width)
-        self._tracking = not (instance.kinds.sights == OBSERVED).all()
+        self._resumed = False  # whether the next step starts from given beliefs
+        self._tracking = not (instance.kinds.sights == OBSERVED).all()  # steps update the beliefs
         self._beliefs = np.zeros((arms, episodes, width)) if self._tracking else _NO_BELIEFS
         self._choose_kernels()
         self.seed(rng)
@@ -81,7 +78,7 @@ class Simulator:
         """Settle how the arms are stepped, and gather the kernels' arguments."""
         instance = self.instance
         self._general = instance.is_general
-        self._laws = tuple(laws_of(instance, self._truth or instance))
+        self._laws = tuple(laws_of(instance, self._truth))
         self._hold_beliefs(self._beliefs)
         if self._general:
             self._noisy = bayes.noisy_arms(instance).any()

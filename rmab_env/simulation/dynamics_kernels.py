@@ -22,7 +22,7 @@ _EPISODES_WORTH_VECTORS = 16
 _Six = tuple[float, float, float, float, float, float]
 
 
-class _Lane(NamedTuple):
+class Lane(NamedTuple):
     """One arm: its tables by action and state, then its part of the batch by episode."""
 
     cutoffs: Floats
@@ -75,14 +75,14 @@ def _reveal(batch: Batch, actions: Ints) -> None:
 
 
 @inlined
-def _lane(laws: Laws, batch: Batch, actions: Ints, uniforms: Floats, draw: int, n: int) -> _Lane:
+def lane_of(laws: Laws, batch: Batch, actions: Ints, uniforms: Floats, draw: int, n: int) -> Lane:
     place, draws = laws.places[n], uniforms[draw + n * len(batch.rewards) :]
     tables = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    return _Lane(*tables, actions[n], batch.hidden[n], draws, batch.arm_rewards[n])
+    return Lane(*tables, actions[n], batch.hidden[n], draws, batch.arm_rewards[n])
 
 
 @inlined
-def _move(lane: _Lane, e: int, states: int) -> tuple[np.uint32, np.uint32]:
+def _move(lane: Lane, e: int, states: int) -> tuple[np.uint32, np.uint32]:
     """Move one arm in one episode. Returns its action, and the state that it left."""
     state = np.uint32(lane.hidden[e])  # unsigned indices skip the check for wrap-around
     action = np.uint32(lane.actions[e])
@@ -92,7 +92,7 @@ def _move(lane: _Lane, e: int, states: int) -> tuple[np.uint32, np.uint32]:
 
 @inlined
 def _advance_arm(
-    lane: _Lane,
+    lane: Lane,
     moves: Floats,
     beliefs: Floats,
     scratch: Floats,
@@ -129,7 +129,7 @@ def advance(
     begin_slot(batch, clock)
     _reveal(batch, actions)
     for n in range(len(beliefs)):
-        place, lane = laws.places[n], _lane(laws, batch, actions, uniforms, draw, n)
+        place, lane = laws.places[n], lane_of(laws, batch, actions, uniforms, draw, n)
         moves, states = laws.moves[place[KIND]], place[STATES]
         arm = lane, moves, beliefs[n], batch.scratch, observations, place[COLUMN], expected
         if states == 3:
@@ -143,7 +143,7 @@ def advance(
 
 
 @inlined
-def _advance_arm_states(lane: _Lane, totals: Floats, states: int) -> None:
+def _advance_arm_states(lane: Lane, totals: Floats, states: int) -> None:
     for e in range(len(totals)):
         action, state = _move(lane, e, states)
         lane.rewards[e] = reward = lane.payouts[action, state]
@@ -165,7 +165,7 @@ def _entry(held: _Six, active: bool, state: int) -> float:
 
 
 @inlined
-def _advance_small_arm_states(lane: _Lane, totals: Floats, states: int) -> None:
+def _advance_small_arm_states(lane: Lane, totals: Floats, states: int) -> None:
     """For two or three states. Choosing between values, unlike indexing, is vectorised."""
     cutoffs, payouts, actions, hidden, uniforms, rewards = lane
     last = states - 1
@@ -190,7 +190,7 @@ def advance_states(
     begin_slot(batch, 0.0)
     _reveal(batch, actions)
     for n in range(len(laws.places)):
-        lane, states = _lane(laws, batch, actions, uniforms, draw, n), laws.places[n, STATES]
+        lane, states = lane_of(laws, batch, actions, uniforms, draw, n), laws.places[n, STATES]
         if states == 3 and wide:
             _advance_small_arm_states(lane, totals, 3)
         elif states == 2 and wide:

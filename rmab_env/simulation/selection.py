@@ -85,13 +85,12 @@ def top_arms(
     episodes, arms = scores.shape
     if units == 1 and tie_stream is None and not at_most:
         return activated(scores.argmax(axis=1).reshape(episodes, 1), arms)
-    actions, scratch = np.zeros((arms, episodes), np.int8), np.empty(2 * arms)
-    lists = np.empty(arms + units, np.int64)
-    contested = units and _fill_top_arms(scores, at_most, _NO_DRAWS, lists, scratch, actions)
+    actions, scratch = np.zeros((arms, episodes), np.int8), np.empty(3 * arms + units)
+    contested = units and _fill_top_arms(scores, at_most, _NO_DRAWS, scratch, actions)
     if contested and tie_stream is not None:
         actions.fill(PASSIVE)
         draws = tie_stream().random((episodes, units))
-        _fill_top_arms(scores, at_most, draws, lists, scratch, actions)
+        _fill_top_arms(scores, at_most, draws, scratch, actions)
     return actions.T
 
 
@@ -162,12 +161,12 @@ def _shortlist(scores: Floats, budget: int, listed: Ints, values: Floats, spare:
 
 @kernel
 def _fill_top_arms(
-    scores: Floats, at_most: bool, uniforms: Floats, lists: Ints, scratch: Floats, actions: Ints
+    scores: Floats, at_most: bool, uniforms: Floats, scratch: Floats, actions: Ints
 ) -> bool:
     """Returns whether more arms tied at some cut-off than there were places left."""
     contested, arms = False, len(actions)
-    listed, chosen, values, spare = lists[:arms], lists[arms:], scratch[:arms], scratch[arms:]
-    budget = len(chosen)
+    values, spare, lists = scratch[:arms], scratch[arms:], scratch[2 * arms :].view(np.int64)
+    listed, chosen, budget = lists[:arms], lists[arms:], len(lists) - arms
     for e in range(len(scores)):
         count = _shortlist(scores[e], budget, listed, values, spare)
         cutoff = _highest(budget, values, spare, count)

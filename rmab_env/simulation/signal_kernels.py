@@ -21,7 +21,14 @@ from rmab_env.simulation.batch import (
     Plain,
     SignalLaws,
 )
-from rmab_env.simulation.dynamics_kernels import begin_slot, draw_outcome, observe, set_belief
+from rmab_env.simulation.dynamics_kernels import (
+    Lane,
+    begin_slot,
+    draw_outcome,
+    lane_of,
+    observe,
+    set_belief,
+)
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import dot
@@ -30,27 +37,19 @@ _OUTCOMES_WORTH_BISECTING = 40  # fewer are counted sooner by the vector units
 
 
 class _Filter(NamedTuple):
-    """What turns one arm's signals into beliefs, by action."""
+    """What draws one arm's signals and turns them into beliefs, by action."""
 
     moves: Floats
     chances: Floats
+    cutoffs: Floats
     counts: Ints
     firsts: Ints
-
-
-class _ArmDraws(NamedTuple):
-    """One arm's actions and draws, by episode."""
-
-    arm: int
-    actions: Ints
-    move_draws: Floats
-    signal_draws: Floats
 
 
 @inlined
 def _filter(laws: Laws, signals: SignalLaws, kind: int) -> _Filter:
     counts, firsts = signals.counts[kind], signals.firsts[kind]
-    return _Filter(laws.moves[kind], signals.chances[kind], counts, firsts)
+    return _Filter(laws.moves[kind], signals.chances[kind], signals.cutoffs[kind], counts, firsts)
 
 
 @inlined
@@ -135,56 +134,54 @@ def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) ->
 
 
 @inlined
-def _advance_states(laws: Laws, batch: Batch, slot: _ArmDraws) -> None:
+def _advance_states(lane: Lane, last_state: Ints, states: int) -> None:
     """Step an observed arm whose belief nobody reads."""
-    n, place = slot.arm, laws.places[slot.arm]
-    cutoffs, payouts = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    hidden, last, paid = batch.hidden[n], batch.history[0, n], batch.arm_rewards[n]
-    states = place[STATES]
-    for e in range(len(slot.actions)):
-        state, action = np.uint32(hidden[e]), np.uint32(slot.actions[e])
-        paid[e] = payouts[action, state]
-        hidden[e] = last[e] = _draw(cutoffs[action, state], slot.move_draws[e], states)
+    cutoffs, payouts, actions, hidden, uniforms, rewards = lane
+    for e in range(len(actions)):
+        state, action = np.uint32(hidden[e]), np.uint32(actions[e])
+        rewards[e] = payouts[action, state]
+        hidden[e] = last_state[e] = _draw(cutoffs[action, state], uniforms[e], states)
 
 
 @inlined
 def _advance_observed(
-    laws: Laws, batch: Batch, slot: _ArmDraws, expected: bool, resumed: bool
+    lane: Lane, batch: Batch, n: int, column: int, expected: bool, resumed: bool, states: int
 ) -> None:
-    n, place = slot.arm, laws.places[slot.arm]
-    cutoffs, payouts = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    column, states = place[COLUMN], place[STATES]
-    for e in range(len(slot.actions)):
-        state, action = np.uint32(batch.hidden[n, e]), np.uint32(slot.actions[e])
-        batch.arm_rewards[n, e] = payouts[action, state]
+    cutoffs, payouts, actions, hidden, uniforms, rewards = lane
+    for e in range(len(actions)):
+        state, action = np.uint32(hidden[e]), np.uint32(actions[e])
+        rewards[e] = payouts[action, state]
         if resumed:  # from a belief that may be unsure of the state
             if expected:
-                batch.arm_rewards[n, e] = dot(batch.beliefs[n, e], payouts[action], states)
+                rewards[e] = dot(batch.beliefs[n, e], payouts[action], states)
             _forget_state(batch, n, e, column, states)
-        batch.hidden[n, e] = following = _draw(cutoffs[action, state], slot.move_draws[e], states)
+        hidden[e] = following = _draw(cutoffs[action, state], uniforms[e], states)
         _show_state(batch, n, e, following, column)
 
 
 @inlined
 def _advance_unobserved(
-    laws: Laws, signals: SignalLaws, batch: Batch, slot: _ArmDraws, expected: bool, states: int
+    lane: Lane,
+    arm: _Filter,
+    batch: Batch,
+    n: int,
+    column: int,
+    draws: Floats,
+    expected: bool,
+    states: int,
 ) -> None:
-    n, place = slot.arm, laws.places[slot.arm]
-    kind, column = place[KIND], place[COLUMN]
-    cutoffs, payouts = laws.cutoffs[place[TRUE_KIND]], laws.payouts[kind]
-    arm = _filter(laws, signals, kind)
-    by_signal = signals.cutoffs[kind]
+    """Step an arm that shows signals, which are drawn with `draws`."""
+    cutoffs, payouts, actions, hidden, uniforms, rewards = lane
     most = 1  # one count for all actions spares a branch, and padding is never drawn
     for action in range(len(arm.counts)):
         most = max(most, arm.counts[action])
-    for e in range(len(slot.actions)):
-        state, taken = np.uint32(batch.hidden[n, e]), np.uint32(slot.actions[e])
-        belief, paid = batch.beliefs[n, e], payouts[taken]
-        batch.arm_rewards[n, e] = dot(belief, paid, states) if expected else paid[state]
-        batch.hidden[n, e] = draw_outcome(cutoffs[taken, state], slot.move_draws[e], states)
-        row, uniform = by_signal[taken, state], slot.signal_draws[e]
-        signal = draw_outcome(row, uniform, 2) if most == 2 else _draw(row, uniform, most)
-        _show_signal(arm, batch, n, e, slot.actions[e], signal, states)
+    for e in range(len(actions)):
+        state, taken = np.uint32(hidden[e]), np.uint32(actions[e])
+        belief, paid, row = batch.beliefs[n, e], payouts[taken], arm.cutoffs[taken, state]
+        rewards[e] = dot(belief, paid, states) if expected else paid[state]
+        hidden[e] = draw_outcome(cutoffs[taken, state], uniforms[e], states)
+        signal = draw_outcome(row, draws[e], 2) if most == 2 else _draw(row, draws[e], most)
+        _show_signal(arm, batch, n, e, actions[e], signal, states)
         observe(belief, batch.observations, e, column, states)
 
 
@@ -203,20 +200,21 @@ def advance(
     arms, episodes = actions.shape
     begin_slot(batch, clock)
     for n in range(arms):
-        own, states = n * episodes, laws.places[n, STATES]
-        slot = _ArmDraws(
-            n, actions[n], uniforms[draw + own :], signal_uniforms[signal_draw + own :]
-        )
+        place, lane = laws.places[n], lane_of(laws, batch, actions, uniforms, draw, n)
+        column, states = place[COLUMN], place[STATES]
         if not (len(batch.beliefs) or batch.observations.shape[1]):  # so every arm is observed
-            _advance_states(laws, batch, slot)
-        elif laws.places[n, KNOWN]:
-            _advance_observed(laws, batch, slot, expected, resumed)
-        elif states == 2:
-            _advance_unobserved(laws, signals, batch, slot, expected, 2)
-        elif states == 3:
-            _advance_unobserved(laws, signals, batch, slot, expected, 3)
+            _advance_states(lane, batch.history[0, n], states)
+        elif place[KNOWN]:
+            _advance_observed(lane, batch, n, column, expected, resumed, states)
         else:
-            _advance_unobserved(laws, signals, batch, slot, expected, states)
+            own_draws = signal_uniforms[signal_draw + n * episodes :]
+            arm = lane, _filter(laws, signals, place[KIND]), batch, n, column, own_draws, expected
+            if states == 2:
+                _advance_unobserved(*arm, 2)
+            elif states == 3:
+                _advance_unobserved(*arm, 3)
+            else:
+                _advance_unobserved(*arm, states)
         for e in range(episodes):
             batch.rewards[e] += batch.arm_rewards[n, e]
 

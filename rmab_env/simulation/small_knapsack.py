@@ -16,10 +16,8 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.row_set import RowSet
 
-MAX_ARMS = 64
-MAX_EDGES = 2**14  # nodes x actions, which is the work of one choice
-
-_MAX_EDGES_BEFORE_MERGING = 2**17
+# A knapsack is small up to these. Its edges, nodes x actions, are the work of one choice.
+_SMALL_ARMS, _SMALL_EDGES, _SMALL_EDGES_BEFORE_MERGING = 64, 2**14, 2**17
 _SAME_SPENDING = 1e-12  # of the budget
 _OVERSPENT, _END = 0, 1
 _EPISODES_PER_TILE = 32
@@ -36,12 +34,12 @@ class Diagram(NamedTuple):
 
 def diagram_of(menu: Menu) -> Diagram | None:
     """The feasible choices, or None if they take too many nodes."""
-    if len(menu.kind_of) > MAX_ARMS:
+    if len(menu.kind_of) > _SMALL_ARMS:
         return None
     actions, unit = menu.costs.shape[1], np.where(menu.capacity > 0, menu.capacity, 1.0)
     spent, layers, edges = np.zeros((1, len(unit))), [], 0
     for kind in menu.kind_of:
-        if (edges := edges + len(spent) * actions) > _MAX_EDGES_BEFORE_MERGING:
+        if (edges := edges + len(spent) * actions) > _SMALL_EDGES_BEFORE_MERGING:
             return None
         totals = spent[:, None] + menu.costs[kind]
         fitting = (totals <= menu.capacity).all(axis=2) & (np.arange(actions) < menu.counts[kind])
@@ -57,7 +55,7 @@ def diagram_of(menu: Menu) -> Diagram | None:
         nodes = len(arms) + alike.numbers
         arms += [n] * len(alike.rows)
         following.append(alike.rows)
-    if len(arms) * actions > MAX_EDGES:
+    if len(arms) * actions > _SMALL_EDGES:
         return None
     return Diagram(np.array(arms), np.vstack(following))
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from rmab_env import Arm, InputError, Instance
+from rmab_env.envs.spaces import action_form
 from rmab_env.simulation.budget import Budget, budget_of
 from rmab_env.simulation.public_shapes import checked_public_scores, from_public, to_public
 from rmab_policies import Rollout
@@ -160,3 +161,14 @@ def test_a_mask_that_the_limits_cannot_pay_for_is_refused(instance):
     budget = Budget(instance, np.array([4.0]), np.tile([False, True], (1, 5, 1)))
     with pytest.raises(InputError):
         budget.choose(np.zeros((1, 5)))
+
+
+@pytest.mark.parametrize("actions", ["discrete", "scores"])
+@pytest.mark.parametrize("seed", range(6))
+def test_any_sampled_action_becomes_an_allowed_choice(seed, actions):
+    budget, rng = small_ruled(seed)
+    form = action_form(budget.instance, actions)
+    form.space.seed(seed)
+    sampled = np.array([form.space.sample() for _ in budget.allowed])
+    chosen = form.decode(budget, sampled, (len(sampled),), lambda: rng)
+    assert all(is_feasible(budget, row, episode) for episode, row in enumerate(chosen))
