@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env.model.log import Log
+from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats, Ints
 
 _KNOTS = 6
@@ -45,7 +45,8 @@ class Timeline(NamedTuple):
         Nearby times share a cell, and so one set of matrices. So do all the moves of a gap, which
         are dated toward its end, since the later ones do most to decide what is seen.
         """
-        slots = log.slot - 1 - np.maximum(np.diff(log.slot, prepend=0) - 1, 0) // 3
+        slots, kept = log.slot - 1, (log.state != UNSEEN) | (log.action > 0)  # no blank ends a gap
+        slots[kept] -= np.maximum(np.diff(log.slot[kept], prepend=0) - 1, 0) // 3
         first, last = (np.array([self.first, self.last]) - log.clock.start) / log.clock.length
         calendar, knots = np.linspace(first, last, _KNOTS), np.arange(_KNOTS)
         longest = max(_LEAST_TENURE, (last - first) / 2)
@@ -53,9 +54,9 @@ class Timeline(NamedTuple):
         places = np.interp(slots, calendar, knots), np.interp(slots - joined, tenures, knots)
         steps = np.rint(places * _CELLS_PER_PIECE).astype(np.int64)
         keys = steps[0] * (steps[1].max(initial=0) + 1) + steps[1]
-        _, kept, cell = np.unique(keys, return_index=True, return_inverse=True)
+        _, one_each, cell = np.unique(keys, return_index=True, return_inverse=True)
         present = np.array([[knots[-1]], [np.interp(self.tenure, tenures, knots)]])
-        return cell, _hats(steps[:, kept] / _CELLS_PER_PIECE) - _hats(present)
+        return cell, _hats(steps[:, one_each] / _CELLS_PER_PIECE) - _hats(present)
 
 
 def _hats(places: Floats) -> Floats:
