@@ -6,6 +6,7 @@ import numpy as np
 
 from rmab_env.estimation.drift import ADJUSTED
 from rmab_env.estimation.em import Peak, highest
+from rmab_env.estimation.likelihood import consecutive_sightings
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.errors import shown
@@ -39,9 +40,8 @@ def is_of_calls_alone(log: Log) -> bool:
 def cautions(problem: FitProblem, states: tuple[str, ...], peaks: list[Peak]) -> Iterator[str]:
     """From the log's gaps and actions, and from the peaks of its groups' likelihoods."""
     log, best = problem.log, highest(peaks)
-    seen = np.flatnonzero(log.state != UNSEEN)
-    paired = np.diff(log.arm[seen]) == 0
-    gaps, actions = np.diff(log.slot[seen])[paired], log.action[seen[:-1]][paired]
+    start, stop = consecutive_sightings(log.arm, log.state)
+    gaps, actions = log.slot[stop] - log.slot[start], log.action[start]
     if (step := int(np.gcd.reduce(gaps))) > 1:
         yield (
             f"Every gap is a multiple of {step} slots, so the log identifies only the "
@@ -52,16 +52,16 @@ def cautions(problem: FitProblem, states: tuple[str, ...], peaks: list[Peak]) ->
             "With one fixed gap after each activation, the log cannot separate the active matrix "
             "from the passive one."
         )
-    final = problem.never_left()
+    final = problem.never_left
     if len(final) and not problem.prior:
         names = ", ".join(shown(states[s]) for s in final[:10].tolist())
         yield f"No arm was seen again after {names}, so an arm there is taken to stay there."
-    rows = problem.states * problem.fitted_actions
+    matrices = problem.fitted_actions
+    rows = problem.states * matrices
     visited = best.counts[:, :rows].sum(axis=2) >= VISITED
-    for action, own in enumerate(np.split(visited, problem.fitted_actions, axis=1)):
+    for field, own in zip(problem.matrix_names, np.hsplit(visited, matrices), strict=True):
         missing = np.setdiff1d(np.flatnonzero(~own.all(axis=0)), [] if problem.prior else final)
         if len(missing):
-            field = problem.matrix_names[action]
             names = ", ".join(shown(states[s]) for s in missing[:10].tolist())
             where = " in some group" if len(log.groups) > 1 else ""
             yield f"The log does not identify {field} from {names}{where}: it has no such move."

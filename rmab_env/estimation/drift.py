@@ -36,7 +36,7 @@ UNAFFORDABLE = (
     "states and groups. Fit fewer states or groups, or a steadier period."
 )
 
-_MOST_ROWS, _MOST_ENTRIES = 200_000, 2e7  # a larger log is judged on a sample of its arms
+_ROWS_SCREENED, _ENTRIES_SCREENED = 200_000, 2e7  # a larger log is judged on a sample of its arms
 _CHANCE = 0.001  # of finding drift in a steady log
 _MOVED = 0.7  # standard errors of an effect
 _BLURRED, _LOST = 1.5, 4.0  # factors on the variance of an effect
@@ -62,7 +62,7 @@ def allowing_for_time(problem: FitProblem, groups: Peak) -> FitProblem:
         exact = replace(problem, log=shown, observation=None)
         groups = highest(pooling.fit_groups(exact, rough=True))
     timeline = Timeline.of(log)
-    sample = exact.sample(min(_MOST_ROWS, _MOST_ENTRIES / groups.models[0].size))
+    sample = exact.sample(min(_ROWS_SCREENED, _ENTRIES_SCREENED / groups.models[0].size))
     if not any(_step(sample, timeline, groups.models[sample.log.group_of])):
         return problem
     # Arms that differ can look like drift while they settle, so look again with their traits.

@@ -14,10 +14,8 @@ from rmab_env.estimation.likelihood import Stretches, expected_counts
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import report
 
-MAX_CYCLES = 1_000
-
 _WORK = 2e9  # multiplications, past which the slowest models stop early
-_LEAST_CYCLES = 40
+_LEAST_CYCLES, _CYCLES = 40, 1_000
 _NO_MOVES = 1e-200
 _LEVEL = 1e-6  # a later start must gain this much to replace an earlier one
 
@@ -48,7 +46,7 @@ def climb(stretches: Stretches, start: Floats, pseudo_counts: Floats, tolerance:
         objectives = log_likelihoods + xlogy(prior, current).sum(axis=(1, 2))
         return normalised(counts + prior, current), objectives
 
-    for cycle in range(MAX_CYCLES):
+    for cycle in range(_CYCLES):
         first, _ = step(before := models[moving])
         second, reached = step(first)
         change, bend = first - before, second - 2 * first + before

@@ -1,7 +1,5 @@
 """Estimate arms from a log, and say how far to trust them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +14,7 @@ from rmab_env.estimation.drift import allowing_for_time
 from rmab_env.estimation.em import Peak, at, highest, normalised
 from rmab_env.estimation.fitted import Fitted
 from rmab_env.estimation.forecasts import Forecasts
-from rmab_env.estimation.pooling import POOLINGS
+from rmab_env.estimation.likelihood import consecutive_sightings
 from rmab_env.estimation.population import Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.files.logs.questions import flag
@@ -35,8 +33,9 @@ from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted
 
-MAX_WORK = 3e9  # multiplications in one pass over the log
+MAX_PASS_WORK = 3e9  # multiplications in one pass over the log
 
+_POOLINGS = ("none", "partial", "all")
 _ARM_TOLERANCE = 1e-7
 
 Rewards = ArrayLike | Mapping[Any, float]
@@ -84,8 +83,7 @@ def fit_arms(
     >>> fit_arms(log, reward=[0, 1], pooling="all").arms[0].transition.round(2).tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-    reading = {key: value for key, value in reading.items() if value is not None}
-    checks.one_of("pooling", pooling, POOLINGS)
+    checks.one_of("pooling", pooling, _POOLINGS)
     is_zero = isinstance(prior, int | float) and prior == 0
     prior = 0.0 if is_zero else checks.positive_number("prior", prior)
     signals = None if observation is None else _signal_matrix(observation, observed)
@@ -98,9 +96,8 @@ def fit_arms(
             log, reading, rewarded=rewarded, action_effect=action_effect, has_signals=has_signals
         )
         effect = log.has_actions if action_effect is None else action_effect
-        if signals is None:
-            names = log.states
-        else:
+        names = log.states
+        if signals is not None:
             log, names = _with_signals(log, signals.shape[1]), tuple(map(str, range(len(signals))))
         problem = FitProblem(log, len(names), effect, signals, prior)
         _check(problem)
@@ -121,17 +118,15 @@ def _fit(
 ) -> Fitted:
     log, posterior, population = problem.log, None, None
     with stage("the groups", 1, 4):
-        peaks = pooling.fit_groups(problem)
-        groups = _filled(highest(peaks), problem)
+        groups, peaks = _fit_groups(problem)
         problem = allowing_for_time(problem, groups)
     with stage("how arms differ" if how == "partial" else "held-out sightings", 2, 4):
         if how == "partial" or problem.timeline is not None:
-            population, findings = fit_population(problem, groups.counts)
+            population, forecasts, sampled = fit_population(problem, groups.counts)
             problem = population.problem
         if problem.timeline is not None:
-            peaks = pooling.fit_groups(problem)
-            groups = _filled(highest(peaks), problem)
-        forecasts = findings.forecasts if how == "partial" else Forecasts(problem, how)
+            groups, peaks = _fit_groups(problem)
+        forecasts = forecasts if how == "partial" else Forecasts(problem, how)
     with stage("the arms", 3, 4):
         stretches, centres = problem.by_arm(), groups.models[log.group_of]
         if how == "none":
@@ -139,13 +134,13 @@ def _fit(
         elif how == "all":
             arms, strength = at(stretches, centres), math.inf
         elif population is not None:
-            posterior = Posterior(population, None if findings.has_traits else centres)
+            posterior = Posterior(population, None if population.basis == "traits" else centres)
             arms, strength = at(stretches, posterior.estimate()), posterior.strength()
-            if findings.has_traits:
+            if posterior.has_traits:
                 groups = groups._replace(models=population.fits[0].traits.average())
-            if findings.sampled < len(log.arms):
+            if sampled < len(log.arms):
                 notes.append(
-                    f"How arms differ was fitted to a sample of {findings.sampled:,} of them. "
+                    f"How arms differ was fitted to a sample of {sampled:,} of them. "
                     "Each arm's own rows were all used."
                 )
     if stopped := int((~(arms if how == "none" else groups).converged).sum()):
@@ -156,16 +151,14 @@ def _fit(
     def built(models: Floats, names: tuple[str, ...]) -> Sequence[Arm]:
         matrices, given = problem.by_action(models), dict(fields)
         given |= {"transition": matrices[:, PASSIVE], "active_transition": matrices[:, ACTIVE]}
-        if problem.observation is not None:
-            given["initial_belief"] = models[:, -1]
         further = [
             Action(matrix, fields["reward"], observation=problem.observation)
             for matrix in matrices.swapaxes(0, 1)[ACTIVE + 1 :]
         ]
         if named := None if log.actions == TWO_ACTIONS else log.actions:
             given.setdefault("passive_reward", np.zeros(len(states)))
-        actions, start = [*two_actions(given), *further], given.get("initial_belief")
-        observed = given.get("observed")
+        actions, observed = [*two_actions(given), *further], fields["observed"]
+        start = None if problem.observation is None else models[:, -1]
         return arms_from_arrays(actions, None, start, observed, names, states, named).for_users()
 
     return Fitted(
@@ -184,14 +177,15 @@ def _fit(
     )
 
 
-def _filled(groups: Peak, problem: FitProblem) -> Peak:
-    """A row that a group never used is the other groups', or else the other actions'."""
+def _fit_groups(problem: FitProblem) -> tuple[Peak, list[Peak]]:
+    """The best peak, and all. A row that a group never used is other groups', or other actions'."""
+    groups = highest(peaks := pooling.fit_groups(problem))
     totals = groups.counts.sum(axis=0)
     any_action = sum(np.split(totals[:-1], problem.actions))
     others = np.vstack([any_action] * problem.actions + [totals[-1]])
     fallback = normalised(totals, normalised(others, groups.models[0]))
     unused = (groups.counts + problem.prior).sum(axis=2, keepdims=True) == 0
-    return groups._replace(models=np.where(unused, fallback, groups.models))
+    return groups._replace(models=np.where(unused, fallback, groups.models)), peaks
 
 
 def _check(problem: FitProblem) -> None:
@@ -201,16 +195,16 @@ def _check(problem: FitProblem) -> None:
             f"the log has {states:,} states; the limit is {MAX_STATES}, so merge them into fewer"
         )
     check_size(len(log.arms), states)
-    if not (np.diff(log.arm[log.state != UNSEEN]) == 0).any():
+    if not consecutive_sightings(log.arm, log.state).size:
         raise InputError("no arm is seen twice, so the log holds no transition to learn from")
     if problem.observation is not None:
         for z in np.intersect1d(np.flatnonzero(~problem.observation.any(axis=0)), log.state):
             raise InputError(
                 f"by observation no state shows {shown(log.states[z])}, but the log does"
             )
-    if (work := float(len(log.arm) + len(log.arms) * states) * states**2) > MAX_WORK:
+    if (work := float(len(log.arm) + len(log.arms) * states) * states**2) > MAX_PASS_WORK:
         raise TooLargeError(
-            f"one pass over the log takes {work:.0e} operations; the limit is {MAX_WORK:.0e}. "
+            f"one pass over the log takes {work:.0e} operations; the limit is {MAX_PASS_WORK:.0e}. "
             "Use fewer states or rows"
         )
 

@@ -1,7 +1,5 @@
 """Estimated arms, and how far to trust them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
@@ -147,36 +145,15 @@ class Fitted(Result):
 
     def instance(self, budget: Any, discount: float, horizon: int, **more: Any) -> Instance:
         """The arms as an instance. Further arguments are those of `Instance`."""
-        self.check_rewards()
+        _check_rewards(self)
         return Instance(self.arms, budget, discount, horizon, **more)
-
-    def check_rewards(self) -> None:
-        """For the library's own use: refuse rewards that were matched to states by the alphabet."""
-        if self._reward_question:
-            raise InputError(f"fit again: {self._reward_question}")
 
     def save(self, path: PathLike, budget: Any, discount: float, horizon: int) -> None:
         """Write a .json instance file that also keeps all that `plan` needs of the fit.
 
         It has the arms' names, groups and matrices, but none of their rows. A new file is private.
         """
-        save_fit(self.instance(budget, discount, horizon), self.stored(), path)
-
-    def stored(self) -> StoredFit:
-        """For the library's own use: what a plan needs beside the arms."""
-        basis = "traits" if self._posterior.has_traits else "counts"
-        if self._partial is None and self.strength == math.inf:
-            basis = "group"
-        population = Population(self._problem, self._posterior.fits, basis)
-        rows_per_arm = len(self.log.arm) / len(self.arms)
-        return self.stored_without_error()._replace(
-            population=population, rows_per_arm=rows_per_arm
-        )
-
-    def stored_without_error(self) -> StoredFit:
-        """For the library's own use: the part of `stored` that takes no further fitting."""
-        reading = self.log.reading | {"state_seen": self.log.state_seen}
-        return StoredFit(self.groups, reading, self._is_effect_open)
+        save_fit(self.instance(budget, discount, horizon), stored_fit(self), path)
 
     def rows(self, *, with_intervals: bool = True) -> list[Row]:
         """A row for each entry of each arm's matrices, with its 95% interval."""
@@ -204,16 +181,6 @@ class Fitted(Result):
             for place, values in zip(places, zip(*numbers, strict=True), strict=True)
         ]
 
-    def premises(self) -> list[str]:
-        """For the library's own use: what to know of how the log was taken, before any result."""
-        has_order = self.log.has_actions or self.action_effect
-        return [ORDERS[self.log.state_seen]] * has_order + [CALLS_ALONE] * self._is_effect_open
-
-    def verdicts(self) -> list[str]:
-        """For the library's own use: each action's effect in words, or why none is stated."""
-        doubt = self._problem.doubt
-        return [doubt] if doubt else effects.verdicts(self.effects)
-
     def findings(self) -> list[str]:
         """The effect of acting, the pooling, unvisited rows and held-out scores, in words."""
         if self.strength == math.inf:
@@ -225,7 +192,7 @@ class Fitted(Result):
             )
         else:
             pooled = "Each arm is fitted alone."
-        found = self.verdicts()
+        found = verdicts(self)
         found.append(f"{pooled} The log-likelihood is {self.log_likelihood:,.4f}.")
         if (unvisited := self.unvisited).any():
             found.append(
@@ -248,4 +215,35 @@ class Fitted(Result):
         tables = [Table("groups", rows, title, FORMATS)]
         if self.effects:
             tables.append(Table("effects", self.effects, EFFECTS_TITLE, FORMATS))
-        return [*self.premises(), *tables, *lacking, *self.findings(), *self.notes]
+        return [*premises(self), *tables, *lacking, *self.findings(), *self.notes]
+
+
+def premises(fitted: Fitted) -> list[str]:
+    """What to know of how the log was taken, before any result."""
+    has_order = fitted.log.has_actions or fitted.action_effect
+    return [ORDERS[fitted.log.state_seen]] * has_order + [CALLS_ALONE] * fitted._is_effect_open
+
+
+def verdicts(fitted: Fitted) -> list[str]:
+    """Each action's effect in words, or why none is stated."""
+    doubt = fitted._problem.doubt
+    return [doubt] if doubt else effects.verdicts(fitted.effects)
+
+
+def stored_fit(fitted: Fitted, *, with_error: bool = True) -> StoredFit:
+    """What a plan needs beside the arms. The error may take further fitting."""
+    _check_rewards(fitted)
+    log, population = fitted.log, None
+    if with_error:
+        is_pooled = fitted._partial is None and fitted.strength == math.inf
+        basis = "group" if is_pooled else "traits" if fitted._posterior.has_traits else "counts"
+        population = Population(fitted._problem, fitted._posterior.fits, basis)
+    reading = log.reading | {"state_seen": log.state_seen}
+    rows_per_arm = len(log.arm) / len(log.arms)
+    return StoredFit(fitted.groups, reading, fitted._is_effect_open, population, rows_per_arm)
+
+
+def _check_rewards(fitted: Fitted) -> None:
+    """Refuse rewards that were matched to states by the alphabet."""
+    if fitted._reward_question:
+        raise InputError(f"fit again: {fitted._reward_question}")

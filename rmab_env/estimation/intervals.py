@@ -16,7 +16,7 @@ from rmab_env.support.errors import TooLargeError
 from rmab_env.support.progress import report
 from rmab_env.support.threads import spans
 
-MAX_WORK = 2e11
+MAX_INTERVAL_WORK = 2e11  # multiplications, for the curvatures of all models
 
 _HALF = 0.5
 _NUDGE = 1e-5
@@ -39,9 +39,9 @@ def log_odds(
     free = np.flatnonzero(is_fitted & (allowed.sum(axis=1) > 1))
     size = len(free) * states
     work = size * len(stretches.matrices) * states**2 + count * float(size) ** 3
-    if work > MAX_WORK and not stretches.is_complete:
+    if work > MAX_INTERVAL_WORK and not stretches.is_complete:
         raise TooLargeError(
-            f"the intervals take {work:.0e} operations; the limit is {MAX_WORK:.0e}. "
+            f"the intervals take {work:.0e} operations; the limit is {MAX_INTERVAL_WORK:.0e}. "
             'Use fewer states, or pooling="all"'
         )
     pseudo_counts = np.broadcast_to((pseudo_counts + _HALF) * allowed, models.shape)

@@ -71,6 +71,12 @@ class Stretches(NamedTuple):
         return np.maximum(slots / np.maximum(sightings, 1), 1)
 
 
+def consecutive_sightings(arm: Ints, state: Ints) -> Ints:
+    """(2, pairs) the rows of each sighting that has a next one, and of that next one."""
+    seen = np.flatnonzero(state != UNSEEN)
+    return np.array([seen[:-1], seen[1:]])[:, np.diff(arm[seen]) == 0]
+
+
 def merged_moves(moves: Ints, weights: Floats) -> tuple[Ints, Floats]:
     """The distinct rows in order, each with its total weight."""
     sizes = (moves.max(axis=0, initial=0) + 1).tolist()
@@ -82,15 +88,6 @@ def merged_moves(moves: Ints, weights: Floats) -> tuple[Ints, Floats]:
     return moves[order[new]], np.add.reduceat(weights[order], new) if len(new) else weights
 
 
-class _Links(NamedTuple):
-    """From one row of a log to the next: its stretch, its action, its gap and its last signal."""
-
-    stretch: Ints
-    action: Ints
-    gap: Ints
-    shown: Ints
-
-
 def counted_stretches(
     models: int, states: int, moves: Ints, weights: Floats | None = None, actives: int = 1
 ) -> Stretches:
@@ -98,7 +95,7 @@ def counted_stretches(
     moves = np.asarray(moves, dtype=np.int64).reshape(-1, 5)
     moves, counts = merged_moves(moves, np.ones(len(moves)) if weights is None else weights)
     model, first, *link = moves.T
-    links = _Links(np.arange(len(moves)), *link)
+    links = np.arange(len(moves)), *link
     return _stretches(models, model, counts, first, links, np.eye(states), actives)
 
 
@@ -112,22 +109,20 @@ def stretches_of(
     action, actives = log.action * bool(actives), max(actives, 1)
     log_rows = np.flatnonzero((log.state != UNSEEN) | (action > 0))
     arm, slot, state, action = (each[log_rows] for each in (log.arm, log.slot, log.state, action))
-    seen, model_of = np.flatnonzero(state != UNSEEN), model_of[log_rows]
-    paired = arm[seen[:-1]] == arm[seen[1:]]
-    start, stop = seen[:-1][paired], seen[1:][paired]
-    gaps = np.diff(slot, append=0)
+    start, stop = consecutive_sightings(arm, state)
+    model_of, gaps = model_of[log_rows], np.diff(slot, append=0)
     if observation is None and (stop - start == 1).all():
         columns = model_of[stop], state[start], action[start], gaps[start], state[stop]
         return counted_stretches(models, len(log.states), np.column_stack(columns), None, actives)
     emissions = np.eye(len(log.states)) if observation is None else observation.T
     if observation is not None:  # no sighting cuts an arm's history in two
-        start = seen[np.append(True, ~paired)[: len(seen)]]
-        stop = seen[np.append(~paired, True)[: len(seen)]]
+        seen = np.flatnonzero(state != UNSEEN)
+        start, stop = (seen[~np.isin(seen, rows)] for rows in (stop, start))
     order = np.argsort(model_of[stop], kind="stable")
     start, lengths = start[order], (stop - start)[order]
     owner = np.repeat(np.arange(len(start)), lengths)
     rows = start[owner] + np.arange(len(owner)) - (lengths.cumsum() - lengths)[owner]
-    links = _Links(owner, action[rows], gaps[rows], state[rows + 1])
+    links = owner, action[rows], gaps[rows], state[rows + 1]
     model, once = model_of[start + lengths], np.ones(len(start))
     stretches = _stretches(models, model, once, state[start], links, emissions, actives)
     return stretches._replace(hidden=observation is not None)
@@ -138,11 +133,12 @@ def _stretches(
     model: Ints,
     weights: Floats,
     firsts: Ints,
-    links: _Links,
+    links: tuple[Ints, ...],
     emissions: Floats,
     actives: int,
 ) -> Stretches:
-    action, gap = links.action.astype(np.int64), links.gap.astype(np.int64)
+    """A link goes from one row to the next. `links` are their stretch, action, gap and signal."""
+    stretch, action, gap, shown = (np.asarray(each, np.int64) for each in links)
     bits = (gap - (action > 0)) << actives | (1 << action) >> 1  # bit i says if matrix i is a step
     ends = np.bitwise_count(bits).cumsum(dtype=np.int64)
     matrices = np.empty(ends[-1] if len(ends) else 0, dtype=np.int8)
@@ -150,9 +146,9 @@ def _stretches(
         using = np.flatnonzero(bits >> matrix & 1)
         matrices[ends[using] - np.bitwise_count(bits[using] >> matrix)] = matrix
     after = np.full(len(matrices), UNSEEN, dtype=np.int32)
-    after[ends - 1] = links.shown
+    after[ends - 1] = shown
     by_model = model.searchsorted(np.arange(models + 1))
-    starts = np.append(0, ends)[links.stretch.searchsorted(np.arange(len(model) + 1))]
+    starts = np.append(0, ends)[stretch.searchsorted(np.arange(len(model) + 1))]
     emissions = np.ascontiguousarray(np.vstack([emissions, np.ones(emissions.shape[1])]))
     weights, firsts = np.array(weights, float), firsts.astype(np.int32)
     steady = np.zeros(len(model), dtype=np.int64), np.empty((0, 0, 0))

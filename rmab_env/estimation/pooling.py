@@ -17,7 +17,6 @@ from rmab_env.estimation.likelihood import Stretches, expected_counts
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.support.arrays import Floats
 
-POOLINGS = ("none", "partial", "all")
 FINE, ROUGH = 1e-9, 1e-4  # tolerances
 CERTAIN = 1e12  # a strength that stands for infinity in arithmetic
 
@@ -97,11 +96,7 @@ def departed(
     own: Floats | float,
     rng: np.random.Generator | None = None,
 ) -> Floats:
-    """The mean of each arm's model given its counts, or with `rng` a draw of it.
-
-    Args:
-        shared, own: The strengths. `own` may be an array by arm.
-    """
+    """The mean of each arm's model given its counts and `Strengths`, or with `rng` a draw of it."""
     models, (arms, _, states) = centres, centres.shape
 
     def settled(pseudo_counts: Floats) -> Floats:

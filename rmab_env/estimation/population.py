@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +32,8 @@ REFITS = 16
 # The spread of 16 refits is itself uncertain by a fifth. A small log can afford more.
 _SMALL_LOG, _SMALL_LOG_REFITS = 500, 64  # rows
 _UNTESTED_STRENGTH = 10.0  # of a centre that the log cannot vouch for
-_WEIGHTS_AT_A_TIME, _MOST_FINE_WORK = 2e6, 3e9
-_MOST_TIMED = 5_000  # entries of the models of all cells, if each is to have 1,024 points
+_WEIGHTS_AT_A_TIME, _FINE_WORK = 2e6, 3e9
+_FINE_TIMED = 5_000  # entries of the models of all cells, if each is to have 1,024 points
 
 
 class Fit(NamedTuple):
@@ -51,7 +51,7 @@ class Population(NamedTuple):
 
     problem: FitProblem
     fits: list[Fit]
-    basis: str = "traits"
+    basis: str
 
     def of_arms(self, places: Ints) -> "Population":
         """These arms, in this order."""
@@ -59,27 +59,17 @@ class Population(NamedTuple):
 
     def given(self, rows: LoggedRows, group_of: Ints, clock: Clock) -> "Population":
         """The same fits, for arms with these rows and groups."""
-        columns = dict(zip(("arm", "slot", "state", "action"), rows, strict=True))
-        arms = {"arms": ("",) * len(group_of), "group_of": group_of}
-        fields: dict[str, Any] = columns | arms | {"clock": clock}
-        return self._replace(problem=replace(self.problem, log=replace(self.problem.log, **fields)))
+        log = replace(self.problem.log, arms=("",) * len(group_of), group_of=group_of, clock=clock)
+        log = replace(log, arm=rows.arm, slot=rows.slot, state=rows.shown, action=rows.action)
+        return self._replace(problem=replace(self.problem, log=log))
 
 
-class Findings(NamedTuple):
-    """What came to light while a population was fitted.
+def fit_population(problem: FitProblem, pooled: Floats) -> tuple[Population, Forecasts, int]:
+    """The population, the forecasts that chose its strengths, and how many arms gave its traits.
 
-    Attributes:
-        has_traits: Whether the traits explain the log better than chance would.
-        sampled: How many arms the traits were fitted to.
+    `pooled` has each group's expected counts if its arms are taken to be alike. The basis is
+    "traits" only if they explain the log better than chance would.
     """
-
-    has_traits: bool
-    sampled: int
-    forecasts: Forecasts
-
-
-def fit_population(problem: FitProblem, pooled: Floats) -> tuple[Population, Findings]:
-    """`pooled` has each group's expected counts if its arms are taken to be alike."""
     with stage("traits", 0, 3):
         fitter = Fitter(problem, pooled)
         without = fitter.start._replace(loadings=0 * fitter.start.loadings)
@@ -107,7 +97,7 @@ def fit_population(problem: FitProblem, pooled: Floats) -> tuple[Population, Fin
         for fit in thread_map(refit, np.random.default_rng(0).spawn(refits)):
             fits.append(fit)
             report("refitting", len(fits) / (refits + 1))
-    return Population(problem, fits), Findings(has_traits, fitter.arms, forecasts)
+    return Population(problem, fits, "traits" if has_traits else "counts"), forecasts, fitter.arms
 
 
 class ArmPosteriors:
@@ -133,7 +123,7 @@ class ArmPosteriors:
         patterns, states = self._evidence.patterns, self.problem.states
         work = (patterns.stops - patterns.starts + states).sum() * states**2 * 1024
         cells = len(self._evidence.design)
-        fine = fine and work < _MOST_FINE_WORK and (cells - 1) * traits.means.size < _MOST_TIMED
+        fine = fine and work < _FINE_WORK and (cells - 1) * traits.means.size < _FINE_TIMED
         models = traits.models(fine=fine)
         values = models if of is None else of(models)
         if models.shape[-1] == 1:
@@ -165,10 +155,9 @@ class Posterior:
         self.problem, self.fits, self._basis = population
         self.by_traits = ArmPosteriors(self.problem)
         self.has_traits = centres is None
-        if centres is None:
-            centres = self.by_traits.average(self.fits[0].traits, fine=True)
-        self.centres = centres
-        self._outliers, self._outliers_counts = pooling.outlying(self.problem, centres)
+        main = self.fits[0].traits
+        self.centres = self.by_traits.average(main, fine=True) if centres is None else centres
+        self._outliers, self._outliers_counts = pooling.outlying(self.problem, self.centres)
 
     @functools.cached_property
     def _counts(self) -> Floats:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rmab_env.beliefs.from_log import fingerprints, rows_of
-from rmab_env.estimation.likelihood import Stretches, stretches_of
+from rmab_env.estimation.likelihood import Stretches, consecutive_sightings, stretches_of
 from rmab_env.estimation.timeline import Timeline
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats, Ints
@@ -41,8 +41,7 @@ class FitProblem:
         log = self.log
         if self.timeline is None or not len(log.arm):
             return np.zeros(len(log.arm), dtype=np.int64), np.empty((1, 0))
-        is_first = np.diff(log.arm, prepend=-1) > 0
-        own = log.slot[is_first][is_first.cumsum() - 1]
+        own = log.slot[log.arm.searchsorted(log.arm)]
         return self.timeline.cells(log, own if self.joined is None else self.joined[log.arm])
 
     @cached_property
@@ -111,18 +110,17 @@ class FitProblem:
         log = replace(self.log.take(rows), arms=("",) * len(kept), group_of=groups, arm=arm)
         return replace(self, log=log)
 
+    @cached_property
     def never_left(self) -> Ints:
         """States after which no arm was seen again, such as death. They are taken to absorb."""
         if self.observation is not None:
             return np.empty(0, dtype=np.int64)
-        seen = self.log.state != UNSEEN
-        arm, state = self.log.arm[seen], self.log.state[seen]
-        return np.setdiff1d(np.arange(self.states), state[:-1][arm[:-1] == arm[1:]])
+        left = self.log.state[consecutive_sightings(self.log.arm, self.log.state)[0]]
+        return np.setdiff1d(np.arange(self.states), left)
 
     def allowed(self) -> Floats:
         """1 where a model's entry may be above zero."""
         chain = np.ones((self.states, self.states))
         if not self.prior:
-            final = self.never_left()
-            chain[final] = np.eye(self.states)[final]
+            chain[self.never_left] = np.eye(self.states)[self.never_left]
         return np.vstack([chain] * self.actions + [np.ones(self.states)])

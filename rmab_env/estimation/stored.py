@@ -18,7 +18,7 @@ from rmab_env.estimation.pooling import Strengths
 from rmab_env.estimation.population import Fit, Population
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.timeline import TERMS, Timeline
-from rmab_env.estimation.traits import BUMPS, MOST_TRAITS, Traits
+from rmab_env.estimation.traits import BUMPS, Traits
 from rmab_env.files import json_format
 from rmab_env.files.atomic import write_atomically
 from rmab_env.files.decoding import decoded, read_bytes
@@ -32,10 +32,11 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, located
 from rmab_env.support.limits import MAX_FILE_BYTES
 
+MAX_STORED_FITS, MAX_STORED_TRAITS = 200, 4  # each trait doubles the work of a fit
+
 _ARM_BYTES, _NUMBER_BYTES = 130, 22
 _OF_ONE_FILE = ("columns", "encoding", "sheet")  # a later log may well differ in these
-_MOST_VALUES, _MOST_FITS, _LARGEST_LOGIT = 200_000_000, 200, 1e3
-_HIGHEST_BUMP, _LARGEST_TERM = 100, 100
+_LARGEST_LOGIT, _LARGEST_SHIFT = 1e3, 100  # past which their exponentials would overflow
 _ARRAYS = ("means", "loadings", "bumps", "strengths", "groups")
 
 
@@ -86,8 +87,8 @@ def save_fit(instance: Instance, fit: StoredFit, path: PathLike) -> None:
         reading["is_effect_open"] = True
     kept: dict[str, Any] = {"reading": reading, "groups": groups}
     if fit.population is not None:
-        kept["population"] = _packed_population(fit.population, instance)
-        kept["population"]["rows_per_arm"] = fit.rows_per_arm
+        packed = _packed_population(fit.population, instance)
+        kept["population"] = packed | {"rows_per_arm": fit.rows_per_arm}
     text = json_format.dumps(instance, kept)
     _check_size(len(text))
     write_atomically(path, text, private=True)
@@ -155,24 +156,22 @@ def _population(data: Any, instance: Instance, groups: tuple[str, ...]) -> Popul
     if not (
         np.isin(group_of, np.arange(len(groups))).all()
         and len(actions) <= MAX_LOGGED_ACTIONS
-        and 3 <= fits <= _MOST_FITS
+        and 3 <= fits <= MAX_STORED_FITS
         and (group_of.shape, strengths.shape) == ((arms,), (fits, 2))
         and means.shape == (fits, len(groups), *shape)
         and loadings.shape[:1] + loadings.shape[2:] == (fits, *shape)
-        and loadings.shape[1] <= MOST_TRAITS
+        and loadings.shape[1] <= MAX_STORED_TRAITS
         and np.abs(np.append(means.max(axis=3), loadings)).max() < _LARGEST_LOGIT
         and bumps.shape == (fits, BUMPS)
-        and np.abs(bumps).max() < _HIGHEST_BUMP
         and strengths.min() > 0
         and terms.shape == (fits, TERMS if timeline else 0, states, states)
-        and np.abs(terms).max(initial=0) < _LARGEST_TERM
+        and np.abs(np.append(bumps, terms)).max() < _LARGEST_SHIFT
         and (timeline is None or (np.isfinite(timeline).all() and observation is None))
         and 0 <= prior < math.inf
     ):
         raise ValueError
-    names, no_rows = (("",) * arms, ("",) * signals, groups), np.empty((4, 0), dtype=np.int64)
-    arm, slot, shown, taken = no_rows
-    log = Log(*names, group_of.astype(np.int64), arm, slot, shown, taken, True, actions=actions)
+    names, no_rows = (("",) * arms, ("",) * signals, groups), (np.empty(0, dtype=np.int64),) * 4
+    log = Log(*names, group_of.astype(np.int64), *no_rows, True, actions=actions)
     traits, pairs = map(Traits, means, loadings, bumps, terms), map(Strengths._make, strengths)
     doubt = str(data.get("doubt", ""))
     problem = FitProblem(log, states, effect, observation, prior, timeline, terms[0], doubt=doubt)
@@ -193,7 +192,7 @@ def _packed(values: Any) -> list[Any]:
 
 
 def _unpacked(shape: list[int], text: str) -> Floats:
-    if not 0 <= (size := math.prod(map(int, shape))) <= _MOST_VALUES:
+    if not 0 <= (size := math.prod(map(int, shape))) <= MAX_FILE_BYTES:
         raise ValueError
     raw = (reader := zlib.decompressobj()).decompress(base64.b64decode(text), 8 * size + 1)
     if not reader.eof:

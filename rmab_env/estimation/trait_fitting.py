@@ -26,7 +26,7 @@ _BLOCKS, _SHORTEST_HIDDEN_BLOCK = 200, 20
 # The optimiser stops at a slope of `gtol` per standard error. A refit starts near its peak.
 _FIT = {"maxiter": 120, "gtol": 0.05, "maxcor": 30, "ftol": 1e-12}
 _REFIT = _FIT | {"maxiter": 50, "gtol": 0.12}
-_MOST_CURVED, _NUDGE = 500, 1e-5  # parameters, past which their curvature costs more than it saves
+_CURVED_UP_TO, _NUDGE = 500, 1e-5  # parameters; the curvature of more costs more than it saves
 
 # The prior's deviations, for the passive rows, for what acting adds to them, and for the first row.
 # Each pair is for an average and for the departures from it: of the means over groups, and of the
@@ -114,7 +114,7 @@ class Fitter:
     def learn_curvature(self, peak: Traits) -> None:
         """Take the axes in which this peak is round, so that later fits near it need few steps."""
         free, origin = np.flatnonzero(self._free), self._vector(peak)
-        if not 0 < len(free) <= _MOST_CURVED:
+        if not 0 < len(free) <= _CURVED_UP_TO:
             return
 
         def slopes(entry: int) -> Floats:

@@ -18,8 +18,6 @@ import scipy  # its parts load on first use
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.support.arrays import Floats
 
-MOST_TRAITS = 4
-
 _BUMP_CENTRES, _BUMP_WIDTH = np.array([*itertools.product((-2, -1, 0, 1, 2), repeat=2)]), 0.7
 BUMPS = len(_BUMP_CENTRES)
 

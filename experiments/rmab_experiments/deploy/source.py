@@ -6,7 +6,7 @@ from typing import Any
 
 from rmab_env import Arm, InputError, Instance, load_instance
 from rmab_env.estimation.cautions import CALLS_ALONE
-from rmab_env.estimation.fitted import Fitted
+from rmab_env.estimation.fitted import Fitted, stored_fit
 from rmab_env.estimation.stored import StoredFit, load_fit
 from rmab_env.model.arm import NOISY
 from rmab_env.model.arms import Arms
@@ -36,9 +36,8 @@ class Source:
         given = {key: value for key, value in given.items() if value is not None}
         own = _DEFAULTS | {"at_most": False}
         if isinstance(source, Fitted):
-            source.check_rewards()
-            self.arms, stored = source.arms, source.stored_without_error()
-            self.stored = source.stored
+            self.arms, stored = source.arms, stored_fit(source, with_error=False)
+            self.stored = lambda: stored_fit(source)
         else:
             loaded, stored = _loaded(source, budget if costs is None else ANY_BUDGET, given)
             self.arms, self.stored = loaded.arms, lambda: stored

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rmab_env import TooLargeError
-from rmab_env.estimation.fitted import EFFECTS_TITLE, FORMATS, Fitted
+from rmab_env.estimation.fitted import EFFECTS_TITLE, FORMATS, Fitted, premises, verdicts
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.reports.report import Report
@@ -17,7 +17,7 @@ MAX_ARM_ROWS = 1_000_000
 
 def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report:
     """The groups' matrices and how far to trust them. `by_arm` adds each arm's, at a cost."""
-    log, on_acting = fitted.log, fitted.verdicts()
+    log, on_acting = fitted.log, verdicts(fitted)
     notes = [note for note in (*fitted.findings(), *fitted.notes) if note not in on_acting]
 
     def entries(rows: Callable[..., list[Row]], whose: str) -> list[Row]:
@@ -61,5 +61,5 @@ def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report
     elif len(log.arms) > len(log.groups):
         notes.append("--json and --report also give each arm's matrices and intervals.")
     fixed = {"slot": log.clock.slot, "action_effect": fitted.action_effect}
-    top = (" ".join([headline, *on_acting]), *fitted.premises())
+    top = (" ".join([headline, *on_acting]), *premises(fitted))
     return Report("fit", settings | fixed, tables, notes, {}, lambda: {"reading": log.reading}, top)

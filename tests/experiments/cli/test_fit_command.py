@@ -45,7 +45,7 @@ def test_a_signal_matrix_is_kept(rmab):
 
 
 def test_costly_intervals_do_not_lose_the_fit(rmab, monkeypatch):
-    monkeypatch.setattr(intervals, "MAX_WORK", 0)
+    monkeypatch.setattr(intervals, "MAX_INTERVAL_WORK", 0)
     data = rmab("fit log.csv --out arms.json --json --states ill,well").json()
     assert data["groups"][0]["low"] is data["arms"][0]["low"] is None
     assert any("no intervals" in note for note in data["notes"])

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from rmab_env import Action, Arm, InputError, Instance, fit_arms, load_instance, read_log
+from rmab_env.estimation.fitted import stored_fit
 from rmab_env.estimation.population import Posterior
 from rmab_env.estimation.stored import load_fit
 from rmab_experiments import plan
@@ -116,7 +117,7 @@ def test_refits_use_no_traits_if_the_fit_uses_none(pooling, basis, folder):
     fitted = fit_arms(outreach_log(80, 60), pooling=pooling)
     fitted.save("arms.json", 1, 0.9, 4)
     assert load_fit("arms.json", load_instance("arms.json")).population.basis == basis
-    population = fitted.stored().population
+    population = stored_fit(fitted).population
     plain, by_traits = (
         Posterior(each).estimate(1)[:, :-1].std(axis=0).sum()
         for each in (population, population._replace(basis="traits"))
