@@ -9,7 +9,7 @@ from rmab_env.support.progress import report
 from rmab_env.support.threads import spans
 
 _WORK_PER_CALL = 1e8
-_LARGEST_TO_SQUARE = 200  # fingerprints depend on the last bits, so this stays
+_SQUARED_UP_TO = 200  # states; fingerprints depend on the last bits, so this stays
 _RESTART, _NEGLIGIBLE = 1e-60, 1e-40
 _PANEL = 64
 
@@ -21,15 +21,17 @@ def stationary_belief(transition: Floats) -> Floats:
     """
     states = transition.shape[-1]
     matrices = transition.reshape(-1, states, states)
-    if states > _LARGEST_TO_SQUARE:
-        beliefs = np.array([_by_elimination(matrix) for matrix in matrices])
-        return beliefs.reshape(transition.shape[:-1]).copy()
-    beliefs, powers = np.empty(matrices.shape[:2]), np.empty((2, states, states))
+    result = np.empty(transition.shape[:-1])  # it owns its memory, so it can be locked
+    beliefs = result.reshape(-1, states)
+    if states > _SQUARED_UP_TO:
+        beliefs[:] = [_by_elimination(matrix) for matrix in matrices]
+        return result
+    powers = np.empty((2, states, states))
     for part in spans(len(matrices), _WORK_PER_CALL / (64 * (states**3 + 16))):
         if part.start:
             report("finding initial beliefs", part.start / len(matrices))
         _fill_long_run_averages(matrices[part], powers, beliefs[part])
-    return beliefs.reshape(transition.shape[:-1]).copy()  # its own memory, which can be locked
+    return result
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Seeded random arms and instances in the paper's model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -134,14 +134,14 @@ def probability_rows(field: str, rows: Floats, *, is_matrix: bool = False) -> Fl
     """Check that the last axis holds distributions, and repair rounded ones in place."""
     if rows.size == 0:
         return rows
-    if not (lowest := rows.min()) >= -_ROUNDING:
+    if not (lowest := np.minimum.reduce(rows, axis=None)) >= -_ROUNDING:
         index = tuple(np.argwhere(all_finite(field, rows) < -_ROUNDING)[0])
         raise InputError(
             f"{field}{_position(index)} is {rows[index]:g}; a probability cannot be negative"
         )
     if lowest < 0:
         rows[rows < 0] = 0.0
-    sums = rows.sum(axis=-1, keepdims=True)
+    sums = np.add.reduce(rows, axis=-1, keepdims=True)  # quicker than `sum` for a small array
     # Rows that are exact to the last bits stay untouched, so saving and loading changes nothing.
     error = np.abs(sums - 1)
     inexact = error > rows.shape[-1] * _EPSILON

@@ -92,9 +92,9 @@ class StateOrder:
 
     def matrix(self, field: str, value: object, array: Floats) -> Floats:
         """`array` with both axes in order."""
-        rows, columns = states_of(value), axis_labels(value, -1)
-        if rows is None:
+        if (rows := states_of(value)) is None:
             return array
+        columns = axis_labels(value, -1)
         if columns is None:
             array = StateOrder(rows).vectors(field, value, array)
         elif (order := same_states(columns, rows)) is not None:
