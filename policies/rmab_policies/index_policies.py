@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-import functools
 from abc import abstractmethod
+from functools import cached_property, partial
 
 import numpy as np
 
-from rmab_env import Arm, View, load_instance
+from rmab_env import Arm, InputError, View, load_instance
 from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import covers, interpolated_arms, part_of_view
+from rmab_env.model.kinds import HIDDEN, NOISY
 from rmab_env.model.view_checks import checked_view
 from rmab_env.suite.catalog import InstanceLike
-from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.checks import probability_rows
-from rmab_policies.indices.hidden.index import stack_whittle
-from rmab_policies.indices.hidden.reduction import index_discount, whittle_discount
-from rmab_policies.indices.hidden.roots import whittle_work
-from rmab_policies.indices.hidden.t_step import checked_settings, stack_indices, t_step_work
+from rmab_env.support.arrays import Floats
+from rmab_policies.indices.hidden.reduction import ScaledIndex, index_discount, whittle_discount
+from rmab_policies.indices.hidden.roots import whittle_indices, whittle_work
+from rmab_policies.indices.hidden.t_step import checked_settings, t_step_indices, t_step_work
 from rmab_policies.indices.hidden.two_state import two_state_indices
-from rmab_policies.indices.outliers import wide_kinds
-from rmab_policies.indices.tables import StackIndex, chain_table, tabulate
-from rmab_policies.indices.whittle import (
-    check_rankable,
-    check_t_step,
-    indices_of,
-    t_step_index,
-    whittle_index,
-)
+from rmab_policies.indices.tables import chain_table, tables_on_edges
+from rmab_policies.indices.whittle import check_rankable, indices_of, t_step_index, whittle_index
 from rmab_policies.policy import Policy, index_by_arm
 
 _KINDS_WORTH_A_CLOSED_FORM = 5_000
@@ -56,31 +48,27 @@ class IndexPolicy(Policy):
     """
 
     thread_safe = True
-    _untabled: Ints = np.empty(0, dtype=np.int64)  # the arms that `_graph` leaves out
 
     def __init__(self, instance: InstanceLike) -> None:
         super().__init__(instance)
         check_rankable(self.instance)
         tabled = np.ones(len(self.instance.arms), dtype=bool)
-        tabled[interpolated_arms(self.instance)] = self._interpolates()
+        # Only the library's own Whittle index is read between the beliefs of a noisy arm's table.
+        tabled[interpolated_arms(self.instance)] = self._has_index_of(Whittle)
         self._tabled, self._untabled = np.flatnonzero(tabled), np.flatnonzero(~tabled)
         self.table = np.empty(0)
         if len(self._tabled):
             self._graph = graph_of(self.instance.part(self._tabled))
-            self.table = tabulate(self._graph, self._chain_table, self._node_indices)
-
-    def _chain_table(self, graph: BeliefGraph) -> Floats:
-        work = self.work_per_belief(graph.width)
-        return chain_table(graph, work, self.index, self._stack_index(graph))
-
-    def _interpolates(self) -> bool:
-        """Whether noisy arms are read from a table too, between its beliefs."""
-        return False
+            if isinstance(chains := self._graph.parts[0], BeliefGraph):
+                work = self.work_per_belief(chains.width)
+                self.table = chain_table(chains, work, self.index, self._stack_index(chains))
+            if others := tables_on_edges(self._graph, self._node_indices):
+                self.table = np.concatenate([self.table, *others])
 
     def _node_indices(self, arm: Arm, graph: ArmGraph) -> Floats:
         return self.index(arm, graph.beliefs)
 
-    def _stack_index(self, graph: BeliefGraph) -> StackIndex | None:
+    def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         """`index` for many arms in one call, unless a subclass has its own."""
         return None
 
@@ -130,7 +118,12 @@ class TStep(IndexPolicy):
         self.depth, self.rule = checked_settings(depth, rule)
         self.name = f"t-step:{self.depth}" + ("" if rule == "threshold" else f":{rule}")
         instance = load_instance(instance)
-        check_t_step(instance)
+        check_rankable(instance)
+        if len(others := np.flatnonzero(instance.sights != HIDDEN)):
+            raise InputError(
+                f"the t-step index is for the paper's model, but arm {others[0]} is "
+                f"{indices_of(instance.arms[others[0]], 1).seen}; use whittle or finite-horizon"
+            )
         super().__init__(instance)
 
     def index(self, arm: Arm, beliefs: Floats) -> Floats:
@@ -139,13 +132,11 @@ class TStep(IndexPolicy):
     def work_per_belief(self, states: int) -> float:
         return t_step_work(states, self.depth, self.rule)
 
-    def _stack_index(self, graph: BeliefGraph) -> StackIndex | None:
+    def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         if not self._has_index_of(TStep):
             return None
-        settings = index_discount(self.instance.discount), *checked_settings(self.depth, self.rule)
-        return lambda kinds, beliefs: stack_indices(
-            graph.instance.kinds, kinds, probability_rows("belief", beliefs), *settings
-        )
+        discount = index_discount(self.instance.discount)
+        return partial(t_step_indices, discount=discount, depth=self.depth, rule=self.rule)
 
 
 class Whittle(IndexPolicy):
@@ -169,37 +160,19 @@ class Whittle(IndexPolicy):
     def work_per_belief(self, states: int) -> float:
         return whittle_work(states)
 
-    def _interpolates(self) -> bool:
-        return self._has_index_of(Whittle)
-
     def _node_indices(self, arm: Arm, graph: ArmGraph) -> Floats:
-        if not self._interpolates():
+        if not self._has_index_of(Whittle):
             return self.index(arm, graph.beliefs)
         indices = indices_of(arm, whittle_discount(self.instance.discount))
-        return indices.table(graph.beliefs, self._interpolated_kinds)
+        return indices.table(graph.beliefs, self._noisy_kinds)
 
-    @functools.cached_property
-    def _interpolated_kinds(self) -> int:
-        return len(np.unique(self.instance.kind_of[interpolated_arms(self.instance)]))
+    @cached_property
+    def _noisy_kinds(self) -> int:
+        return int(np.count_nonzero(self.instance.kinds.sights == NOISY))
 
-    def _stack_index(self, graph: BeliefGraph) -> StackIndex | None:
+    def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         if not self._has_index_of(Whittle):
             return None
-        columns, discount = graph.instance.kinds, whittle_discount(self.instance.discount)
-        # The closed form rounds differently from `index`. Rounding settles near-ties between
-        # copies of an arm, so it is kept to arms without a copy, where they are many.
-        alone = (graph.counts == 1) & ~wide_kinds(columns.rewards[..., :2])
-        many = discount < 1 and alone.sum() >= _KINDS_WORTH_A_CLOSED_FORM
-
-        def searched(kinds: Ints, beliefs: Floats) -> Floats:
-            return stack_whittle(columns, kinds, probability_rows("belief", beliefs), discount)
-
-        def indices(kinds: Ints, beliefs: Floats) -> Floats:
-            if not many or beliefs.shape[1] != 2:
-                return searched(kinds, beliefs)
-            out = two_state_indices(columns, kinds, beliefs, discount)
-            if (rest := np.isnan(out) | ~alone[kinds]).any():
-                out[rest] = searched(kinds[rest], beliefs[rest])
-            return out
-
-        return indices
+        many = len(graph.counts) >= _KINDS_WORTH_A_CLOSED_FORM
+        index = two_state_indices if many else whittle_indices
+        return partial(index, discount=whittle_discount(self.instance.discount))

@@ -74,7 +74,7 @@ def test_stored_beliefs_come_close_to_the_whole_tree(monkeypatch):
     arm = seen_by("noisy", sample_arm(rng, 3, "sticky", general=True), rng)
     beliefs = rng.dirichlet(np.ones(3), 10)
     whole = finite_horizon_index(arm, beliefs, 0.95, 5)
-    monkeypatch.setattr("rmab_policies.indices.noisy.index.MAX_TREE", 0)
+    monkeypatch.setattr("rmab_policies.indices.noisy.index._EXACT_TREE", 0)
     assert finite_horizon_index(arm, beliefs, 0.95, 5) == pytest.approx(whole, abs=2e-3)
 
 

@@ -17,6 +17,10 @@ _RATIO = 4
 _LEAKS = 2.0**-18 / _RATIO ** np.arange(9)  # powers of two, so that 1 - leak is exact
 _TOLERANCE = 1e-7
 _ROUGH_LEAKS, _ROUGH_TOLERANCE = 3, 0.05
+_NOT_FINITE = (
+    "the long-run average index is not finite: one action changes what the arm earns for ever "
+    "after; use a discount below 1, or the finite-horizon policy"
+)
 
 
 def long_run_limit(
@@ -47,7 +51,7 @@ def long_run_limit(
         if not rows.size:
             return limits
     if growing.any():
-        raise _not_finite()
+        raise InputError(_NOT_FINITE)
     raise InputError(
         "the long-run average index does not settle as the discount nears 1, because the arm "
         "mixes too slowly; use a discount below 1, or the finite-horizon policy"
@@ -56,12 +60,5 @@ def long_run_limit(
 
 def check_finite(indices: Floats) -> Floats:
     if np.count_nonzero(np.isinf(indices)):
-        raise _not_finite()
+        raise InputError(_NOT_FINITE)
     return indices
-
-
-def _not_finite() -> InputError:
-    return InputError(
-        "the long-run average index is not finite: one action changes what the arm earns for "
-        "ever after; use a discount below 1, or the finite-horizon policy"
-    )

@@ -14,21 +14,21 @@ from rmab_env.support.compiling.decorators import Function
 from rmab_env.support.row_set import RowSet
 from rmab_env.support.threads import reported_map, spans, stop_if_cancelled, thread_count
 
-MAX_WORK = 5e12  # multiplications: tens of minutes on one core
+MAX_INDEX_WORK = 5e12  # multiplications: tens of minutes on one core
 MAX_WORK_PER_INDEX = 5e9  # one index is one kernel call, which Ctrl-C cannot stop
 LABEL = "indices"  # of progress reports
 
 _WORK_WORTH_A_THREAD = 1e7
 _WORK_PER_REPORT = 2e8
-_MOST_PARTS_PER_THREAD = 16
+_PARTS_PER_THREAD = 16
 _BELIEFS_WORTH_MERGING = 1_000
 _SECONDS_PER_CALL = 0.02
 
 
 def check_work(work: float) -> None:
-    if work > MAX_WORK:
+    if work > MAX_INDEX_WORK:
         raise TooLargeError(
-            f"these indices take about {work:.0e} operations; the limit is {MAX_WORK:.0e}. "
+            f"these indices take about {work:.0e} operations; the limit is {MAX_INDEX_WORK:.0e}. "
             "Use fewer beliefs (a shorter horizon), a smaller depth, or the myopic policy"
         )
 
@@ -57,7 +57,7 @@ def map_beliefs(
         return once_per_belief(slice(0, len(rows))).reshape(beliefs.shape[:-1])[()]
     order = slice(None) if sort_by is None else np.argsort(rows @ sort_by)
     rows, threads = rows[order], thread_count()
-    each = min(1 + work // (threads * _WORK_PER_REPORT), _MOST_PARTS_PER_THREAD)
+    each = min(1 + work // (threads * _WORK_PER_REPORT), _PARTS_PER_THREAD)
     parts = spans(len(rows), len(rows) / (threads * each) + 1)
     indices = np.empty(len(rows))
     indices[order] = np.concatenate(reported_map(LABEL, once_per_belief, parts))
@@ -68,17 +68,12 @@ def shared_cache(entries: int) -> Callable[[Function], Function]:
     """Keep the latest results. Threads that ask for the same one wait for the first to make it."""
 
     def decorate(function: Function) -> Function:
-        @functools.lru_cache(entries)
-        def slot(*key: Hashable) -> tuple[threading.Lock, list[Any]]:
-            return threading.Lock(), []
+        remembered = functools.lru_cache(entries)(function)
+        lock_for = functools.lru_cache(entries)(lambda *key: threading.Lock())
 
-        @functools.wraps(function)
         def cached(*key: Hashable) -> Any:
-            lock, result = slot(*key)
-            with lock:
-                if not result:
-                    result.append(function(*key))
-            return result[0]
+            with lock_for(*key):
+                return remembered(*key)
 
         return cast(Function, cached)
 

@@ -18,13 +18,14 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.threads import spans, stop_if_cancelled
 from rmab_policies.indices.outliers import APPROXIMATE, EXACT, beside_outliers
+from rmab_policies.indices.units import Rewards, scaled_rewards
 
 USUAL_STEPS = 5  # of false position
 
 _COARSE, _FINE = 16, 64  # subsidies in the two grids
 _COLUMNS = 64
 _TOLERANCE = 1e-12  # of the rewards' range
-_MAX_STEPS = 100
+_STEPS = 100
 
 
 class _Brackets(NamedTuple):
@@ -39,41 +40,31 @@ class _Brackets(NamedTuple):
         return self.low + (self.high - self.low) * self.at_low / (self.at_low - self.at_high)
 
 
-def node_indices(graph: Successors, discount: float, depth: int, nodes: Ints) -> Floats:
-    """The index of some nodes with `depth` slots left."""
-    return _indices(graph, discount, np.array([depth]), nodes, True)[0]
+def graph_indices(
+    arm: Arm, graph: ArmGraph, discount: float, depths: Ints, nodes: Ints | None = None
+) -> Floats:
+    """(depths, nodes) the indices of some nodes, or of all, for increasing depths."""
+    asked = np.arange(len(graph.beliefs)) if nodes is None else nodes
+
+    def index_at(rewards: Rewards) -> Floats:
+        edges = graph.successors._replace(rewards=graph.beliefs @ rewards.scaled.T)
+        return rewards.unscaled(first_roots(edges, discount, depths, asked, graph.exact))
+
+    rewards = scaled_rewards(arm.passive_reward, arm.reward)
+    return beside_outliers(rewards, index_at, EXACT if graph.exact else APPROXIMATE)[0]
 
 
-def node_work(graph: Successors, depth: int, nodes: int) -> float:
-    return (_COARSE + _FINE + USUAL_STEPS * nodes) * depth * len(graph.weights)
+def graph_work(graph: ArmGraph, depths: Ints, nodes: Ints | None = None) -> float:
+    """Roughly how many multiplications `graph_indices` takes."""
+    closing = graph.exact * USUAL_STEPS * len(graph.beliefs if nodes is None else nodes)
+    slots = (_COARSE + _FINE) * depths[-1] + closing * depths.sum()
+    return float(slots) * len(graph.successors.weights)
 
 
-def graph_table(arm: Arm, graph: ArmGraph, discount: float, depth: int) -> Floats:
-    """(depth, nodes) the index with 1, 2, ... slots left."""
-    nodes, depths = np.arange(len(graph.beliefs)), np.arange(1, depth + 1)
-
-    def index_at(rewards: Floats) -> Floats:
-        edges = graph.successors._replace(rewards=graph.beliefs @ rewards.T)
-        return _indices(edges, discount, depths, nodes, graph.exact)
-
-    table = _indices(graph.successors, discount, depths, nodes, graph.exact)
-    rewards = np.array([arm.passive_reward, arm.reward])
-    return beside_outliers(rewards, index_at, table, EXACT if graph.exact else APPROXIMATE)
-
-
-def table_work(graph: ArmGraph, depth: int) -> float:
-    subsidies = _COARSE + _FINE + graph.exact * USUAL_STEPS * len(graph.beliefs) * depth / 2
-    return subsidies * depth * len(graph.successors.weights)
-
-
-def _indices(graph: Successors, discount: float, depths: Ints, nodes: Ints, exact: bool) -> Floats:
-    """(depths, nodes) first roots, for increasing depths."""
-    # A constant added to an action's rewards only shifts the index, but would cost digits.
-    floors = graph.rewards.min(axis=0)
-    scale = float((graph.rewards - floors).max())
-    if scale == 0:
-        return np.full((len(depths), len(nodes)), floors[1] - floors[0])
-    graph = graph._replace(rewards=(graph.rewards - floors) / scale)
+def first_roots(
+    graph: Successors, discount: float, depths: Ints, nodes: Ints, exact: bool = True
+) -> Floats:
+    """As `graph_indices`, for scaled rewards."""
     # With rewards in [0, 1], two nodes' values differ by at most 1 a slot.
     reach = np.arcsinh(4 * (1 + np.sum(discount ** np.arange(depths[-1]))))
     grid = np.sinh(np.linspace(-reach, reach, _COARSE)) / 4
@@ -81,15 +72,11 @@ def _indices(graph: Successors, discount: float, depths: Ints, nodes: Ints, exac
     likely = np.quantile(bracket(grid).roots(), np.linspace(0, 1, _FINE // 2))
     grid = np.union1d(grid, np.append(likely, np.linspace(likely[0], likely[-1], _FINE // 2)))
     found = bracket(grid)
-    if exact:
-        roots = _closed(
-            graph, discount, depths.repeat(len(nodes)), np.tile(nodes, len(depths)), found
-        )
-    else:
-        roots = found.roots()
+    pairs = depths.repeat(len(nodes)), np.tile(nodes, len(depths))
+    roots = _closed(graph, discount, *pairs, found) if exact else found.roots()
     roots = roots.reshape(len(depths), len(nodes))
     roots[depths == 1] = graph.rewards[nodes, 1] - graph.rewards[nodes, 0]
-    return floors[1] - floors[0] + scale * roots
+    return roots
 
 
 def _brackets(
@@ -109,7 +96,7 @@ def _closed(
 ) -> Floats:
     """The root in each bracket, by the Illinois variant of false position."""
     roots, unsettled, moved_low = found.roots(), np.flatnonzero(depths > 1), np.full(len(nodes), -1)
-    for _ in range(_MAX_STEPS):
+    for _ in range(_STEPS):
         if not len(unsettled):
             break
         gaps = np.zeros(len(nodes))

@@ -6,6 +6,7 @@ An arm is indexable if, at every belief, the optimal action changes once as the 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,15 +14,11 @@ from numpy.typing import ArrayLike
 from rmab_env import Arm, TooLargeError
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
-from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.limits import MAX_DEPTH, MAX_HORIZON
 from rmab_policies.indices.batches import check_work, paced
-from rmab_policies.indices.hidden import lookahead
-from rmab_policies.indices.hidden.lookahead import Lookahead
+from rmab_policies.indices.hidden.lookahead import fill_gaps, new_lookahead
 from rmab_policies.indices.hidden.reduction import whittle_discount
-from rmab_policies.indices.interface import Verdict as Verdict
-from rmab_policies.indices.interface import Witness as Witness  # stored pickles name both here
-from rmab_policies.indices.units import scaled_rewards
+from rmab_policies.indices.interface import Verdict
 from rmab_policies.indices.whittle import indices_of
 
 MAX_GRID_ENTRIES = 50_000_000  # subsidies x depths
@@ -123,10 +120,12 @@ def grid_indexability(
     gap_tolerance = checks.positive_number("gap_tolerance", gap_tolerance)
     index_tolerance = checks.positive_number("index_tolerance", index_tolerance)
 
-    rewards, offset, scale = scaled_rewards(arm)
-    look = lookahead.new_lookahead(arm.states, max_depth)
+    _, rewards, offset, scale, _ = indices.rewards
     moves = np.array([arm.transition, arm.active_transition])
-    low, high = _load(look, moves, rewards, discount, belief)
+    fill = partial(
+        fill_gaps, new_lookahead(arm.states, max_depth), moves, rewards, discount, belief
+    )
+    low, high = fill(np.empty(0), np.empty((0, max_depth)))
     if interval is not None:
         scale = scale or 1.0
         low, high = (checks.interval("interval", interval) - offset) / scale
@@ -141,7 +140,7 @@ def grid_indexability(
     check_work(len(grid) * work)
     gaps = np.empty((len(grid), max_depth))
     for part in paced(work, len(grid)):
-        _fill_gaps(look, discount, grid[part], gaps[part])
+        fill(grid[part], gaps[part])
     roots = [_roots_on_grid(grid, column, gap_tolerance) for column in gaps.T]
     unsettled = [t for t, m in enumerate(roots, 1) if not m.size or np.ptp(m) > index_tolerance]
     first = max(unsettled, default=0) + 1
@@ -154,19 +153,3 @@ def _roots_on_grid(grid: Floats, gaps: Floats, tolerance: float) -> Floats:
     i = np.flatnonzero(signs[:-1] * signs[1:] < 0)
     between = grid[i] + (grid[i + 1] - grid[i]) * gaps[i] / (gaps[i] - gaps[i + 1])
     return np.sort(np.concatenate([grid[signs == 0], between]))
-
-
-@kernel
-def _load(
-    look: Lookahead, moves: Floats, rewards: Floats, discount: float, belief: Floats
-) -> tuple[float, float]:
-    lookahead.load_belief(look, belief, moves[0], discount)
-    return lookahead.load_arm(look, moves[0], moves[1], rewards, discount)
-
-
-@kernel
-def _fill_gaps(look: Lookahead, discount: float, subsidies: Floats, gaps: Floats) -> None:
-    for row in range(len(subsidies)):
-        lookahead.set_subsidy(look, discount, subsidies[row])
-        for column in range(gaps.shape[1]):
-            gaps[row, column] = lookahead.gap_at_depth(look, column + 1)[0]

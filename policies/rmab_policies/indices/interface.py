@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,15 +13,8 @@ from numpy.typing import ArrayLike
 from rmab_env import Arm, InputError
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
-from rmab_policies.indices.outliers import (
-    APPROXIMATE,
-    EXACT,
-    beside_outliers,
-    has_overwhelming_penalty,
-    is_wide,
-    refusal,
-)
-from rmab_policies.indices.units import reward_units
+from rmab_policies.indices.outliers import Solved, has_overwhelming_penalty, refusal
+from rmab_policies.indices.units import scaled_rewards
 
 _ENTRIES_SHOWN = 20  # of a one-hot belief
 
@@ -89,6 +82,7 @@ class ArmIndices(ABC):
     """
 
     seen: ClassVar[str]  # how the arm is seen, in a word
+    tolerance: float  # of `whittle`: a share of the rewards' range, or of a larger index
     is_exact: ClassVar[bool] = True
     has_t_step: ClassVar[bool] = False
     has_known_state: ClassVar[bool] = False
@@ -96,14 +90,19 @@ class ArmIndices(ABC):
 
     def __init__(self, arm: Arm, discount: float) -> None:
         self.arm, self.discount = arm, discount
+        self.rewards = scaled_rewards(arm.passive_reward, arm.reward)
 
-    @abstractmethod
     def whittle(self, beliefs: ArrayLike) -> Floats:
         """The smallest subsidy at which passivity is optimal."""
+        return self._whittle(beliefs)[0]
 
-    @abstractmethod
     def error(self, beliefs: ArrayLike) -> Floats:
         """How far `whittle` may be from the truth."""
+        indices, ranges = self._whittle(beliefs)
+        return self.tolerance * np.maximum(np.abs(indices), ranges)
+
+    @abstractmethod
+    def _whittle(self, beliefs: ArrayLike) -> Solved: ...
 
     @abstractmethod
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
@@ -120,7 +119,7 @@ class ArmIndices(ABC):
     @property
     def is_testable(self) -> bool:
         """Whether `subsidies` and `verdict` can answer."""
-        return False
+        return self.is_exact and not has_overwhelming_penalty(self.rewards)
 
     def subsidies(self, belief: Floats) -> Floats:
         """Every subsidy at which the optimal action at a checked belief changes."""
@@ -136,7 +135,7 @@ class ArmIndices(ABC):
 
     def content(self) -> Hashable:
         """Equal for arms with the same indices."""
-        return self.arm.digest
+        return self._plain_arm(self.rewards.given).digest
 
     def refusal(self, what: str, instead: str) -> InputError:
         """The error for a method that needs the paper's model."""
@@ -156,32 +155,19 @@ class ArmIndices(ABC):
 
     def check_penalties(self) -> None:
         """Refuse a test of indexability, whose tolerances are shares of the rewards' range."""
-        if has_overwhelming_penalty(arm := self.arm):
-            raise refusal(min(*arm.reward, *arm.passive_reward), "the test of indexability")
+        if has_overwhelming_penalty(self.rewards):
+            raise refusal(self.rewards, "the test of indexability")
 
-    def _beside_outliers(self, indices_of: Callable[[Self], Floats]) -> Floats:
-        """Some indices of this arm, which stay right if a few of its rewards dwarf the rest."""
+    def _plain_arm(self, rewards: Floats) -> Arm:
+        """The arm with these (2, K) rewards, and without costs, which play no part in an index."""
         arm = self.arm
-        if not is_wide(arm.passive_reward, arm.reward):
-            return indices_of(self)
-
-        def index_at(rewards: Floats) -> Floats:
-            other = Arm(
-                arm.transition,
-                rewards[1],
-                arm.initial_belief,
-                arm.active_transition,
-                rewards[0],
-                observation=None if arm.observed else arm.observation,
-                passive_observation=None if arm.observed else arm.passive_observation,
-                observed=arm.observed,
-            )
-            return indices_of(type(self)(other, self.discount))
-
-        rewards = np.array([arm.passive_reward, arm.reward])
-        error = EXACT if self.is_exact else APPROXIMATE
-        return beside_outliers(rewards, index_at, indices_of(self), error)
-
-    def _error_at(self, beliefs: ArrayLike, tolerance: float) -> Floats:
-        """A tolerance is a share of the rewards' range, or of the index if that is larger."""
-        return tolerance * np.maximum(np.abs(self.whittle(beliefs)), reward_units(self.arm)[1])
+        return Arm(
+            arm.transition,
+            rewards[1],
+            arm.initial_belief,
+            arm.active_transition,
+            rewards[0],
+            observation=None if arm.observed else arm.observation,
+            passive_observation=None if arm.observed else arm.passive_observation,
+            observed=arm.observed,
+        )

@@ -6,28 +6,22 @@ index per unit of cost is that subsidy over the cost. An arm with several action
 
 from __future__ import annotations
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env import Arm, InputError, Instance
-from rmab_env.model.arm import HIDDEN, NOISY, OBSERVED, arm_of
-from rmab_env.model.arm_fields import AsGiven
+from rmab_env.model.kinds import HIDDEN, NOISY, OBSERVED
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import shown
 from rmab_env.support.limits import MAX_DEPTH
 from rmab_policies.indices.hidden.index import HiddenIndices
-from rmab_policies.indices.hidden.reduction import index_discount, whittle_discount
+from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.hidden.t_step import checked_settings
 from rmab_policies.indices.interface import ArmIndices
 from rmab_policies.indices.noisy.index import NoisyIndices
 from rmab_policies.indices.observed.index import ObservedIndices
 
-_BY_SIGHT: dict[int, type[ArmIndices]] = {
-    HIDDEN: HiddenIndices,
-    NOISY: NoisyIndices,
-    OBSERVED: ObservedIndices,
-}
+_BY_SIGHT = {HIDDEN: HiddenIndices, NOISY: NoisyIndices, OBSERVED: ObservedIndices}
 
 
 def indices_of(arm: Arm, discount: float) -> ArmIndices:
@@ -39,14 +33,7 @@ def indices_of(arm: Arm, discount: float) -> ArmIndices:
             f"an index needs an arm with two actions, but this one has {len(arm.action_names)}, "
             f"{shown(list(arm.action_names))}; use the lagrangian policy"
         )
-    return _BY_SIGHT[arm.sight](_at_unit_cost(arm) if arm.has_costs else arm, discount)
-
-
-def _at_unit_cost(arm: Arm) -> Arm:
-    """An arm with the same indices, which share their work and need no budget of their own."""
-    actions = [action._replace(cost=n) for n, action in enumerate(arm.actions)]
-    as_given = AsGiven(has_passive_reward=True, state_labels=arm.state_labels, state_names=None)
-    return arm_of((actions, arm.initial_belief, arm.observed), as_given, arm.name)
+    return _BY_SIGHT[arm.sight](arm, discount)
 
 
 def check_two_actions(instance: Instance) -> None:
@@ -70,16 +57,6 @@ def check_rankable(instance: Instance) -> None:
         )
 
 
-def check_t_step(instance: Instance) -> None:
-    """Refuse an instance in which some arm has no t-step index."""
-    check_rankable(instance)
-    if len(others := np.flatnonzero(instance.sights != HIDDEN)):
-        raise InputError(
-            f"the t-step index is for the paper's model, but arm {others[0]} is "
-            f"{indices_of(instance.arms[others[0]], 1).seen}; use whittle or finite-horizon"
-        )
-
-
 def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
     """Compute an arm's Whittle index at each of some beliefs.
 
@@ -89,8 +66,9 @@ def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
 
     As a share of the rewards' range (or of the index, if that is larger), the error is below 1e-8
     on observed arms. In the paper's model it is below 1e-9 for discounts up to 0.9999, and about
-    1e-7 at discount 1. A noisy arm's index is approximate. A reward that dwarfs the others, such as
-    a large penalty, does not count toward that range unless the index depends on its size.
+    1e-7 at discount 1. A noisy arm's index is approximate. Beside a reward that dwarfs the others,
+    such as a large penalty, an index that hardly depends on its size is far more accurate than
+    that. `whittle_index_error` says how accurate.
 
     Args:
         arm: An arm with two actions.
@@ -120,7 +98,9 @@ def whittle_index_error(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats
 
     Returns:
         The errors, of shape (...). A noisy arm's are estimated from coarser solutions, and are not
-        bounds. Any other arm's are the tolerance of the exact method.
+        bounds. Any other arm's are the tolerance of the exact method. Where an index was computed
+        with a milder penalty, they allow for what the real one could add, which is never taken to
+        be less than 1e-15 of it.
 
     Raises:
         InputError: If an argument is invalid.
@@ -207,5 +187,4 @@ def t_step_index(
     """
     if not isinstance(indices := indices_of(arm, discount), HiddenIndices):
         raise indices.refusal("the t-step index", "whittle_index or finite_horizon_index")
-    indices.discount = index_discount(discount)
     return indices.t_step(beliefs, *checked_settings(depth, rule))

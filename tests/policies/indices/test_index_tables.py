@@ -9,8 +9,8 @@ from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.support.progress import reporting
 from rmab_policies import IndexPolicy, TStep, Whittle, index_policies, whittle_index
 from rmab_policies.indices import batches, tables
-from rmab_policies.indices.hidden import banded
-from rmab_policies.indices.hidden.two_state import two_state_indices
+from rmab_policies.indices.hidden import banded, two_state
+from rmab_policies.indices.hidden.reduction import ScaledArms
 
 
 class FirstState(IndexPolicy):
@@ -49,13 +49,17 @@ def test_many_arms_in_a_call_get_the_indices_that_each_gets_alone(policy):
 
 
 @pytest.mark.parametrize("discount", [0.3, 0.95, 0.9999])
-def test_the_two_state_closed_form_agrees_with_the_search(discount):
+def test_the_two_state_closed_form_agrees_with_the_search(monkeypatch, discount):
+    monkeypatch.setattr(two_state, "whittle_indices", lambda *given: np.nan)
     rng, answered = np.random.default_rng(1), 0
     for trial in range(400):
         arm = sample_arm(rng, 2, CHAIN_KINDS[trial % len(CHAIN_KINDS)], general=trial % 3 > 0)
         special = [np.eye(2), arm.active_transition, [arm.initial_belief]]
         beliefs = np.vstack([*special, rng.dirichlet([1, 1], size=5)])
-        found = two_state_indices(arm.kinds, np.zeros(10, np.int64), beliefs, discount)
+        moves = np.array([[arm.transition], [arm.active_transition]])
+        rewards = np.array([[arm.passive_reward, arm.reward]])
+        arms = ScaledArms(*moves, rewards, np.zeros(10, np.int64))
+        found = two_state.two_state_indices(arms, beliefs, discount)
         known = ~np.isnan(found)
         expected = whittle_index(arm, beliefs, discount)[known]
         assert found[known] == pytest.approx(expected, rel=1e-9, abs=1e-9)
@@ -63,7 +67,7 @@ def test_the_two_state_closed_form_agrees_with_the_search(discount):
     assert answered > 1_000
 
 
-def test_the_closed_form_keeps_the_ranking_and_leaves_copies_to_the_search(monkeypatch):
+def test_the_closed_form_keeps_the_ranking(monkeypatch):
     monkeypatch.setattr(index_policies, "_KINDS_WORTH_A_CLOSED_FORM", 10)
     arms = list(load_instance("adherence:arms=100").arms)
     oscillating = Arm([[0.2, 0.8], [0.9, 0.1]], [0, 1])
@@ -71,7 +75,6 @@ def test_the_closed_form_keeps_the_ranking_and_leaves_copies_to_the_search(monke
     expected, bounds = arm_by_arm(policy), policy._graph.bounds
     assert policy.table == pytest.approx(expected, abs=1e-9)
     assert (policy.table != expected).any()
-    assert (policy.table[: bounds[1]] == expected[: bounds[1]]).all()
     owner = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     assert (owner[policy.table.argsort()] == owner[expected.argsort()]).all()
 

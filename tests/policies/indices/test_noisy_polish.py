@@ -4,7 +4,7 @@ from samples import sample_arm
 
 from rmab_env import Arm
 from rmab_policies import whittle_index, whittle_index_error
-from rmab_policies.indices.noisy.index import NoisyIndices
+from rmab_policies.indices.noisy.index import LEAST_SHARE, _rough_index
 
 # Selected for the error of the unpolished index. The expected values are from `grid_indices` of
 # experiments/benchmarks/noisy_accuracy.py, with 150,000 steps at two states and 700 at three.
@@ -103,4 +103,7 @@ def test_a_root_out_of_reach_is_left_unpolished(monkeypatch):
     monkeypatch.setattr("rmab_policies.indices.noisy.graph._SIZE", 400)
     fields, discount, belief, _ = HARD["flat gap"]
     arm, beliefs = Arm(**fields), np.array([belief])
-    assert whittle_index(arm, beliefs, discount) == NoisyIndices(arm, discount).rough(beliefs, 400)
+    rest = arm.passive_reward.min()  # the rewards' range is 1 already
+    scaled = Arm(**fields | {"passive_reward": arm.passive_reward - rest})
+    rough = _rough_index(scaled, discount, beliefs, 400, LEAST_SHARE)
+    assert whittle_index(arm, beliefs, discount) == rough - rest

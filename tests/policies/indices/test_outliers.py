@@ -4,8 +4,16 @@ import numpy as np
 import pytest
 import reference
 
-from rmab_env import Arm, TooLargeError
-from rmab_policies import check_indexability, finite_horizon_index, t_step_index, whittle_index
+from rmab_env import Arm, Instance, TooLargeError
+from rmab_env.beliefs.chains import BeliefGraph
+from rmab_policies import (
+    Whittle,
+    check_indexability,
+    finite_horizon_index,
+    t_step_index,
+    whittle_index,
+    whittle_index_error,
+)
 
 INDICES = {
     "whittle": lambda arm, beliefs: whittle_index(arm, beliefs, 0.9),
@@ -54,6 +62,24 @@ def test_a_noisy_arm_with_a_penalty_out_of_reach(name):
     arm, plain = (drawn(0, "noisy", (slice(None), 2), size) for size in (1e20, 0))
     expected = INDICES[name](plain, [0.4, 0.6, 0])
     assert INDICES[name](arm, [0.4, 0.6, 0]) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e5, 1e9, 1e12])
+@pytest.mark.parametrize("share", [0, 1e-17, 1e-14, 1e-11, 0.3])
+def test_the_stated_error_holds_where_a_penalty_is_barely_felt(share, size):
+    # Both actions move alike and the state is soon forgotten, so the index is the myopic gain.
+    arm = Arm(np.full((3, 3), 1 / 3), [-size, 0.3, 1])
+    belief = np.array([share, 0.5, 0.5 - share])
+    stated = whittle_index_error(arm, belief, 0.9)
+    assert abs(whittle_index(arm, belief, 0.9) - belief @ arm.reward) <= stated
+    assert stated < 1e-5 + size * (1e-14 + 3 * share)
+
+
+def test_a_table_corrects_only_the_arms_with_a_penalty():
+    arms = [drawn(seed, "hidden", (slice(None), 2), size) for seed, size in enumerate([1, 1e20, 2])]
+    graph = BeliefGraph(instance := Instance(arms, 1, 0.9, 4))
+    alone = [whittle_index(arm, graph.beliefs(n, n + 1), 0.9) for n, arm in enumerate(arms)]
+    assert Whittle(instance).table == pytest.approx(np.concatenate(alone), abs=1e-12)
 
 
 def test_an_index_that_rounding_would_decide_is_refused():

@@ -12,19 +12,18 @@ from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import subroutine
 from rmab_env.support.linear import extremes
+from rmab_policies.indices.hidden.reduction import FOREVER
 
-FOREVER = -1  # the waiting time of a policy that never activates
-NOT_BANDED = -1
 BEST, WAIT, _PADDED, _PRODUCT = range(4)
 SWEEP_ROWS = 4  # of scratch, each 2K wide
 
 _STATES_PER_REACH = 8  # wider bands gain too little
-_MAX_SLOTS = 1024  # slower chains are left to the jumps of `waiting`
+_SLOTS = 1024  # slower chains are left to the jumps of `waiting`
 
 
 class Bands(NamedTuple):
     diagonals: Floats  # (N, 2, 2R + 1, K): the middle ones, by action
-    reach: Ints  # (N,) how far each arm's moves go, or NOT_BANDED
+    reach: Ints  # (N,) how far each arm's moves go, or -1 if too far
 
 
 def diagonals(passive: Floats, active: Floats) -> Bands | None:
@@ -41,7 +40,7 @@ def diagonals(passive: Floats, active: Floats) -> Bands | None:
     bands = np.zeros((count, 2, 2 * widest + 1, states))
     near = abs(columns - rows) <= widest
     bands[:, :, (columns - rows + widest)[near], rows[near]] = moves[:, :, near]
-    return Bands(bands, np.where(reach <= widest, reach, NOT_BANDED))
+    return Bands(bands, np.where(reach <= widest, reach, -1))
 
 
 @subroutine
@@ -58,7 +57,7 @@ def sweep_waits(
     for i in range(states):
         best[i], wait[i], values[i] = 0.0, FOREVER, delayed[0, i]
     peak = 0.0
-    for k in range(_MAX_SLOTS):
+    for k in range(_SLOTS):
         if k < len(delayed):
             for i in range(states):
                 delayed[k, i] = values[i]

@@ -11,32 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import inlined, spliced, subroutine
+from rmab_env.support.compiling.decorators import inlined, subroutine
 from rmab_env.support.linear import distance, dot, expect, extremes
-from rmab_policies.indices.hidden.banded import (
-    BEST,
-    FOREVER,
-    NOT_BANDED,
-    SWEEP_ROWS,
-    WAIT,
-    Bands,
-    sweep_waits,
-)
+from rmab_policies.indices.hidden.banded import BEST, SWEEP_ROWS, WAIT, Bands, sweep_waits
 from rmab_policies.indices.hidden.reduction import (
+    FOREVER,
     USAGE,
     WORTH,
     ReducedArm,
     after_waiting,
     evaluate_waits,
 )
-from rmab_policies.indices.hidden.waiting import BLOCK, WALK_ROWS, best_late_wait
+from rmab_policies.indices.hidden.waiting import BLOCK, best_late_wait
 
 PROBE, LOWEST, HIGHEST = 0, 1, 2  # PROBE is scratch, for a point between two knots
-UNSPLIT, LINEAR, NO_ROOM = -1, -2, -3
+UNSPLIT, LINEAR = -1, -2
 
 _PEAK, _CENTRE, _RADIUS = 0, 1, 2  # the largest entry, the stationary mean, half the range
 _ROUNDING = 4e-16
-_MAX_POLICY_ROUNDS = 200
+_POLICY_ROUNDS = 200
 _PADDING = 0.01  # keeps every root strictly between the outermost knots
 
 
@@ -46,11 +39,9 @@ class Knots(NamedTuple):
     usage: Floats  # (knots, K): minus the slope of a
     waits: Ints  # (knots, K): the optimal policy
     delayed: Floats  # (knots, BLOCK, K + 3): (bP)^k a, then its _PEAK, _CENTRE and _RADIUS
-    tabulated: Ints  # how many rows of `delayed` are filled
+    tabulated: Ints  # how many rows of `delayed` are filled; none until `solve` has run
     slack: Floats  # the rounding error of values at this knot
     children: Ints  # (knots, 2): what splits the intervals that this knot made, left and right
-    lines: Floats  # (2, K) scratch
-    walk: Floats  # scratch
     block: Floats  # scratch
     swept: Floats  # scratch
 
@@ -65,8 +56,6 @@ def new_knots(states: int, capacity: int) -> Knots:
         np.empty(capacity, dtype=np.int64),
         np.empty(capacity),
         np.empty((capacity, 2), dtype=np.int64),
-        np.empty((2, states)),
-        np.empty((WALK_ROWS, states)),
         np.empty((states + 1, BLOCK)),
         np.zeros((SWEEP_ROWS, 2 * states)),
     )
@@ -90,7 +79,7 @@ def _summarise(row: Floats, stationary: Floats, states: int) -> None:
 
 
 @inlined
-def _restart_table(arm: ReducedArm, knots: Knots, knot: int) -> None:
+def restart_table(arm: ReducedArm, knots: Knots, knot: int) -> None:
     states, row = len(arm.gain), knots.delayed[knot, 0]
     _summarise(row, arm.stationary, states)
     knots.tabulated[knot] = 1
@@ -122,7 +111,7 @@ def _scan(
     return best, wait, False
 
 
-@spliced
+@subroutine
 def best_wait(
     arm: ReducedArm, knots: Knots, knot: int, belief: Floats, first: int
 ) -> tuple[float, int]:
@@ -134,26 +123,24 @@ def best_wait(
     if certain:
         return best, wait
     delayed, slack = knots.delayed[knot], knots.slack[knot]
-    return best_late_wait(arm, belief, delayed, best, wait, slack, knots.walk, knots.block)
+    return best_late_wait(arm, belief, delayed, best, wait, slack, knots.block)
 
 
 @subroutine
-def _solve(arm: ReducedArm, bands: Bands | None, knots: Knots, knot: int, subsidy: float) -> None:
+def solve(arm: ReducedArm, bands: Bands | None, knots: Knots, knot: int) -> None:
     """Policy iteration, from the waits that the knot holds."""
-    states = len(arm.gain)
+    states, subsidy = len(arm.gain), knots.subsidy[knot]
     waits, values = knots.waits[knot], knots.delayed[knot, 0]
-    knots.subsidy[knot] = subsidy
-    knots.children[knot, 0] = knots.children[knot, 1] = UNSPLIT
-    for attempt in range(_MAX_POLICY_ROUNDS):
-        evaluate_waits(arm, waits, knots.lines)
+    for attempt in range(_POLICY_ROUNDS):
+        evaluate_waits(arm, waits)
         noise = 0.0
         for i in range(states):
-            usage = knots.usage[knot, i] = knots.lines[USAGE, i]
-            values[i] = knots.lines[WORTH, i] - subsidy * usage
-            noise = max(noise, _ROUNDING * (abs(knots.lines[WORTH, i]) + abs(subsidy) * usage))
-        _restart_table(arm, knots, knot)
+            usage = knots.usage[knot, i] = arm.lines[USAGE, i]
+            values[i] = arm.lines[WORTH, i] - subsidy * usage
+            noise = max(noise, _ROUNDING * (abs(arm.lines[WORTH, i]) + abs(subsidy) * usage))
+        restart_table(arm, knots, knot)
         improved, later, slack = False, np.inf, knots.slack[knot]
-        if bands is not None and bands.reach[arm.number] != NOT_BANDED:
+        if bands is not None and bands.reach[arm.number] >= 0:
             delayed = knots.delayed[knot]
             band, reach = bands.diagonals[arm.number], bands.reach[arm.number]
             later = sweep_waits(band, reach, arm.discount, delayed, slack, knots.swept)
@@ -165,9 +152,9 @@ def _solve(arm: ReducedArm, bands: Bands | None, knots: Knots, knot: int, subsid
             if later > best + slack:
                 best, wait = best_wait(arm, knots, knot, arm.resets[i], 0)
             if wait != waits[i]:
-                after_waiting(arm, arm.resets[i], waits[i], knots.walk[0])
+                after_waiting(arm, arm.resets[i], waits[i], arm.walk[0])
                 # The bar grows, so that rounding cannot make two equal policies alternate.
-                if best > dot(knots.walk[0], values, states) + noise * (1 + attempt**2 / 4):
+                if best > dot(arm.walk[0], values, states) + noise * (1 + attempt**2 / 4):
                     waits[i] = wait
                     improved = True
         if not improved:
@@ -175,15 +162,18 @@ def _solve(arm: ReducedArm, bands: Bands | None, knots: Knots, knot: int, subsid
     raise RuntimeError("policy iteration did not settle")
 
 
-@spliced
-def add_outermost(arm: ReducedArm, bands: Bands | None, knots: Knots) -> None:
+@inlined
+def _place(knots: Knots, knot: int, subsidy: float) -> None:
+    knots.subsidy[knot], knots.tabulated[knot], knots.used[0] = subsidy, 0, knot + 1
+    knots.children[knot, 0] = knots.children[knot, 1] = UNSPLIT
+
+
+@inlined
+def place_outermost(arm: ReducedArm, knots: Knots) -> None:
     for i in range(len(arm.gain)):
-        knots.waits[LOWEST, i] = 0
-        knots.waits[HIGHEST, i] = FOREVER
-    for knot in range(LOWEST, HIGHEST + 1):
-        subsidy = arm.lowest - _PADDING if knot == LOWEST else arm.highest + _PADDING
-        _solve(arm, bands, knots, knot, subsidy)
-    knots.used[0] = HIGHEST + 1
+        knots.waits[LOWEST, i], knots.waits[HIGHEST, i] = 0, FOREVER
+    _place(knots, LOWEST, arm.lowest - _PADDING)
+    _place(knots, HIGHEST, arm.highest + _PADDING)
 
 
 @inlined
@@ -200,21 +190,9 @@ def sandwich(
     return right / (left + right), left * right / (left + right)
 
 
-@spliced
-def splitter(
-    arm: ReducedArm, bands: Bands | None, knots: Knots, left: int, right: int, room: int
-) -> int:
-    """The knot that splits an interval, LINEAR if none is needed, or NO_ROOM to make one."""
-    parent, side = (left, 1) if left > right else (right, 0)  # the newer end made the interval
-    if knots.children[parent, side] == UNSPLIT:
-        if knots.used[0] >= room:
-            return NO_ROOM
-        knots.children[parent, side] = _split(arm, bands, knots, left, right)
-    return knots.children[parent, side]
-
-
-@spliced
-def _split(arm: ReducedArm, bands: Bands | None, knots: Knots, left: int, right: int) -> int:
+@subroutine
+def split(arm: ReducedArm, knots: Knots, left: int, right: int) -> int:
+    """Place a knot where the tangents cross, and return it, or LINEAR if none is needed."""
     drop = left_usage = right_usage = size = 0.0
     for i in range(len(arm.gain)):
         drop += knots.delayed[left, 0, i] - knots.delayed[right, 0, i]
@@ -229,17 +207,7 @@ def _split(arm: ReducedArm, bands: Bands | None, knots: Knots, left: int, right:
     if depth <= tolerance or not low < subsidy < high:
         return LINEAR
     knot = knots.used[0]
-    knots.used[0] += 1
     for i in range(len(arm.gain)):
         knots.waits[knot, i] = knots.waits[left, i]
-    _solve(arm, bands, knots, knot, subsidy)
+    _place(knots, knot, subsidy)
     return knot
-
-
-@inlined
-def place_probe(arm: ReducedArm, knots: Knots, left: int, right: int, share: float) -> None:
-    """Set PROBE's advantage to that `share` of the way from the right knot to the left one."""
-    for i in range(knots.usage.shape[1]):
-        start = knots.delayed[right, 0, i]
-        knots.delayed[PROBE, 0, i] = start + share * (knots.delayed[left, 0, i] - start)
-    _restart_table(arm, knots, PROBE)

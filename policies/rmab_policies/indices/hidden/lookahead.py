@@ -24,11 +24,10 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot, expect, propagate
 from rmab_policies.indices.batches import paced
-from rmab_policies.indices.outliers import with_outliers
-from rmab_policies.indices.units import KindColumns, ScaledArms, scaled_arms
+from rmab_policies.indices.hidden.reduction import ScaledArms
 
 _ROOT_TOLERANCE = 1e-14
-_MAX_ROOT_STEPS = 200
+_ROOT_STEPS = 200
 
 
 class Lookahead(NamedTuple):
@@ -37,30 +36,30 @@ class Lookahead(NamedTuple):
     gains: Floats  # (t, K): g
     advantages: Floats  # (t, K): a
     usage: Floats  # (t, K): minus the slope of a in m
+    normals: Floats  # (t, K): see `fill_normals`
     chains: Floats  # (K + 1, t, K): b^k x P^k for the rows of A, then for the belief
     spare: Floats  # (4, K)
 
 
 def new_lookahead(states: int, depth: int) -> Lookahead:
-    gains, advantages, usage = np.empty((3, depth, states))
+    gains, advantages, usage, normals = np.empty((4, depth, states))
     chains = np.empty((states + 1, depth, states))
-    return Lookahead(gains, advantages, usage, chains, np.empty((4, states)))
+    return Lookahead(gains, advantages, usage, normals, chains, np.empty((4, states)))
 
 
 def finite_horizon_work(states: int, depth: int) -> float:
     return 500 + 3 * (depth * states) ** 2 + depth * states**3
 
 
-@with_outliers
-def stack_finite_horizon(
-    kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float, depth: int
+def finite_horizon_indices(
+    arms: ScaledArms, beliefs: Floats, discount: float, depth: int
 ) -> Floats:
-    """m[t] of each belief of kind `owners[row]`."""
-    states, beliefs, out = beliefs.shape[1], np.ascontiguousarray(beliefs), np.empty(len(owners))
-    arms, look = scaled_arms(kinds, owners, states), new_lookahead(states, depth)
-    for part in paced(finite_horizon_work(states, depth), len(owners)):
+    """m[t] of each belief."""
+    states, out = beliefs.shape[1], np.empty(len(beliefs))
+    look = new_lookahead(states, depth)
+    for part in paced(finite_horizon_work(states, depth), len(beliefs)):
         _fill_roots(look, arms, discount, arms.places[part], beliefs[part], out[part])
-    return arms.unscaled(out)
+    return out
 
 
 @kernel
@@ -72,13 +71,33 @@ def _fill_roots(
         n = places[row]
         if row == 0 or n != places[row - 1]:
             low, high = load_arm(look, arms.passive[n], arms.active[n], arms.rewards[n], discount)
-        load_belief(look, beliefs[row], arms.passive[n], discount)
+        fill_chain(beliefs[row], arms.passive[n], discount, look.chains[-1])
         myopic = dot(beliefs[row], look.gains[0], beliefs.shape[1])
         out[row] = indifference_subsidy(look, discount, low, high, myopic, 0)
 
 
+@kernel
+def fill_gaps(
+    look: Lookahead,
+    moves: Floats,
+    rewards: Floats,
+    discount: float,
+    belief: Floats,
+    subsidies: Floats,
+    gaps: Floats,
+) -> tuple[float, float]:
+    """Fill one belief's gaps by subsidy and depth. Returns what `load_arm` does."""
+    bracket = load_arm(look, moves[PASSIVE], moves[ACTIVE], rewards, discount)
+    fill_chain(belief, moves[PASSIVE], discount, look.chains[-1])
+    for row in range(len(subsidies)):
+        set_subsidy(look, discount, subsidies[row])
+        for column in range(gaps.shape[1]):
+            gaps[row, column] = gap_at_depth(look, column + 1)[0]
+    return bracket
+
+
 @inlined
-def _fill_chain(belief: Floats, passive: Floats, discount: float, chain: Floats) -> None:
+def fill_chain(belief: Floats, passive: Floats, discount: float, chain: Floats) -> None:
     states = chain.shape[1]
     copy(belief, chain[0], states)
     for k in range(1, len(chain)):
@@ -99,7 +118,7 @@ def load_arm(
     resting, always = look.spare[0], look.spare[1]
     after_rest, after_action = look.spare[2], look.spare[3]
     for i in range(states):
-        _fill_chain(active[i], passive, discount, look.chains[i])
+        fill_chain(active[i], passive, discount, look.chains[i])
         resting[i] = always[i] = 0.0
     lowest, highest = math.inf, -math.inf
     for h in range(depth):
@@ -115,11 +134,6 @@ def load_arm(
             always[i] = look.gains[h, i] + after_action[i]
             lowest = min(lowest, always[i] - after_rest[i])
     return min(lowest, highest), highest
-
-
-@subroutine
-def load_belief(look: Lookahead, belief: Floats, passive: Floats, discount: float) -> None:
-    _fill_chain(belief, passive, discount, look.chains[-1])
 
 
 @inlined
@@ -175,7 +189,7 @@ def indifference_subsidy(
     bisection would, unless they are closer than the bracket that is left.
     """
     subsidy = min(max(start, low), high)
-    for step in range(_MAX_ROOT_STEPS):
+    for step in range(_ROOT_STEPS):
         set_subsidy(look, discount, subsidy)
         gap, slope = gap_at_depth(look, len(look.gains))
         tolerance = _ROOT_TOLERANCE * max(1.0, abs(subsidy))
@@ -187,10 +201,7 @@ def indifference_subsidy(
             break
         newton = subsidy - gap / slope if slope < 0 else math.nan
         # The last half of the steps all bisect, which is sure to close the bracket.
-        if (
-            bisections <= step < _MAX_ROOT_STEPS // 2
-            and low - tolerance <= newton <= high + tolerance
-        ):
+        if bisections <= step < _ROOT_STEPS // 2 and low - tolerance <= newton <= high + tolerance:
             following = min(max(newton, low), high)
             subsidy = following if following != subsidy else (low + high) / 2
         else:
@@ -199,9 +210,9 @@ def indifference_subsidy(
 
 
 @subroutine
-def fill_normals(look: Lookahead, passive: Floats, discount: float, normals: Floats) -> None:
+def fill_normals(look: Lookahead, passive: Floats, discount: float) -> None:
     """Fill t vectors such that the gap at any belief x is the least of x . normal."""
-    depth, states = normals.shape
+    normals, (depth, states) = look.normals, look.normals.shape
     for k in range(depth):
         # Normal k is for waiting k slots; normal 0 is for never activating.
         copy(look.advantages[depth - 1 - k], normals[k], states)

@@ -12,6 +12,7 @@ under it a = worth - m * usage, with (I - bG) [worth, usage] = [g, 1] and G[i] =
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,13 +24,29 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot, extremes, propagate_in_place, square_chain
-from rmab_policies.indices.hidden.banded import FOREVER
-from rmab_policies.indices.units import ScaledArms
 
-MAX_DISCOUNT = 0.99999
+MAX_INDEX_DISCOUNT = 0.99999  # nearer to 1, rounding decides the waits
 WORTH, USAGE = 0, 1
+FOREVER = -1  # the waiting time of a policy that never activates
 
 _NEGLIGIBLE = 1e-18  # waiting until the discount is below this is waiting forever
+
+
+class ScaledArms(NamedTuple):
+    """The arms of some beliefs, all with K states. An arm's beliefs are together."""
+
+    passive: Floats  # (N, K, K)
+    active: Floats
+    rewards: Floats  # (N, 2, K), scaled
+    places: Ints  # of each belief's arm
+
+    def of_rows(self, rows: Ints) -> "ScaledArms":
+        """The arms of some of the beliefs."""
+        kept, places = np.unique(self.places[rows], return_inverse=True)
+        return ScaledArms(self.passive[kept], self.active[kept], self.rewards[kept], places)
+
+
+ScaledIndex = Callable[[ScaledArms, Floats], Floats]  # of each belief, for the scaled rewards
 
 
 class ReducedArm(NamedTuple):
@@ -47,7 +64,8 @@ class ReducedArm(NamedTuple):
     lowest: Any  # below this subsidy activating is optimal at every belief
     highest: Any  # above this one, passivity is
     system: Floats  # (K + 1, K) scratch for a linear solve
-    spare: Floats  # (K,) scratch for `drift`
+    lines: Floats  # (2, K) its solution: WORTH and USAGE
+    walk: Floats  # (6, K) scratch for beliefs, whose last row is for `drift`
     drifted: Floats  # (K, K + 1): each row of A after its latest wait, then that wait
     number: int  # its place on that axis
 
@@ -64,34 +82,33 @@ def arm_at(arms: ReducedArm, n: int) -> ReducedArm:
         arms.lowest[n],
         arms.highest[n],
         arms.system,
-        arms.spare,
+        arms.lines,
+        arms.walk,
         arms.drifted[n],
         n,
     )
 
 
-def index_discount(discount: float) -> float:
-    discount = checks.discount_factor(discount)
-    if discount == 1:
-        raise InputError(
-            "this index needs a discount below 1, and this one is 1; "
-            "lower it, or use the whittle or finite-horizon policy"
-        )
-    if discount > MAX_DISCOUNT:
+def whittle_discount(discount: float) -> float:
+    """A checked discount. 1 means the long-run average."""
+    # The full check would take an eighth of the time of a small observed arm's indices.
+    if type(discount) is not float or not 0 < discount <= 1:
+        discount = checks.discount_factor(discount)
+    if MAX_INDEX_DISCOUNT < discount < 1:
         raise TooLargeError(
-            f"discount is {discount}; the limit for infinite-horizon indices is {MAX_DISCOUNT}. "
-            "Lower it, or use the finite-horizon policy"
+            f"discount is {discount}; the limit for infinite-horizon indices is "
+            f"{MAX_INDEX_DISCOUNT}. Lower it, or use the finite-horizon policy"
         )
     return discount
 
 
-def whittle_discount(discount: float) -> float:
-    """As `index_discount`, but 1 is allowed, and means the long-run average."""
-    # The full checks would take an eighth of the time of a small observed arm's indices.
-    if type(discount) is float and (0 < discount <= MAX_DISCOUNT or discount == 1):
-        return discount
-    discount = checks.discount_factor(discount)
-    return discount if discount == 1 else index_discount(discount)
+def index_discount(discount: float) -> float:
+    if (discount := whittle_discount(discount)) == 1:
+        raise InputError(
+            "this index needs a discount below 1, and this one is 1; "
+            "lower it, or use the whittle or finite-horizon policy"
+        )
+    return discount
 
 
 def reduce_arms(scaled: ScaledArms, discount: float) -> ReducedArm:
@@ -108,28 +125,29 @@ def reduce_arms(scaled: ScaledArms, discount: float) -> ReducedArm:
         lowest=np.empty(count),
         highest=np.empty(count),
         system=np.empty((states + 1, states)),
-        spare=np.empty(states),
+        lines=np.empty((2, states)),
+        walk=np.empty((6, states)),
         drifted=np.empty((count, states, states + 1)),
         number=0,
     )
     arms.powers[:, 0] = scaled.passive
-    _reduce_each(arms, scaled.rewards, np.empty((2, states)))
+    _reduce_each(arms, scaled.rewards)
     return arms
 
 
 @kernel
-def _reduce_each(arms: ReducedArm, rewards: Floats, lines: Floats) -> None:
-    states, discount, value = lines.shape[1], arms.discount, lines[WORTH]
+def _reduce_each(arms: ReducedArm, rewards: Floats) -> None:
+    states, discount, value = rewards.shape[2], arms.discount, arms.lines[WORTH]
     for n in range(len(rewards)):
         powers, resets, gain = arms.powers[n], arms.resets[n], arms.gain[n]
         for level in range(1, len(powers)):
             square_chain(powers[level - 1], powers[level], states)
-        _discounted_sum(powers[0], rewards[n, PASSIVE], discount, arms.system, lines)
+        _discounted_sum(arms, powers[0], rewards[n, PASSIVE])
         for i in range(states):
             gain[i] = rewards[n, ACTIVE, i] - value[i] + discount * dot(resets[i], value, states)
             arms.drifted[n, i, states] = math.nan  # no wait yet
         # Always activating is optimal as long as one slot's delay gains nothing in any state.
-        _discounted_sum(resets, gain, discount, arms.system, lines)
+        _discounted_sum(arms, resets, gain)
         lowest = highest = extremes(gain, states)[1]
         for i in range(states):
             lowest = min(lowest, value[i] - discount * dot(powers[0, i], value, states))
@@ -137,15 +155,12 @@ def _reduce_each(arms: ReducedArm, rewards: Floats, lines: Floats) -> None:
 
 
 @subroutine
-def _discounted_sum(
-    matrix: Floats, rewards: Floats, discount: float, system: Floats, lines: Floats
-) -> None:
-    states = len(rewards)
-    for i in range(states):
-        for j in range(states):
-            system[i, j] = discount * matrix[i, j]
-        system[states, i] = 1 - discount
-    _solve(system, rewards, lines)
+def _discounted_sum(arms: ReducedArm, matrix: Floats, rewards: Floats) -> None:
+    for i in range(len(rewards)):
+        for j in range(len(rewards)):
+            arms.system[i, j] = arms.discount * matrix[i, j]
+        arms.system[-1, i] = 1 - arms.discount
+    _solve(arms.system, rewards, arms.lines)
 
 
 @subroutine
@@ -197,24 +212,24 @@ def drift(powers: Floats, belief: Floats, slots: int, spare: Floats, out: Floats
 @subroutine
 def after_waiting(arm: ReducedArm, belief: Floats, wait: int, out: Floats) -> None:
     """out = b^wait * belief @ P^wait, or zero if the wait is forever."""
-    drift(arm.powers, belief, max(wait, 0), arm.spare, out)
+    drift(arm.powers, belief, max(wait, 0), arm.walk[-1], out)
     weight = 0.0 if wait == FOREVER else arm.discount ** float(wait)
     for i in range(len(out)):
         out[i] *= weight
 
 
 @subroutine
-def evaluate_waits(arm: ReducedArm, waits: Ints, lines: Floats) -> None:
-    """Fill `lines` with the WORTH and USAGE of the policy that waits `waits[i]` after state i."""
+def evaluate_waits(arm: ReducedArm, waits: Ints) -> None:
+    """Fill `arm.lines` with the WORTH and USAGE of the policy that waits `waits[i]` after state i."""
     states = len(waits)
     log_discount = math.log(arm.discount)
     for i in range(states):
         drifted, slots = arm.drifted[i], max(waits[i], 0)
         if drifted[states] != slots:  # one policy differs from the last in few states
-            drift(arm.powers, arm.resets[i], slots, arm.spare, drifted[:states])
+            drift(arm.powers, arm.resets[i], slots, arm.walk[-1], drifted[:states])
             drifted[states] = slots
         leak = 1.0 if waits[i] == FOREVER else -math.expm1((waits[i] + 1) * log_discount)
         for j in range(states):
             arm.system[i, j] = drifted[j] * (1 - leak)
         arm.system[states, i] = leak
-    _solve(arm.system, arm.gain, lines)
+    _solve(arm.system, arm.gain, arm.lines)

@@ -16,39 +16,57 @@ import numpy as np
 
 from rmab_env import TooLargeError
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import inlined, kernel, spliced, subroutine
+from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import dot
+from rmab_policies.indices.average import long_run_limit
 from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden.banded import Bands, diagonals
 from rmab_policies.indices.hidden.knots import (
     HIGHEST,
     LINEAR,
     LOWEST,
-    NO_ROOM,
     PROBE,
+    UNSPLIT,
     Knots,
-    add_outermost,
     best_wait,
     doubled,
     new_knots,
-    place_probe,
+    place_outermost,
+    restart_table,
     sandwich,
-    splitter,
+    solve,
+    split,
 )
-from rmab_policies.indices.hidden.reduction import ReducedArm, after_waiting, arm_at, reduce_arms
-from rmab_policies.indices.units import ScaledArms
+from rmab_policies.indices.hidden.reduction import (
+    ReducedArm,
+    ScaledArms,
+    after_waiting,
+    arm_at,
+    reduce_arms,
+)
 
-MAX_KNOT_BYTES = 2**29
-MAX_ROOTS = 31
+MAX_KNOT_BYTES = 2**29  # for one index
 
 _FIRST_CAPACITY = 128
-_MAX_NEWTON_STEPS = 100
+_NEWTON_STEPS = 100
 _REENTRY = 1e-10  # of the rewards' range: a gap must climb this far to count as positive again
 
 
 def whittle_work(states: int) -> float:
     """Roughly how many multiplications one more index takes on a mixing arm."""
     return 2000 + 200 * states**2
+
+
+def whittle_indices(arms: ScaledArms, beliefs: Floats, discount: float) -> Floats:
+    """The first root of each belief's gap, or at discount 1 its limit."""
+    if discount < 1:
+        return gap_roots(arms, beliefs, discount, 1)[:, 0]
+
+    def index_at(rows: Ints, near: float) -> Floats:
+        unsettled = arms.of_rows(rows) if len(rows) < len(beliefs) else arms
+        return gap_roots(unsettled, beliefs[rows], near, 1)[:, 0]
+
+    return long_run_limit(index_at, len(beliefs))
 
 
 def gap_roots(scaled: ScaledArms, beliefs: Floats, discount: float, most: int) -> Floats:
@@ -73,123 +91,49 @@ def gap_roots(scaled: ScaledArms, beliefs: Floats, discount: float, most: int) -
     return roots
 
 
-@inlined
-def _gap(arm: ReducedArm, knots: Knots, knot: int, belief: Floats) -> tuple[float, int]:
-    """The gap at a knot, and the wait that is best if the belief stays passive now."""
-    passive, wait = best_wait(arm, knots, knot, belief, 1)
-    return dot(belief, knots.delayed[knot, 0], len(belief)) - passive, wait
-
-
 @subroutine
-def _gap_line(
-    arm: ReducedArm, knots: Knots, left: int, right: int, belief: Floats, wait: int
-) -> tuple[float, float]:
-    """The gap at both knots if the wait were fixed. It is never below the true gap."""
-    states, weights = len(belief), knots.walk[0]
-    after_waiting(arm, belief, wait, weights)
-    for i in range(states):
-        weights[i] = belief[i] - weights[i]
-    at_left = dot(weights, knots.delayed[left, 0], states)
-    return at_left, dot(weights, knots.delayed[right, 0], states)
-
-
-@spliced
-def _root_where_linear(
-    arm: ReducedArm, knots: Knots, left: int, right: int, belief: Floats, wait: int
+def _crossing(
+    arm: ReducedArm, knots: Knots, near: int, far: int, belief: Floats, wait: int, level: float
 ) -> float:
-    """The root nearest to the end at which the gap is negative and `wait` is best."""
-    share = 0.0
-    for _ in range(_MAX_NEWTON_STEPS):
-        at_left, at_right = _gap_line(arm, knots, left, right, belief, wait)
-        if at_left == at_right:
-            break
-        share = min(max(at_right / (at_right - at_left), 0.0), 1.0)
-        place_probe(arm, knots, left, right, share)
-        gap, better = _gap(arm, knots, PROBE, belief)
-        if better == wait or gap >= -knots.slack[PROBE]:
+    """Where a(m) is linear, the subsidy nearest to one knot at which the gap rises to a level.
+
+    `wait` is best at that knot. The other knot's subsidy is returned if the gap stays below.
+    """
+    states, share, weights = len(belief), 0.0, arm.walk[0]
+    start, end, probe = knots.delayed[near, 0], knots.delayed[far, 0], knots.delayed[PROBE, 0]
+    for _ in range(_NEWTON_STEPS):
+        # With the wait fixed the gap is a line, which is never below the true gap.
+        after_waiting(arm, belief, wait, weights)
+        for i in range(states):
+            weights[i] = belief[i] - weights[i]
+        below = max(level - dot(weights, start, states), 0.0)
+        above = dot(weights, end, states) - level
+        if above <= 0:
+            return knots.subsidy[far]
+        share = below / (below + above)
+        for i in range(states):
+            probe[i] = start[i] + share * (end[i] - start[i])
+        restart_table(arm, knots, PROBE)
+        passive, better = best_wait(arm, knots, PROBE, belief, 1)
+        if better == wait or dot(belief, probe, states) - passive >= level - knots.slack[PROBE]:
             break
         wait = better
-    return knots.subsidy[right] + share * (knots.subsidy[left] - knots.subsidy[right])
-
-
-@spliced
-def _peaks_where_linear(
-    arm: ReducedArm,
-    knots: Knots,
-    left: int,
-    right: int,
-    belief: Floats,
-    left_wait: int,
-    right_wait: int,
-) -> bool:
-    """Whether a concave gap that is low at both knots is positive between them."""
-    rising = _gap_line(arm, knots, left, right, belief, left_wait)
-    falling = _gap_line(arm, knots, left, right, belief, right_wait)
-    for _ in range(_MAX_NEWTON_STEPS):
-        rise, fall = rising[1] - rising[0], falling[0] - falling[1]
-        if rise <= 0 or fall <= 0:
-            break
-        share = min(max((rising[1] - falling[1]) / (rise + fall), 0.0), 1.0)
-        if falling[1] + share * fall <= _REENTRY:
-            break
-        place_probe(arm, knots, left, right, share)
-        gap, wait = _gap(arm, knots, PROBE, belief)
-        if gap > _REENTRY:
-            return True
-        line = _gap_line(arm, knots, left, right, belief, wait)
-        if line[1] > line[0]:
-            rising = line
-        else:
-            falling = line
-    return False
+    return knots.subsidy[near] + share * (knots.subsidy[far] - knots.subsidy[near])
 
 
 @inlined
-def _at_deepest(
-    knots: Knots,
-    ends: tuple[int, int],
-    weights: tuple[Floats, Floats],
-    gaps: tuple[float, float],
-    states: int,
+def _deepest(
+    knots: Knots, ends: tuple[int, int], weights: tuple[Floats, Floats], states: int
 ) -> tuple[float, float]:
-    """Where the end tangents of the value `weights . a` cross: the gap's chord, and their depth."""
+    """The `sandwich` of the value `weights . a` between two knots, with weights for each."""
     left, right = np.uint32(ends[0]), np.uint32(ends[1])  # unsigned: no check for wrap-around
-    share, depth = sandwich(
+    return sandwich(
         knots.subsidy[right] - knots.subsidy[left],
         dot(weights[0], knots.delayed[left, 0], states)
         - dot(weights[1], knots.delayed[right, 0], states),
         dot(weights[0], knots.usage[left], states),
         dot(weights[1], knots.usage[right], states),
     )
-    return gaps[0] + share * (gaps[1] - gaps[0]), depth
-
-
-@inlined
-def _stays_positive(
-    knots: Knots, left: int, right: int, belief: Floats, gaps: tuple[float, float], states: int
-) -> bool:
-    """Whether the gap is surely positive between two knots, by the active value's tangents."""
-    if gaps[1] <= 0:
-        return False
-    chord, depth = _at_deepest(knots, (left, right), (belief, belief), gaps, states)
-    return chord > depth
-
-
-@subroutine
-def _greatest_gap(
-    arm: ReducedArm,
-    knots: Knots,
-    ends: tuple[int, int],
-    belief: Floats,
-    gaps: tuple[float, float],
-    waits: tuple[int, int],
-) -> float:
-    """An upper bound between two knots: the passive value is above its tangents."""
-    weights = knots.walk[0], knots.walk[1]
-    after_waiting(arm, belief, waits[0], weights[0])
-    after_waiting(arm, belief, waits[1], weights[1])
-    chord, depth = _at_deepest(knots, ends, weights, gaps, len(belief))
-    return max(gaps[1], chord + depth)
 
 
 @kernel
@@ -209,12 +153,12 @@ def _fill_roots(
     Their gaps are NaN until needed. After an even number of roots, activating is optimal.
     """
     beliefs, places, roots = queries
-    stop = min(start + allowance, len(beliefs))
+    stop, states = min(start + allowance, len(beliefs)), beliefs.shape[1]
     for row in range(start, stop):
         n = places[row]
         arm = arm_at(arms, n)
         if knots.used[0] == 0:
-            add_outermost(arm, bands, knots)
+            place_outermost(arm, knots)
         before = knots.used[0]
         room = min(len(knots.subsidy), before + allowance)
         belief, found = beliefs[row], 0
@@ -225,38 +169,48 @@ def _fill_roots(
         while top >= 0 and found < roots.shape[1]:
             right = pending[top, 0]
             if math.isnan(pending_gaps[top]):
-                pending_gaps[top], pending[top, 1] = _gap(arm, knots, right, belief)
+                if knots.tabulated[right] == 0:
+                    solve(arm, bands, knots, right)
+                passive, pending[top, 1] = best_wait(arm, knots, right, belief, 1)
+                pending_gaps[top] = dot(belief, knots.delayed[right, 0], states) - passive
             right_wait, right_gap = pending[top, 1], pending_gaps[top]
-            active, gaps = found % 2 == 0, (left_gap, right_gap)
+            active, ends = found % 2 == 0, (left, right)
             if right == LOWEST:
                 holds = True
-            elif not active:
-                waits = (left_wait, right_wait)
-                holds = _greatest_gap(arm, knots, (left, right), belief, gaps, waits) <= _REENTRY
-            elif len(belief) == 3:  # a constant unrolls the loops
-                holds = _stays_positive(knots, left, right, belief, gaps, 3)
-            else:
-                holds = _stays_positive(knots, left, right, belief, gaps, len(belief))
+            elif active and right_gap <= 0:
+                holds = False
+            elif active:  # the tangents of the active value bound the gap from below
+                if states == 3:  # a constant unrolls the loops
+                    share, depth = _deepest(knots, ends, (belief, belief), 3)
+                else:
+                    share, depth = _deepest(knots, ends, (belief, belief), states)
+                holds = left_gap + share * (right_gap - left_gap) > depth
+            else:  # those of the passive value bound it from above
+                after_waiting(arm, belief, left_wait, arm.walk[0])
+                after_waiting(arm, belief, right_wait, arm.walk[1])
+                share, depth = _deepest(knots, ends, (arm.walk[0], arm.walk[1]), states)
+                holds = (
+                    max(right_gap, left_gap + share * (right_gap - left_gap) + depth) <= _REENTRY
+                )
             if not holds:
-                middle = splitter(arm, bands, knots, left, right, room)
-                if middle == NO_ROOM:
-                    return row
-                if middle != LINEAR:
+                made_by = (left, 1) if left > right else (right, 0)  # the newer end
+                if knots.children[made_by] == UNSPLIT:
+                    if knots.used[0] >= room:
+                        return row
+                    knots.children[made_by] = split(arm, knots, left, right)
+                if knots.children[made_by] != LINEAR:
                     top += 1
-                    pending[top, 0], pending_gaps[top] = middle, math.nan
+                    pending[top, 0], pending_gaps[top] = knots.children[made_by], math.nan
                     continue
                 if not active and (
                     right_gap > _REENTRY
-                    or _peaks_where_linear(arm, knots, left, right, belief, left_wait, right_wait)
+                    or _crossing(arm, knots, left, right, belief, left_wait, _REENTRY)
+                    < knots.subsidy[right]
                 ):
-                    roots[row, found] = _root_where_linear(
-                        arm, knots, left, right, belief, left_wait
-                    )
+                    roots[row, found] = _crossing(arm, knots, left, right, belief, left_wait, 0.0)
                     found += 1
                 if found % 2 == 0 and right_gap <= 0 and found < roots.shape[1]:
-                    roots[row, found] = _root_where_linear(
-                        arm, knots, left, right, belief, right_wait
-                    )
+                    roots[row, found] = _crossing(arm, knots, right, left, belief, right_wait, 0.0)
                     found += 1
             left, left_wait, left_gap = right, right_wait, right_gap
             top -= 1

@@ -8,8 +8,6 @@ the subsidy at which that policy, run forever, is indifferent between the action
   m[t]. Far from the index that policy is arbitrary, and the sign can change again.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rmab_env.support import checks
@@ -24,52 +22,35 @@ from rmab_policies.indices.hidden.reduction import (
     USAGE,
     WORTH,
     ReducedArm,
+    ScaledArms,
     after_waiting,
     arm_at,
     evaluate_waits,
     reduce_arms,
 )
-from rmab_policies.indices.hidden.waiting import WALK_ROWS, first_crossing
-from rmab_policies.indices.outliers import with_outliers
-from rmab_policies.indices.units import KindColumns, scaled_arms
+from rmab_policies.indices.hidden.waiting import first_crossing
 
 RULES = ("threshold", "self-consistent")
 
 _TIE = 1e-11  # of the rewards' range: a gap must beat r(w) by this much to count as crossing
 _OPENING_BISECTIONS = 8
 _FIRST_STEP = 1e-3  # of the rewards' range
-_MAX_STEPS = 150
 _VANISHING = 1e-13
+_WAIT, _STRIDE = range(2)
 
 
-class _Scratch(NamedTuple):
-    normals: Floats
-    waits: Ints
-    lines: Floats
-    walk: Floats
-    strides: Ints  # (K + 1, 1): of the rows of A, then of the belief
-
-
-@with_outliers
-def stack_indices(
-    kinds: KindColumns, owners: Ints, beliefs: Floats, discount: float, depth: int, rule: str
+def t_step_indices(
+    scaled: ScaledArms, beliefs: Floats, discount: float, depth: int, rule: str
 ) -> Floats:
-    """The t-step index of each belief of kind `owners[row]`."""
     states = beliefs.shape[1]
-    scaled = scaled_arms(kinds, owners, states)
     arms, look = reduce_arms(scaled, discount), lookahead.new_lookahead(states, depth)
-    scratch = _Scratch(
-        np.empty((depth, states)),
-        np.empty(states, dtype=np.int64),
-        np.empty((2, states)),
-        np.empty((WALK_ROWS, states)),
-        np.empty((states + 1, 1), dtype=np.int64),
-    )
+    # For the rows of A, then for the belief: the wait, and the stride of `first_crossing`.
+    waits = np.empty((2, states + 1), dtype=np.int64)
     out = np.empty(len(beliefs))
     for part in paced(t_step_work(states, depth, rule), len(beliefs)):
         rows = scaled.places[part], beliefs[part], out[part]
-        _fill(arms, scaled.rewards, look, scratch, rule == "threshold", *rows)
-    return scaled.unscaled(out)
+        _fill(arms, scaled.rewards, look, waits, rule == "threshold", *rows)
+    return out
 
 
 def checked_settings(depth: int, rule: str) -> tuple[int, str]:
@@ -86,47 +67,24 @@ def t_step_work(states: int, depth: int, rule: str) -> float:
 
 @subroutine
 def _policy_gap(
-    arm: ReducedArm, look: Lookahead, scratch: _Scratch, belief: Floats
+    arm: ReducedArm, look: Lookahead, waits: Ints, belief: Floats
 ) -> tuple[float, float]:
     """Under the policy that `look` defines, the gap at the belief is worth - subsidy * usage.
 
     Their ratio is the paper's closed form. A usage that is zero to rounding is returned as zero.
     """
-    normals, waits, lines, walk, strides = scratch
-    states = len(belief)
-    lookahead.fill_normals(look, arm.powers[0], arm.discount, normals)
-    level = lookahead.gap_at_depth(look, len(normals))[0] + _TIE
-    for i in range(states):
-        waits[i] = first_crossing(arm, arm.resets[i], 0, normals, level, walk, strides[i])
-    wait = first_crossing(arm, belief, 1, normals, level, walk, strides[states])
-    evaluate_waits(arm, waits, lines)
-    after_waiting(arm, belief, wait, walk[0])
+    states, lines, walk = len(belief), arm.lines, arm.walk
+    lookahead.fill_normals(look, arm.powers[0], arm.discount)
+    level = lookahead.gap_at_depth(look, len(look.normals))[0] + _TIE
+    for i in range(states + 1):
+        start, first = (arm.resets[i], 0) if i < states else (belief, 1)
+        waits[_WAIT, i] = first_crossing(arm, start, first, look.normals, level, waits[_STRIDE, i:])
+    evaluate_waits(arm, waits[_WAIT, :states])
+    after_waiting(arm, belief, waits[_WAIT, states], walk[0])
     worth = dot(belief, lines[WORTH], states) - dot(walk[0], lines[WORTH], states)
     active_usage = dot(belief, lines[USAGE], states)
     usage = active_usage - dot(walk[0], lines[USAGE], states)
     return worth, usage if abs(usage) > _VANISHING * active_usage else 0.0
-
-
-@subroutine
-def _nearest_sign_change(
-    arm: ReducedArm, look: Lookahead, scratch: _Scratch, belief: Floats, start: float
-) -> float:
-    """Step from `start` toward the root, doubling the step until the sign changes, then bisect."""
-    low, high, step = arm.lowest, arm.highest, _FIRST_STEP
-    subsidy = min(max(start, low), high)
-    for _ in range(_MAX_STEPS):
-        lookahead.set_subsidy(look, arm.discount, subsidy)
-        worth, usage = _policy_gap(arm, look, scratch, belief)
-        if worth - subsidy * usage > 0:
-            low = subsidy
-            subsidy = min(low + step, (low + high) / 2)
-        else:
-            high = subsidy
-            subsidy = max(high - step, (low + high) / 2)
-        step *= 2
-        if high - low <= 1e-14 * max(1.0, abs(subsidy)):
-            break
-    return subsidy
 
 
 @kernel
@@ -134,7 +92,7 @@ def _fill(
     arms: ReducedArm,
     scaled_rewards: Floats,
     look: Lookahead,
-    scratch: _Scratch,
+    waits: Ints,
     threshold_rule: bool,
     places: Ints,
     beliefs: Floats,
@@ -147,14 +105,25 @@ def _fill(
         if row == 0 or places[row] != places[row - 1]:
             lowest, highest = lookahead.load_arm(look, passive, arm.resets, rewards, discount)
             for i in range(len(passive)):
-                scratch.strides[i, 0] = 0
-        scratch.strides[len(passive), 0] = 0
-        lookahead.load_belief(look, beliefs[row], passive, discount)
+                waits[_STRIDE, i] = 0
+        waits[_STRIDE, -1] = 0
+        lookahead.fill_chain(beliefs[row], passive, discount, look.chains[-1])
         root = lookahead.indifference_subsidy(
             look, discount, lowest, highest, (lowest + highest) / 2, _OPENING_BISECTIONS
         )
         if threshold_rule:
-            worth, usage = _policy_gap(arm, look, scratch, beliefs[row])
+            worth, usage = _policy_gap(arm, look, waits, beliefs[row])
             out[row] = worth / usage if usage != 0 else root
-        else:
-            out[row] = _nearest_sign_change(arm, look, scratch, beliefs[row], root)
+            continue
+        # Step from m[t] toward the root, doubling the step until the sign changes, then bisect.
+        low, high, step = arm.lowest, arm.highest, _FIRST_STEP
+        subsidy = min(max(root, low), high)
+        while high - low > 1e-14 * max(1.0, abs(subsidy)):
+            lookahead.set_subsidy(look, discount, subsidy)
+            worth, usage = _policy_gap(arm, look, waits, beliefs[row])
+            if worth - subsidy * usage > 0:
+                low, subsidy = subsidy, min(subsidy + step, (subsidy + high) / 2)
+            else:
+                high, subsidy = subsidy, max(subsidy - step, (low + subsidy) / 2)
+            step *= 2
+        out[row] = subsidy

@@ -10,18 +10,23 @@ import math
 
 import numpy as np
 
-from rmab_env.model.kinds import ACTIVE, PASSIVE, Kinds
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.decorators import inlined, kernel
+from rmab_policies.indices.hidden.reduction import ScaledArms
+from rmab_policies.indices.hidden.roots import whittle_indices
 
 _FROZEN = 1e-6  # a chain that mixes more slowly has no well-conditioned stationary belief
 _DOUBT = 1e-9  # relative size below which rounding could decide a sign
 
 
-def two_state_indices(kinds: Kinds, owners: Ints, beliefs: Floats, discount: float) -> Floats:
-    """The index of each belief of kind `owners[row]`, or NaN where the general search is needed."""
-    out = np.empty(len(owners))
-    _fill(kinds.moves, kinds.rewards, discount, owners, np.ascontiguousarray(beliefs[:, 1]), out)
+def two_state_indices(arms: ScaledArms, beliefs: Floats, discount: float) -> Floats:
+    """`whittle_indices`, by the closed form wherever it is sure."""
+    out = np.full(len(beliefs), np.nan)
+    if beliefs.shape[1] == 2 and discount < 1:
+        _fill(arms, discount, beliefs, out)
+    if len(rest := np.flatnonzero(np.isnan(out))):
+        out[rest] = whittle_indices(arms.of_rows(rest), beliefs[rest], discount)
     return out
 
 
@@ -41,14 +46,12 @@ def _next_activation(
 
 
 @kernel
-def _fill(
-    moves: Floats, rewards: Floats, discount: float, owners: Ints, beliefs: Floats, out: Floats
-) -> None:
-    log_b = math.log(discount)
+def _fill(arms: ScaledArms, discount: float, beliefs: Floats, out: Floats) -> None:
+    log_b, rewards, owners = math.log(discount), arms.rewards, arms.places
     mixing = settled = log_memory = base = gain = 0.0
     for row in range(len(owners)):
-        n, w = owners[row], beliefs[row]
-        passive, active = moves[n, PASSIVE], moves[n, ACTIVE]
+        n, w = owners[row], beliefs[row, 1]
+        passive, active = arms.passive[n], arms.active[n]
         if row == 0 or n != owners[row - 1]:
             mixing = passive[0, 1] + passive[1, 0]
             settled, log_memory = passive[0, 1] / mixing, math.log1p(-mixing)

@@ -12,11 +12,9 @@ import math
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, subroutine
 from rmab_env.support.linear import copy, distance, dot, extremes, propagate
-from rmab_policies.indices.hidden.banded import FOREVER
-from rmab_policies.indices.hidden.reduction import ReducedArm, drift
+from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, drift
 
 BLOCK = 32
-WALK_ROWS = 5  # the height of the scratch array that both searches take
 
 _SETTLED = 2e-15  # a belief that moves this little in L1 has stopped, to rounding
 _PLAIN_STEPS = 24  # most chains cross early, where a plain walk is the quickest
@@ -42,9 +40,9 @@ def _jump_length(safe_steps: float, stride: int, longest: int) -> int:
 
 
 @subroutine
-def _best_stride(arm: ReducedArm, walk: Floats) -> int:
+def _best_stride(arm: ReducedArm) -> int:
     """The number of slots after which the belief in `walk[0]` has moved the least."""
-    states = walk.shape[1]
+    states, walk = len(arm.gain), arm.walk
     stride, least = 1, math.inf
     copy(walk[0], walk[1], states)
     for slots in range(1, 2 * states + 1):
@@ -59,10 +57,11 @@ def _best_stride(arm: ReducedArm, walk: Floats) -> int:
 
 
 @subroutine
-def _look_ahead(arm: ReducedArm, walk: Floats, stride: int) -> float:
+def _look_ahead(arm: ReducedArm, stride: int) -> float:
     """Put the two beliefs after `walk[1]` below it. Returns the norm of their second difference."""
+    walk = arm.walk
     for row in range(1, 3):
-        drift(arm.powers, walk[row], stride, arm.spare, walk[row + 1])
+        drift(arm.powers, walk[row], stride, walk[-1], walk[row + 1])
     bend = 0.0
     for i in range(walk.shape[1]):
         bend += abs(walk[3, i] - 2 * walk[2, i] + walk[1, i])
@@ -79,21 +78,15 @@ def _inside(belief: Floats, normals: Floats, level: float) -> bool:
 
 @subroutine
 def first_crossing(
-    arm: ReducedArm,
-    belief: Floats,
-    first: int,
-    normals: Floats,
-    level: float,
-    walk: Floats,
-    known_stride: Ints,
+    arm: ReducedArm, belief: Floats, first: int, normals: Floats, level: float, known_stride: Ints
 ) -> int:
     """The least k >= first with (belief P^k) . normal > level for every normal, or FOREVER.
 
     `known_stride[0]` keeps the belief's stride between calls, and starts as 0.
     """
-    states = len(belief)
+    states, walk = len(belief), arm.walk
     origin, here, ahead = walk[0], walk[1], walk[2]
-    drift(arm.powers, belief, first, arm.spare, origin)
+    drift(arm.powers, belief, first, walk[-1], origin)
     for slot in range(first, _PLAIN_STEPS):
         if _inside(origin, normals, level):
             return slot
@@ -103,17 +96,17 @@ def first_crossing(
         copy(here, origin, states)
 
     if known_stride[0] == 0:
-        known_stride[0] = _best_stride(arm, walk)
+        known_stride[0] = _best_stride(arm)
     stride = known_stride[0]
     found = arm.longest_wait
     for residue in range(stride):
-        drift(arm.powers, origin, residue, arm.spare, here)
+        drift(arm.powers, origin, residue, walk[-1], here)
         slot = _PLAIN_STEPS + residue
         while slot < found:
             if _inside(here, normals, level):
                 found = slot
                 break
-            bend = _look_ahead(arm, walk, stride)
+            bend = _look_ahead(arm, stride)
             if distance(here, ahead, states) <= _SETTLED:
                 break
             safe = 0.0
@@ -124,7 +117,7 @@ def first_crossing(
                     slope = dot(ahead, normals[j], states) - height
                     safe = max(safe, _safe_steps(level - height, slope, bend * (high - low) / 2))
             jump = _jump_length(safe, stride, arm.longest_wait)
-            drift(arm.powers, here, jump, arm.spare, here)
+            drift(arm.powers, here, jump, walk[-1], here)
             slot += jump
     return found if found < arm.longest_wait else FOREVER
 
@@ -137,7 +130,6 @@ def best_late_wait(
     best: float,
     wait: int,
     slack: float,
-    walk: Floats,
     block: Floats,
 ) -> tuple[float, int]:
     """Improve (best, wait) by the largest b^k (belief P^k) . a with k >= BLOCK, to within `slack`.
@@ -145,7 +137,7 @@ def best_late_wait(
     `delayed[r]` is (bP)^r a, so one belief gives the terms of BLOCK slots at K products each.
     `block` is (K + 1, BLOCK) scratch.
     """
-    states = len(belief)
+    states, walk = len(belief), arm.walk
     marked, here, terms = walk[0], walk[1], block[states]
     for i in range(states):
         for r in range(BLOCK):
@@ -155,7 +147,7 @@ def best_late_wait(
     copy(belief, here, states)
     slot, jump, mark, next_try = 0, BLOCK, 0, 0
     for _ in range(arm.longest_wait // BLOCK):
-        drift(arm.powers, here, jump, arm.spare, here)
+        drift(arm.powers, here, jump, walk[-1], here)
         slot += jump
         weight = arm.discount ** float(slot)
         if slot > arm.longest_wait or weight * high <= best + slack:
@@ -179,7 +171,7 @@ def best_late_wait(
 
         jump = BLOCK
         if slot >= next_try:
-            safe = _steps_without_a_peak(arm, walk, delayed[0], (best + slack) / weight)
+            safe = _steps_without_a_peak(arm, delayed[0], (best + slack) / weight)
             jump = _jump_length(safe / BLOCK - 1, BLOCK, arm.longest_wait)
             if safe < BLOCK:  # as on a periodic chain, where trying again soon is wasted
                 next_try = slot + slot // 8
@@ -187,10 +179,10 @@ def best_late_wait(
 
 
 @subroutine
-def _steps_without_a_peak(arm: ReducedArm, walk: Floats, values: Floats, bar: float) -> float:
+def _steps_without_a_peak(arm: ReducedArm, values: Floats, bar: float) -> float:
     """For how many slots from `walk[1]` the terms surely stay under the bar, or keep rising."""
-    states, discount = walk.shape[1], arm.discount
-    bend = _look_ahead(arm, walk, 1)
+    states, discount, walk = len(arm.gain), arm.discount, arm.walk
+    bend = _look_ahead(arm, 1)
     if distance(walk[1], walk[2], states) <= _SETTLED:
         return math.inf
     low, high = extremes(values, states)
@@ -203,7 +195,7 @@ def _steps_without_a_peak(arm: ReducedArm, walk: Floats, values: Floats, bar: fl
     if rise <= 0:
         return under
     next_rise = discount * dot(walk[3], values, states) - second
-    drift(arm.powers, walk[3], 1, arm.spare, walk[4])
+    drift(arm.powers, walk[3], 1, walk[-1], walk[4])
     bend = 0.0
     for i in range(states):
         later = walk[4, i] - 2 * walk[3, i] + walk[2, i]

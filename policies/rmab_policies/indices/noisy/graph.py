@@ -1,8 +1,12 @@
-"""Stored beliefs and their values, from which a noisy arm's index is found at any belief."""
+"""Stored beliefs and their values, from which a noisy arm's index is found at any belief.
+
+The arms here and in `polish` have scaled rewards.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from rmab_env import Arm, TooLargeError
 from rmab_env.beliefs.arm_graph import both_actions, edge_tables, with_visited
@@ -12,7 +16,6 @@ from rmab_env.model.arm import stationary_belief
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies.indices.batches import shared_cache
 from rmab_policies.indices.observed.parametric import SWITCHES_PER_STATE, trace_subsidy
-from rmab_policies.indices.units import reward_units
 
 LEAST_SHARE = 0.2
 
@@ -26,11 +29,10 @@ _WORK = 1e10  # multiplications to join the beliefs
 class Trees(NamedTuple):
     """The nodes of exact trees, numbered after the stored beliefs: roots first, parents first."""
 
-    beliefs: Floats
-    chances: Floats  # (nodes, 2, signals)
-    following: Floats  # (nodes, 2, signals, K)
-    targets: Ints  # the mixture that stands for each of those, or its own node with weight 1
-    weights: Floats
+    rewards: Floats  # (nodes, 2) expected
+    reached: Floats  # (nodes, 2, signals, K) each next belief times its chance
+    targets: Ints  # the mixture that stands for each of those, or its own node first
+    weights: Floats  # of the mixture, times that chance
     owners: Ints  # the root that each node is under
 
 
@@ -77,16 +79,14 @@ def covering_beliefs(arm: Arm, size: int) -> Floats:
 
 @shared_cache(6)
 def value_path(arm: Arm, size: int, discount: float) -> ValuePath:
-    """The optimal values on `covering_graph` at every subsidy, for rewards scaled from 0 to 1.
+    """The optimal values on `covering_graph` at every subsidy.
 
     They are the values of always acting, with what resting would gain paid as a further reward.
     Values h are counted from the first node's, h + b h[0] = r + b P h, so they stay small as the
     discount b nears 1. It must be below 1.
     """
-    from scipy import linalg  # slow to load, and only noisy arms need it
-
-    (floors, scale), graph = reward_units(arm), covering_graph(arm, size)[1]
-    rewards, moves = (graph.rewards - floors) / scale, graph.matrix()
+    graph = covering_graph(arm, size)[1]
+    rewards, moves = graph.rewards, graph.matrix()
     nodes, reach = len(rewards), 2 + 1 / (1 - discount)
     passive, active = moves[::2].toarray(), moves[1::2].toarray()
     gaps: list[Floats] = []
@@ -101,7 +101,7 @@ def value_path(arm: Arm, size: int, discount: float) -> ValuePath:
     gains = np.maximum(-np.vstack(gaps)[first], 0) + rewards[:, 1]
     system = np.eye(nodes) - discount * active
     system[:, 0] += discount
-    values = linalg.lapack.dgesv(system, gains.T, True, True)[2].T
+    values = scipy.linalg.lapack.dgesv(system, gains.T, True, True)[2].T
     resting = values[-1] + reach - subsidies[-1]
     return ValuePath(np.r_[-reach, subsidies, reach], np.vstack([values[0], values, resting]))
 
@@ -121,6 +121,7 @@ def branches(
     """
     owners, shares = np.arange(len(beliefs)), np.ones(len(beliefs))
     levels, numbered = [], len(stored) + len(beliefs)
+    payouts = np.array([arm.passive_reward, arm.reward])
     while len(beliefs):
         chances, following = both_actions(arm, beliefs)
         later = shares[:, None, None] * chances * np.array(fading)[:, None]
@@ -131,7 +132,9 @@ def branches(
         targets, weights = np.zeros(following.shape, np.int32), np.zeros(following.shape)
         targets[leaves], weights[leaves] = mixtures(stored, following[leaves])
         targets[inner, 0], weights[inner, 0] = numbered + np.arange(inner.sum()), 1.0
-        levels.append((beliefs, chances, following, targets, weights, owners))
+        rewards = (beliefs[:, None] * payouts).sum(axis=2)  # BLAS would round by the row
+        chance = chances[..., None]
+        levels.append((rewards, chance * following, targets, chance * weights, owners))
         beliefs, shares, owners = following[inner], later[inner], owners[np.nonzero(inner)[0]]
         numbered += len(beliefs)
     return Trees(*map(np.concatenate, zip(*levels, strict=True)))
@@ -142,7 +145,4 @@ def looking_ahead(
 ) -> tuple[Successors, Ints]:
     """The edges of `branches`, and the row of `beliefs` that each node is for."""
     trees = branches(arm, beliefs, stored, least)
-    payouts = np.column_stack([arm.passive_reward, arm.reward])
-    rewards = (trees.beliefs[:, :, None] * payouts).sum(axis=1)  # BLAS would round by the row
-    weights = trees.weights * trees.chances[..., None]
-    return from_tables(rewards, trees.targets, weights), trees.owners
+    return from_tables(trees.rewards, trees.targets, trees.weights), trees.owners

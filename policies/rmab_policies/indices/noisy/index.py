@@ -7,6 +7,7 @@ then sharpens that root.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +20,7 @@ from rmab_env.support.compiling.decorators import kernel, subroutine
 from rmab_env.support.threads import spans, stop_if_cancelled
 from rmab_policies.indices.average import long_run_limit
 from rmab_policies.indices.batches import map_beliefs
-from rmab_policies.indices.finite_horizon_graphs import USUAL_STEPS, node_indices
+from rmab_policies.indices.finite_horizon_graphs import USUAL_STEPS, first_roots, graph_indices
 from rmab_policies.indices.interface import ArmIndices
 from rmab_policies.indices.noisy.graph import (
     LEAST_SHARE,
@@ -32,14 +33,13 @@ from rmab_policies.indices.noisy.graph import (
     value_path,
 )
 from rmab_policies.indices.noisy.polish import USUAL_SWEEPS, can_polish, polished
-from rmab_policies.indices.units import reward_units
+from rmab_policies.indices.outliers import APPROXIMATE, Solved, beside_outliers
+from rmab_policies.indices.units import Rewards
 
-MAX_TREE = 2_000  # beliefs of an exact finite-horizon index
-
+_EXACT_TREE = 2_000  # up to so many beliefs, a finite-horizon index is exact
 _FEWER = 4  # times fewer stored beliefs give a root to polish, and a check on the result
 _ERROR_FLOORS = 1e-9, 2e-6, 1e-4, 1e-3  # of the rewards' range, with 1, 2, 3 and more states
 _SCAN = 32  # subsidies at which the first change of sign is sought
-_HALVINGS = 64
 _ENTRIES_PER_CALL = 5_000
 _QUERIES = 64  # beliefs whose finite-horizon indices are found together
 _STORED_FOR_ONE_KIND = 1_500
@@ -49,77 +49,82 @@ class NoisyIndices(ArmIndices):
     seen = "noisy"
     is_exact = False
 
-    def whittle(self, beliefs: ArrayLike) -> Floats:
-        rows, size = self.checked(beliefs), default_size(self.arm)
-        return self._beside_outliers(lambda own: own._index(rows, size))
+    def _whittle(self, beliefs: ArrayLike) -> Solved:
+        return self._solved(_polished_index, self.checked(beliefs), default_size(self.arm))
 
     def error(self, beliefs: ArrayLike) -> Floats:
         """Twice the most that the index moves in two coarser solutions, and a floor."""
-        arm, rows, size = self.arm, self.checked(beliefs), default_size(self.arm)
-        index, coarser = self._index(rows, size), [self._index(rows, size // _FEWER)]
-        if can_polish(arm, self.discount):
-            coarser.append(self._index(rows, size // 2))
+        rows, size = self.checked(beliefs), default_size(self.arm)
+        index, ranges = self._whittle(rows)
+        coarser = [self._solved(_polished_index, rows, size // _FEWER)[0]]
+        if can_polish(self.arm, self.discount):
+            coarser.append(self._solved(_polished_index, rows, size // 2)[0])
         else:
-            coarser.append(self.rough(rows, size, least=1.0))
-        floor = _ERROR_FLOORS[min(arm.states, 4) - 1] * reward_units(arm)[1]
+            coarser.append(self._solved(_rough_index, rows, size, 1.0)[0])
+        floor = _ERROR_FLOORS[min(self.arm.states, 4) - 1] * ranges
         return 2 * np.abs(np.subtract(coarser, index)).max(axis=0) + floor
 
     def table(self, beliefs: Floats, kinds: int) -> Floats:
         # Solving an arm takes the cube of its stored beliefs, so many kinds get fewer each.
         size = min(default_size(self.arm), int(_STORED_FOR_ONE_KIND / kinds ** (1 / 3)))
-        return self._beside_outliers(lambda own: own.rough(beliefs, size, least=1.0))
+        return self._solved(_rough_index, beliefs, size, 1.0)[0]
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
-        checked = self.checked(beliefs)
-        return self._beside_outliers(lambda own: own._finite_horizon(checked, depth))
-
-    def _finite_horizon(self, checked: Floats, depth: int) -> Floats:
-        arm, discount = self.arm, self.discount
+        arm, checked = self.arm, self.checked(beliefs)
+        if sum(signal_count(arm) ** slot for slot in range(min(depth, 12))) > _EXACT_TREE:
+            return self._solved(_finite_horizon_index, checked, depth)[0]
 
         def on_own_trees(rows: Floats) -> Floats:
-            trees = (arm_graph(arm, depth, MAX_TREE, initial=row).successors for row in rows)
-            root = np.array([arm.states])
-            return np.array([node_indices(tree, discount, depth, root)[0] for tree in trees])
+            trees = (arm_graph(arm, depth, _EXACT_TREE, initial=row) for row in rows)
+            asked = self.discount, np.array([depth]), np.array([arm.states])
+            return np.array([graph_indices(arm, tree, *asked).item() for tree in trees])
 
-        def on_stored_beliefs(rows: Floats) -> Floats:
-            out = np.empty(len(rows))
-            for part in spans(len(rows), _QUERIES):
-                first = looking_ahead(arm, rows[part], stored, LEAST_SHARE)[0]
-                both = joined([edges, first._replace(targets=first.targets - len(stored))])
-                nodes = len(stored) + np.arange(part.stop - part.start)
-                out[part] = node_indices(both, discount, depth, nodes)
-            return out
+        return map_beliefs(on_own_trees, checked, 1e7)
 
-        if sum(signal_count(arm) ** slot for slot in range(min(depth, 12))) <= MAX_TREE:
-            return map_beliefs(on_own_trees, checked, 1e7)
-        stored, edges = covering_graph(arm, default_size(arm))
-        return map_beliefs(on_stored_beliefs, checked, USUAL_STEPS * depth * len(edges.weights))
+    def _solved(self, index: Callable[..., Floats], beliefs: Floats, *settings: float) -> Solved:
+        """Apply one of the functions below, which take an arm with scaled rewards."""
 
-    def rough(self, beliefs: Floats, size: int, least: float = LEAST_SHARE) -> Floats:
-        """The index without polish. `least` is that of `branches`: at 1, one slot is exact."""
-        roots_of = functools.partial(_rough_roots, self.arm, self.discount, size, least)
-        work = size * _entries(self.arm) * 10 / least
-        return self._unscaled(map_beliefs(roots_of, beliefs, work))
+        def index_at(rewards: Rewards) -> Floats:
+            arm = self._plain_arm(rewards.scaled)
+            return rewards.unscaled(index(arm, self.discount, beliefs, *settings))
 
-    def _index(self, beliefs: Floats, size: int) -> Floats:
-        """The index of each of (..., K) checked beliefs, from about `size` stored ones."""
-        arm, discount = self.arm, self.discount
-        if not can_polish(arm, discount):
-            return self.rough(beliefs, size)
+        return beside_outliers(self.rewards, index_at, APPROXIMATE)
 
-        def roots_of(rows: Floats) -> Floats:
-            starts = _rough_roots(arm, discount, default_size(arm) // _FEWER, LEAST_SHARE, rows)
-            roots = polished(arm, rows, discount, size, starts)
-            if (lost := np.isnan(roots)).any():
-                roots[lost] = _rough_roots(arm, discount, size, LEAST_SHARE, rows[lost])
-            return roots
 
-        work = USUAL_SWEEPS * size * _entries(arm) * arm.states * 3
-        return self._unscaled(map_beliefs(roots_of, beliefs, work))
+def _finite_horizon_index(arm: Arm, discount: float, beliefs: Floats, depth: int) -> Floats:
+    stored, edges = covering_graph(arm, default_size(arm))
 
-    def _unscaled(self, roots: Floats) -> Floats:
-        floors, scale = reward_units(self.arm)
-        return floors[1] - floors[0] + scale * roots
+    def roots_of(rows: Floats) -> Floats:
+        out = np.empty(len(rows))
+        for part in spans(len(rows), _QUERIES):
+            first = looking_ahead(arm, rows[part], stored, LEAST_SHARE)[0]
+            both = joined([edges, first._replace(targets=first.targets - len(stored))])
+            nodes = len(stored) + np.arange(part.stop - part.start)
+            out[part] = first_roots(both, discount, np.array([depth]), nodes)[0]
+        return out
+
+    return map_beliefs(roots_of, beliefs, USUAL_STEPS * depth * len(edges.weights))
+
+
+def _rough_index(arm: Arm, discount: float, beliefs: Floats, size: int, least: float) -> Floats:
+    """The index without polish. `least` is that of `branches`: at 1, one slot is exact."""
+    roots_of = functools.partial(_rough_roots, arm, discount, size, least)
+    return map_beliefs(roots_of, beliefs, size * _entries(arm) * 10 / least)
+
+
+def _polished_index(arm: Arm, discount: float, beliefs: Floats, size: int) -> Floats:
+    """The index from about `size` stored beliefs, with polish if the arm allows it."""
+    if not can_polish(arm, discount):
+        return _rough_index(arm, discount, beliefs, size, LEAST_SHARE)
+
+    def roots_of(rows: Floats) -> Floats:
+        starts = _rough_roots(arm, discount, default_size(arm) // _FEWER, LEAST_SHARE, rows)
+        roots = polished(arm, rows, discount, size, starts)
+        if (lost := np.isnan(roots)).any():
+            roots[lost] = _rough_roots(arm, discount, size, LEAST_SHARE, rows[lost])
+        return roots
+
+    return map_beliefs(roots_of, beliefs, USUAL_SWEEPS * size * _entries(arm) * arm.states * 3)
 
 
 def _entries(arm: Arm) -> int:
@@ -127,13 +132,11 @@ def _entries(arm: Arm) -> int:
 
 
 def _rough_roots(arm: Arm, discount: float, size: int, least: float, beliefs: Floats) -> Floats:
-    """For rewards from 0 to 1."""
-    (floors, scale), size = reward_units(arm), max(size, 6 * arm.states)
+    size = max(size, 6 * arm.states)
     stored, out = covering_beliefs(arm, size), np.empty(len(beliefs))
     for part in spans(len(beliefs), _ENTRIES_PER_CALL / _entries(arm)):
         stop_if_cancelled()
         trees, owners = looking_ahead(arm, beliefs[part], stored, least)
-        trees = trees._replace(rewards=(trees.rewards - floors) / scale)
         roots_at = functools.partial(_roots, arm, size, trees, owners)
         rows = np.arange(len(out[part]))
         out[part] = (
@@ -174,11 +177,10 @@ def _gap(
             for edge in range(trees.starts[2 * node + action], trees.starts[2 * node + action + 1]):
                 target = trees.targets[edge]
                 if target < stored:
-                    later += trees.weights[edge] * (
-                        left[target] + share * (right[target] - left[target])
-                    )
+                    value = left[target] + share * (right[target] - left[target])
                 else:
-                    later += trees.weights[edge] * values[target - stored]
+                    value = values[target - stored]
+                later += trees.weights[edge] * value
             passive, active = active, trees.rewards[node, action] + discount * later
         values[node] = max(passive + subsidy, active)
     return active - passive - subsidy
@@ -207,9 +209,7 @@ def _fill_roots(
             else:
                 high = middle
         share, step, width = 0.5, 0.25, path.subsidies[high] - path.subsidies[low]
-        for _ in range(_HALVINGS):
-            if step * width < 1e-11:
-                break
+        while step * width >= 1e-11:
             share += step if _gap(path, discount, trees, nodes, values, low, share) > 0 else -step
             step /= 2
         out[row] = path.subsidies[low] + share * width

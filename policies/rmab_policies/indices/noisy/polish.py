@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from rmab_env import Arm
 from rmab_env.support.arrays import Floats, Ints
@@ -18,7 +19,6 @@ from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.threads import stop_if_cancelled
 from rmab_policies.indices.batches import shared_cache
 from rmab_policies.indices.noisy.graph import Trees, branches, covering_beliefs
-from rmab_policies.indices.units import scaled_rewards
 
 USUAL_SWEEPS = 200
 
@@ -32,12 +32,6 @@ _REACH = 0.25  # how far from the subsidy a root is sought
 _VALUE, _SLOPE = range(2)
 
 
-class _Nodes(NamedTuple):
-    rewards: Floats  # (nodes, 2)
-    reached: Floats  # (nodes, 2, signals, K) each next belief times its chance
-    around: Ints  # (nodes, 2, signals, K) the stored beliefs around it, or first a node of a tree
-
-
 class _Model(NamedTuple):
     moves: Floats  # (2, signals, K, K) the discounted chance of a signal and a next state
     rewards: Floats  # (2, K)
@@ -49,31 +43,25 @@ def can_polish(arm: Arm, discount: float) -> bool:
 
 
 def polished(arm: Arm, beliefs: Floats, discount: float, size: int, starts: Floats) -> Floats:
-    """The root near each start, for rewards from 0 to 1. NaN where there is none."""
+    """The root near each start, or NaN where there is none."""
     stored, graph, moves = _stored_nodes(arm, size)
-    rewards, out = scaled_rewards(arm)[0], np.empty(len(beliefs))
+    rewards, out = np.array([arm.passive_reward, arm.reward]), np.empty(len(beliefs))
     model = _Model(discount * moves, rewards, discount)
     for row, belief in enumerate(beliefs):
-        tree = _nodes(branches(arm, belief[None], stored, _LEAST_SHARE, _FADING, _WIDTH), rewards)
+        tree = branches(arm, belief[None], stored, _LEAST_SHARE, _FADING, _WIDTH)
         out[row] = _follow_root(graph, tree, model, starts[row])
     return out
 
 
 @shared_cache(4)
-def _stored_nodes(arm: Arm, size: int) -> tuple[Floats, _Nodes, Floats]:
+def _stored_nodes(arm: Arm, size: int) -> tuple[Floats, Trees, Floats]:
     """Also (2, signals, K, K): by action and state, the chance of a signal and a next state."""
     stored, laws = covering_beliefs(arm, size), arm.kinds.signal_laws[0]
     moves = np.einsum("asz,ast->azst", laws, [arm.transition, arm.active_transition])
-    graph = _nodes(branches(arm, stored, stored, 1.0), scaled_rewards(arm)[0])
-    return stored, graph, np.ascontiguousarray(moves)
+    return stored, branches(arm, stored, stored, 1.0), np.ascontiguousarray(moves)
 
 
-def _nodes(tree: Trees, rewards: Floats) -> _Nodes:
-    expected = (tree.beliefs[:, None] * rewards).sum(axis=2)
-    return _Nodes(expected, tree.chances[..., None] * tree.following, tree.targets)
-
-
-def _follow_root(graph: _Nodes, tree: _Nodes, model: _Model, subsidy: float) -> float:
+def _follow_root(graph: Trees, tree: Trees, model: _Model, subsidy: float) -> float:
     moves, rewards, discount = model
     plans, spare = np.zeros((2, len(graph.rewards), 2, rewards.shape[1]))
     chosen, values = np.empty(moves.shape[:2], np.int64), np.empty(len(tree.rewards))
@@ -95,33 +83,25 @@ def _follow_root(graph: _Nodes, tree: _Nodes, model: _Model, subsidy: float) -> 
 
 
 def _root_near(
-    tree: _Nodes, plans: Floats, discount: float, subsidy: float, values: Floats
+    tree: Trees, plans: Floats, discount: float, subsidy: float, values: Floats
 ) -> float:
-    from scipy.optimize import brentq  # slow to load, and only noisy arms need it
-
     def gap(step: float) -> float:
-        return _gap(*tree, plans, discount, subsidy, step, values)
+        return _gap(tree, plans, discount, subsidy, step, values)
 
     side, near = 1 if gap(0.0) > 0 else -1, 0.0
     for far in side * _REACH * max(abs(subsidy), 1) / 8.0 ** np.arange(6, -1, -1):
         if side * gap(far) <= 0:
-            return subsidy + brentq(gap, near, far, xtol=1e-11, disp=False)
+            return subsidy + scipy.optimize.brentq(gap, near, far, xtol=1e-11, disp=False)
         near = far
     return math.nan
 
 
 @kernel
 def _gap(
-    rewards: Floats,
-    reached: Floats,
-    around: Ints,
-    plans: Floats,
-    discount: float,
-    subsidy: float,
-    step: float,
-    values: Floats,
+    tree: Trees, plans: Floats, discount: float, subsidy: float, step: float, values: Floats
 ) -> float:
     """The gap at a tree's root, a `step` from the subsidy that the plans are for."""
+    rewards, reached, around, _, _ = tree
     base = plans[0, _VALUE, 0] + step * plans[0, _SLOPE, 0]
     passive = active = 0.0
     for node in range(len(rewards) - 1, -1, -1):
@@ -149,7 +129,7 @@ def _gap(
 
 @inlined
 def _sweep(
-    graph: _Nodes,
+    graph: Trees,
     model: _Model,
     subsidy: float,
     plans: Floats,
@@ -157,7 +137,7 @@ def _sweep(
     chosen: Ints,
     states: int,
 ) -> None:
-    expected, reached, around = graph
+    expected, reached, around, _, _ = graph
     moves, rewards, discount = model
     for node in range(len(plans)):
         gap = expected[node, 1] - expected[node, 0] - subsidy
@@ -187,7 +167,7 @@ def _sweep(
 
 @kernel
 def _improve(
-    graph: _Nodes, model: _Model, subsidy: float, plans: Floats, spare: Floats, chosen: Ints
+    graph: Trees, model: _Model, subsidy: float, plans: Floats, spare: Floats, chosen: Ints
 ) -> None:
     """A round of sweeps. Their number is even, so the last one fills `plans`."""
     for _ in range(_SWEEPS_PER_ROUND):

@@ -12,7 +12,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 from rmab_policies.indices.average import check_finite
 from rmab_policies.indices.batches import check_work
-from rmab_policies.indices.finite_horizon_graphs import node_indices, node_work
+from rmab_policies.indices.finite_horizon_graphs import graph_indices, graph_work
 from rmab_policies.indices.interface import ArmIndices, Verdict, Witness
 from rmab_policies.indices.observed.decimal_trace import MAX_DECIMAL_STATES, precise_switches
 from rmab_policies.indices.observed.large import large_switches
@@ -22,51 +22,38 @@ from rmab_policies.indices.observed.parametric import (
     trace_subsidy,
     without_brief_returns,
 )
-from rmab_policies.indices.outliers import has_overwhelming_penalty
-from rmab_policies.indices.units import scaled_rewards
+from rmab_policies.indices.outliers import Solved, beside_outliers
+from rmab_policies.indices.units import Rewards
 
 _ONE_HOT = 1e-12
-_STATES_SOLVED_TOGETHER = 200  # so that a small arm's last digits do not depend on what is asked
 
 
 class ObservedIndices(ArmIndices):
     """One trace of the subsidy answers every question, so it is kept."""
 
     seen = "observed"
+    tolerance = TOLERANCE
     has_known_state = True
     test_to_use = "check_indexability"
-    _indices: Floats | None = None
-    _checked: list[list[float]] | None = None  # `_switches` by a surer method, if one was needed
+    _solved: Solved | None = None
 
-    def whittle(self, beliefs: ArrayLike) -> Floats:
+    def _whittle(self, beliefs: ArrayLike) -> Solved:
         states = self._states(beliefs)
-        indices = self.by_state()[states]
-        return check_finite(indices) if self.discount == 1 else indices
-
-    def error(self, beliefs: ArrayLike) -> Floats:
-        return self._error_at(beliefs, TOLERANCE)
+        indices, ranges = self._solve()
+        found = check_finite(indices[states]) if self.discount == 1 else indices[states]
+        return found, ranges if isinstance(ranges, float) else ranges[states]
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
         states = self._states(beliefs)
-        return self._beside_outliers(lambda own: own._finite_horizon(states, depth))
-
-    def _finite_horizon(self, states: Ints, depth: int) -> Floats:
-        count = self.arm.states
-        nodes = np.arange(count) if count <= _STATES_SOLVED_TOGETHER else np.unique(states)
         if not states.size:
             return np.empty(states.shape)
-        graph = arm_graph(self.arm, depth, count).successors
-        check_work(node_work(graph, depth, len(nodes)))
-        return node_indices(graph, self.discount, depth, nodes)[nodes.searchsorted(states)]
+        graph, depths = arm_graph(self.arm, depth, self.arm.states), np.array([depth])
+        check_work(graph_work(graph, depths, nodes := np.unique(states)))
+        indices = graph_indices(self.arm, graph, self.discount, depths, nodes)
+        return indices[0, nodes.searchsorted(states)]
 
     def by_state(self) -> Floats:
-        if self._indices is None:
-            self._indices = self._beside_outliers(ObservedIndices._solve)
-        return self._indices
-
-    @property
-    def is_testable(self) -> bool:
-        return not has_overwhelming_penalty(self.arm)
+        return self._solve()[0]
 
     def subsidies(self, belief: Floats) -> Floats:
         state = int(self._states(belief))
@@ -94,26 +81,26 @@ class ObservedIndices(ArmIndices):
     def _switches(self) -> list[list[float]]:
         """By state, all the subsidies at which its action changes."""
         self.check_penalties()
-        self.by_state()  # which makes the trace
-        found = self._checked or self._unscaled(self._trace.by_state())
-        return [without_brief_returns(changes, REENTRY * self._units[1]) for changes in found]
+        self._solve()
+        found = self._checked or _unscaled(self._trace.by_state(), self.rewards)
+        return [without_brief_returns(changes, REENTRY * self.rewards.scale) for changes in found]
 
-    def _solve(self) -> Floats:
+    def _solve(self) -> Solved:
+        self._solved = self._solved or beside_outliers(self.rewards, self._indices_at)
+        return self._solved
+
+    def _indices_at(self, rewards: Rewards) -> Floats:
         arm, discount = self.arm, self.discount
-        rewards, offset, scale = scaled_rewards(arm)
-        trace = trace_subsidy(arm.transition, arm.active_transition, rewards, discount)
-        self._trace, self._units = trace, (offset, scale)
+        trace = trace_subsidy(arm.transition, arm.active_transition, rewards.scaled, discount)
         if trace.error < TOLERANCE and not trace.tied:
-            return offset + scale * trace.indices
-        if arm.states <= MAX_DECIMAL_STATES:
-            self._checked = precise_switches(arm, discount)
+            checked = None  # the switches by a surer method, if one is needed
+        elif arm.states <= MAX_DECIMAL_STATES:
+            checked = precise_switches(self._plain_arm(rewards.given), discount)
         else:
-            self._checked = self._unscaled(large_switches(arm, rewards, discount, trace))
-        return np.array([subsidies[0] for subsidies in self._checked])
-
-    def _unscaled(self, found: list[list[float]]) -> list[list[float]]:
-        offset, scale = self._units
-        return [[offset + scale * subsidy for subsidy in changes] for changes in found]
+            checked = _unscaled(large_switches(arm, rewards.scaled, discount, trace), rewards)
+        if rewards is self.rewards:
+            self._trace, self._checked = trace, checked
+        return np.array([x[0] for x in checked]) if checked else rewards.unscaled(trace.indices)
 
     def _states(self, beliefs: ArrayLike) -> Ints:
         """The state that each one-hot belief names."""
@@ -132,6 +119,10 @@ class ObservedIndices(ArmIndices):
                 "on a state"
             )
         return array.argmax(axis=-1)
+
+
+def _unscaled(found: list[list[float]], rewards: Rewards) -> list[list[float]]:
+    return [[rewards.offset + rewards.scale * subsidy for subsidy in changes] for changes in found]
 
 
 @kernel

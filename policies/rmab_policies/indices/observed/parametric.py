@@ -13,6 +13,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
@@ -23,7 +24,7 @@ TOLERANCE = 1e-8  # of an index, for rewards of range 1
 REENTRY = 1e-10  # a return to activating must last this long to count
 
 _BLOCK = 32
-_MOST_STATES_WITHOUT_LAPACK = 16
+_STATES_WORTH_LAPACK = 17
 _FLAT = 1e-12  # a smaller usage is rounding
 _TIE, _STRETCH = 1e-9, 1e-7  # a gap this small, at the start of a piece this long, is a tie
 _WORTH, _USAGE, _SIGN, _INDEX, _LINES = range(5)  # the sign is 1 where active, and -1 where passive
@@ -84,18 +85,15 @@ def trace_subsidy(
     lines, status = np.empty((_LINES, states)), np.zeros(_STATUS)
     switches = np.empty((SWITCHES_PER_STATE * states, 2))
     block = np.empty((3, _BLOCK, states))
-    small = states <= _MOST_STATES_WITHOUT_LAPACK
+    small = states < _STATES_WORTH_LAPACK
     _set_up(passive, active, discount, system, response, small)
     if not small:
-        from scipy.linalg import lapack  # slow to load, so small arms do without
-
-        factors, _, solved, _ = lapack.dgesv(system.T, response.T, True, True)
+        factors, _, solved, _ = scipy.linalg.lapack.dgesv(system.T, response.T, True, True)
         system, response = factors.T, solved.T
     while _advance(system, rewards, response, block, lines, switches, status):
-        from scipy.linalg import blas
-
         stop_if_cancelled()
-        response = blas.dgemm(-1.0, block[1].T, block[0].T, 1.0, response.T, 0, 1, True).T
+        columns, pivots = block[0].T, block[1].T
+        response = scipy.linalg.blas.dgemm(-1.0, pivots, columns, 1.0, response.T, 0, 1, True).T
         if gaps is not None:
             gaps.append(block[2].copy())
     if gaps is not None:
@@ -120,8 +118,6 @@ def _set_up(
     for i in range(states):
         for j in range(states):
             response[i, j] = discount * (active[i, j] - passive[i, j])
-    for i in range(states):
-        for j in range(states):
             system[i, j] = (i == j) - discount * active[i, j] + 1 / states
     for p in range(states if solve else 0):  # Gauss-Jordan by columns, as X is on the left
         best = p
@@ -137,24 +133,6 @@ def _set_up(
             factor = row[p] / system[p, p]
             _subtract(row, factor, system[p])
             row[p] = factor
-
-
-@subroutine
-def _start(
-    factors: Floats, rewards: Floats, response: Floats, lines: Floats, status: Floats
-) -> None:
-    states = len(response)
-    growth = 1.0
-    for i in range(states):
-        growth = max(growth, 1 / abs(factors[i, i]))
-    for i in range(states):
-        worth = rewards[1, i] - rewards[0, i]
-        for j in range(states):
-            worth += response[i, j] * rewards[1, j]
-            growth = max(growth, abs(response[i, j]))
-        lines[_WORTH, i], lines[_INDEX, i] = worth, math.nan
-        lines[_USAGE, i] = lines[_SIGN, i] = 1.0
-    status[_SUBSIDY], status[_GROWTH] = -math.inf, growth
 
 
 @subroutine
@@ -199,8 +177,16 @@ def _advance(
     """Make a block of switches, after which X is response - columns' pivots. False at the end."""
     states = len(response)
     columns, pivots, gaps = block[0], block[1], block[2]
-    if status[_COUNT] == 0:
-        _start(factors, rewards, response, lines, status)
+    if status[_COUNT] == 0:  # start from always activating
+        growth = 1.0
+        for i in range(states):
+            worth, growth = rewards[1, i] - rewards[0, i], max(growth, 1 / abs(factors[i, i]))
+            for j in range(states):
+                worth += response[i, j] * rewards[1, j]
+                growth = max(growth, abs(response[i, j]))
+            lines[_WORTH, i], lines[_INDEX, i] = worth, math.nan
+            lines[_USAGE, i] = lines[_SIGN, i] = 1.0
+        status[_SUBSIDY], status[_GROWTH] = -math.inf, growth
     for step in range(len(columns)):
         state, count = _next_switch(lines, states, status), int(status[_COUNT])
         if state < 0 or count == len(switches):
@@ -225,10 +211,8 @@ def _advance(
         factor, growth = sign / ratio, max(status[_GROWTH], 1 / ratio)
         for j in range(states):
             pivot[j] *= factor
-            growth = max(growth, abs(pivot[j]))
+            growth = max(growth, abs(pivot[j]), abs(column[j]))
         worth, usage = lines[_WORTH, state], lines[_USAGE, state]
-        for i in range(states):
-            growth = max(growth, abs(column[i]))
         _subtract(lines[_WORTH], factor * worth, column)
         _subtract(lines[_USAGE], factor * usage, column)
         lines[_SIGN, state], status[_GROWTH] = -sign, growth
