@@ -16,6 +16,7 @@ from rmab_env.model.kinds import HIDDEN, NOISY
 from rmab_env.model.view_checks import checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats
+from rmab_env.support.checks import probability_rows
 from rmab_policies.indices.hidden.reduction import ScaledIndex, index_discount, whittle_discount
 from rmab_policies.indices.hidden.roots import whittle_indices, whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, t_step_indices, t_step_work
@@ -135,8 +136,8 @@ class TStep(IndexPolicy):
     def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         if not self._has_index_of(TStep):
             return None
-        discount = index_discount(self.instance.discount)
-        return partial(t_step_indices, discount=discount, depth=self.depth, rule=self.rule)
+        settings = index_discount(self.instance.discount), self.depth, self.rule
+        return lambda arms, w: t_step_indices(arms, probability_rows("belief", w), *settings)
 
 
 class Whittle(IndexPolicy):
@@ -173,6 +174,7 @@ class Whittle(IndexPolicy):
     def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         if not self._has_index_of(Whittle):
             return None
-        many = len(graph.counts) >= _KINDS_WORTH_A_CLOSED_FORM
-        index = two_state_indices if many else whittle_indices
-        return partial(index, discount=whittle_discount(self.instance.discount))
+        discount = whittle_discount(self.instance.discount)
+        if len(graph.counts) >= _KINDS_WORTH_A_CLOSED_FORM:
+            return partial(two_state_indices, discount=discount)
+        return lambda arms, w: whittle_indices(arms, probability_rows("belief", w), discount)

@@ -82,7 +82,6 @@ class ArmIndices(ABC):
     """
 
     seen: ClassVar[str]  # how the arm is seen, in a word
-    tolerance: float  # of `whittle`: a share of the rewards' range, or of a larger index
     is_exact: ClassVar[bool] = True
     has_t_step: ClassVar[bool] = False
     has_known_state: ClassVar[bool] = False
@@ -96,10 +95,9 @@ class ArmIndices(ABC):
         """The smallest subsidy at which passivity is optimal."""
         return self._whittle(beliefs)[0]
 
+    @abstractmethod
     def error(self, beliefs: ArrayLike) -> Floats:
         """How far `whittle` may be from the truth."""
-        indices, ranges = self._whittle(beliefs)
-        return self.tolerance * np.maximum(np.abs(indices), ranges)
 
     @abstractmethod
     def _whittle(self, beliefs: ArrayLike) -> Solved: ...
@@ -157,6 +155,11 @@ class ArmIndices(ABC):
         """Refuse a test of indexability, whose tolerances are shares of the rewards' range."""
         if has_overwhelming_penalty(self.rewards):
             raise refusal(self.rewards, "the test of indexability")
+
+    def _error_at(self, beliefs: ArrayLike, tolerance: float) -> Floats:
+        """A tolerance is a share of the rewards' range, or of the index if that is larger."""
+        indices, ranges = self._whittle(beliefs)
+        return tolerance * np.maximum(np.abs(indices), ranges)
 
     def _plain_arm(self, rewards: Floats) -> Arm:
         """The arm with these (2, K) rewards, and without costs, which play no part in an index."""

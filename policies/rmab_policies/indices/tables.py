@@ -11,7 +11,6 @@ from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.checks import probability_rows
 from rmab_env.support.progress import stage
 from rmab_env.support.threads import reported_map, spans, thread_count
 from rmab_policies.indices.batches import LABEL, check_work
@@ -81,7 +80,7 @@ def stacked_indices(
     distinct = np.flatnonzero(np.bincount(sizes)).tolist()
     for states in distinct:
         rows = sizes == states if len(distinct) > 1 else slice(None)
-        own = probability_rows("belief", beliefs[rows, :states])  # as `by_arm` would
+        own = np.ascontiguousarray(beliefs[rows, :states])
         out[rows] = _of_one_size(graph.instance, kinds[rows], own, by_arm, by_stack)
     return out
 

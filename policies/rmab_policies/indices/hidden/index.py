@@ -28,10 +28,6 @@ class HiddenIndices(ArmIndices):
     seen = "hidden"
     has_t_step = True
 
-    @property
-    def tolerance(self) -> float:  # type: ignore[override]
-        return 1e-9 if self.discount <= 0.9999 else 1e-6
-
     def _whittle(self, beliefs: ArrayLike) -> Solved:
         arm = self.arm
         work = whittle_work(arm.states) * (USUAL_DISCOUNTS if self.discount == 1 else 1)
@@ -40,6 +36,9 @@ class HiddenIndices(ArmIndices):
         return self._solved(
             partial(whittle_indices, discount=self.discount), beliefs, work, sort_by
         )
+
+    def error(self, beliefs: ArrayLike) -> Floats:
+        return self._error_at(beliefs, 1e-9 if self.discount <= 0.9999 else 1e-6)
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
         index = partial(finite_horizon_indices, discount=self.discount, depth=depth)

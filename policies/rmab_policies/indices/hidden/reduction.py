@@ -220,7 +220,7 @@ def after_waiting(arm: ReducedArm, belief: Floats, wait: int, out: Floats) -> No
 
 @subroutine
 def evaluate_waits(arm: ReducedArm, waits: Ints) -> None:
-    """Fill `arm.lines` with the WORTH and USAGE of the policy that waits `waits[i]` after state i."""
+    """Fill `arm.lines` for the policy that waits `waits[i]` after state i."""
     states = len(waits)
     log_discount = math.log(arm.discount)
     for i in range(states):

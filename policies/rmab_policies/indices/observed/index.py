@@ -32,7 +32,6 @@ class ObservedIndices(ArmIndices):
     """One trace of the subsidy answers every question, so it is kept."""
 
     seen = "observed"
-    tolerance = TOLERANCE
     has_known_state = True
     test_to_use = "check_indexability"
     _solved: Solved | None = None
@@ -42,6 +41,9 @@ class ObservedIndices(ArmIndices):
         indices, ranges = self._solve()
         found = check_finite(indices[states]) if self.discount == 1 else indices[states]
         return found, ranges if isinstance(ranges, float) else ranges[states]
+
+    def error(self, beliefs: ArrayLike) -> Floats:
+        return self._error_at(beliefs, TOLERANCE)
 
     def finite_horizon(self, beliefs: ArrayLike, depth: int) -> Floats:
         states = self._states(beliefs)
