@@ -35,31 +35,25 @@ __all__ = [
 
 # Loaded on first use, so that `rmab --help` does not wait for NumPy and Numba.
 _MODULES = {
-    "Comparison": "evaluate.comparison",
-    "Curve": "evaluate.estimates",
-    "Estimate": "evaluate.estimates",
-    "LearnerResult": "evaluate.regret",
-    "Plan": "deploy.planning",
-    "PolicyResult": "evaluate.comparison",
-    "Regrets": "evaluate.regret",
-    "Study": "reports.study_report",
-    "Trained": "evaluate.training",
-    "compare": "evaluate.comparison",
-    "exact_value": "evaluate.exact",
-    "make_policy": "evaluate.registry",
-    "plan": "deploy.planning",
-    "regret": "evaluate.regret",
-    "study": "runs.studies",
-    "train": "evaluate.training",
+    "deploy.planning": ("Plan", "plan"),
+    "evaluate.comparison": ("Comparison", "PolicyResult", "compare"),
+    "evaluate.estimates": ("Curve", "Estimate"),
+    "evaluate.exact": ("exact_value",),
+    "evaluate.registry": ("make_policy",),
+    "evaluate.regret": ("LearnerResult", "Regrets", "regret"),
+    "evaluate.training": ("Trained", "train"),
+    "reports.study_report": ("Study",),
+    "runs.studies": ("study",),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in ("cli", "deploy", "evaluate", "reports", "reproductions", "runs"):
         return importlib.import_module(f"{__name__}.{name}")
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

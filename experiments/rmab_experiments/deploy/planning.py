@@ -1,10 +1,8 @@
 """From arms and a log to the list of whom to activate next."""
 
-from __future__ import annotations
-
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -183,7 +181,9 @@ def plan(
                 if label == "whittle" and (episodes == 0 or horizon is None):
                     instance = present.shortened(instance, is_simulated=episodes != 0)
                 start = present.start_of(instance, situation.beliefs, build, seed)
-                found = _with_list(found, situation, start)
+                ranking, chosen = listing.ranking(situation, start)
+                found = replace(found, arms=[x["arm"] for x in ranking[:chosen]], ranking=ranking)
+                found.notes.extend(listing.remarks(start, ranking, chosen, label))
             if episodes is None:
                 episodes = present.default_episodes(instance, start.policy)
             population = situation.population() if episodes else None
@@ -206,22 +206,12 @@ def _without_budget_warnings() -> Iterator[None]:
         yield
 
 
-def _with_list(found: Plan, situation: Situation, start: present.Start) -> Plan:
-    ranking, chosen = listing.ranking(situation, start)
-    return replace(
-        found,
-        arms=[row["arm"] for row in ranking[:chosen]],
-        ranking=ranking,
-        notes=[*found.notes, *listing.remarks(start, ranking, chosen, found.settings["policy"])],
-    )
-
-
 def _with_gain(
     found: Plan,
     situation: Situation,
     population: Population | None,
     start: present.Start,
-    build: Callable[[Instance], Policy],
+    build: registry.Builder,
 ) -> Plan:
     episodes, seed = found.settings["episodes"], found.settings["seed"]
     if population is None:
@@ -236,5 +226,6 @@ def _with_gain(
             found.notes.append(_PART_OF_LOG)
     has_fit = population is not None
     headline, note = gain_in_words(gain, turns, start.instance, situation.log, has_fit)
-    found = replace(found, gain=gain, round_robin=turns, includes_fit_error=has_fit)
-    return replace(found, notes=[*found.notes, note], headlines=(headline, *found.headlines))
+    found.notes.append(note)
+    said = headline, *found.headlines
+    return replace(found, gain=gain, round_robin=turns, includes_fit_error=has_fit, headlines=said)

@@ -22,8 +22,8 @@ from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, label_of, 
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
 
-MAX_SLOT_ENTRIES = 3e7  # branches x arms x states in one slot
-MAX_TOTAL_ENTRIES = 3e8
+MAX_EXACT_SLOT_ENTRIES = 3e7  # branches x arms x states in one slot
+MAX_EXACT_ENTRIES = 3e8  # in all slots
 
 _SLOT_OVERHEAD = 1e4  # in entries: what a slot costs however few its branches
 _SLOTS_KEPT, _BRANCHES_KEPT = 200, 64  # to ask a user's policy again
@@ -66,7 +66,7 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
     if type(policy) is Random or budget_of(instance).is_forced:
         return random_slot_rewards(instance)
     belief_entries = len(instance.arms) * instance.kinds.rewards.shape[2]
-    if count_openings(instance) * belief_entries > MAX_SLOT_ENTRIES:
+    if count_openings(instance) * belief_entries > MAX_EXACT_SLOT_ENTRIES:
         raise _too_large(0)
     _, _, weights, view = openings(instance)
     rewards = np.empty(instance.horizon)
@@ -83,7 +83,7 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
         spent += entries + _SLOT_OVERHEAD
         # Trees seldom narrow, so the slots to come are taken to cost no less than this one.
         expected = spent + (view.slots_left - 2) * (entries + _SLOT_OVERHEAD)
-        if entries > MAX_SLOT_ENTRIES or expected > MAX_TOTAL_ENTRIES:
+        if entries > MAX_EXACT_SLOT_ENTRIES or expected > MAX_EXACT_ENTRIES:
             raise _too_large(time + 1)
         parent, child, probability, view = branch(view, chosen)
         weights = np.bincount(child, weights[parent] * probability).astype(float)
@@ -103,6 +103,6 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
 def _too_large(slot: int) -> TooLargeError:
     return TooLargeError(
         f"its tree of outcomes is too large for exact evaluation by slot {slot} (the limit is "
-        f"{MAX_SLOT_ENTRIES:.0e} belief entries in a slot and {MAX_TOTAL_ENTRIES:.0e} in all). "
-        "Simulate it with compare, or shorten the horizon"
+        f"{MAX_EXACT_SLOT_ENTRIES:.0e} belief entries in a slot and {MAX_EXACT_ENTRIES:.0e} in "
+        "all). Simulate it with compare, or shorten the horizon"
     )

@@ -1,16 +1,14 @@
 """Train PPO, DQN or the shared agent on the batched simulator, scoring the agent as it learns."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import io
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +27,7 @@ from rmab_experiments.evaluate.estimates import Estimate
 
 DEFAULT_STEPS = {"ppo": 1_000_000, "dqn": 200_000}
 ALGORITHMS = (*DEFAULT_STEPS, "shared")  # whose default steps depend on the instance
-MAX_STEPS = 10**10
+MAX_TRAINING_STEPS = 10**10  # days on one core
 MAX_WEIGHTS = 10**8  # with their gradients and Adam's moments, 1.6 GB
 
 _CHECKPOINTS = 20
@@ -90,21 +88,16 @@ def check_network(
         )
 
 
-class _Recipe(NamedTuple):
-    """The arguments of `train` that make an agent, once they are checked."""
-
-    instance: Instance
-    algorithm: str
-    steps: int
-    seed: int
-    observations: str
-    settings: dict[str, Any]
-    family: Resampler | None
-
-
-def _new_agent(recipe: _Recipe) -> Any:
-    instance, algorithm, steps, seed, observations, settings, family = recipe
-    sb3, settings = stable_baselines(), dict(settings)
+def _new_agent(
+    source: Instance | Resampler,
+    algorithm: str,
+    steps: int,
+    seed: int,
+    observations: str,
+    settings: dict[str, Any],
+) -> Any:
+    instance, family = (source.example, source) if isinstance(source, Resampler) else (source, None)
+    kind = getattr(stable_baselines(), algorithm.upper())
     from stable_baselines3.common.utils import LinearSchedule
 
     from rmab_baselines.rl.sb3 import BatchedVecEnv
@@ -130,38 +123,11 @@ def _new_agent(recipe: _Recipe) -> Any:
             "exploration_fraction": 0.5,
             "exploration_final_eps": 0.1,
         }
-    kind = getattr(sb3, algorithm.upper())
     for name in settings:
         checks.one_of("setting", name, {*inspect.signature(kind).parameters} - _NOT_SETTINGS)
-    return kind("MlpPolicy", env, seed=seed, device="cpu", **defaults | settings)
-
-
-def default_steps(instance: Instance, algorithm: str) -> int:
-    if algorithm != "shared":
-        return DEFAULT_STEPS[algorithm]
-    stable_baselines()
-    from rmab_baselines.rl import shared_learning
-
-    return shared_learning.default_steps(instance)
-
-
-def _new_learner(recipe: _Recipe) -> tuple[Any, Callable[..., object]]:
-    """An agent, and the call that trains it, which takes a `callback`."""
-    instance, algorithm, steps, seed, observations, settings, family = recipe
-    if algorithm != "shared":
-        agent = _new_agent(recipe)
-        setattr(agent, TRAINED_ON, training_record(instance))
-        return agent, functools.partial(agent.learn, steps)
-    stable_baselines()
-    from rmab_baselines.rl.shared_learning import SharedLearner, SharedSettings
-
-    for name, value in settings.items():
-        check = checks.share if name == "trace" else checks.positive_number
-        check(checks.one_of("setting", name, SharedSettings._fields), value)
-    learner = SharedLearner(
-        family or instance, steps, seed, observations, SharedSettings(**settings)
-    )
-    return learner.agent, learner.learn
+    agent = kind("MlpPolicy", env, seed=seed, device="cpu", **defaults | settings)
+    setattr(agent, TRAINED_ON, training_record(instance))
+    return agent
 
 
 def scoring_episodes(instance: Instance, scale: float = 1.0) -> int:
@@ -213,14 +179,27 @@ def train(
     instance, family = (source.example, source) if isinstance(source, Resampler) else (source, None)
     scored_on = tuple(map(family.at, range(_SCORED_DRAWS))) if family else (instance,)
     algorithm = checks.one_of("algorithm", algorithm, ALGORITHMS)
-    steps = default_steps(instance, algorithm) if steps is None else steps
-    total = checks.whole_number("steps", steps, limit=MAX_STEPS)
+    if algorithm == "shared":
+        stable_baselines()
+        from rmab_baselines.rl import shared_learning
+    if steps is None:
+        steps = DEFAULT_STEPS.get(algorithm) or shared_learning.default_steps(instance)
+    total = checks.whole_number("steps", steps, limit=MAX_TRAINING_STEPS)
     seed = checks.whole_number("seed", seed, low=0, limit=2**32 - 1)
     usual = _CHECKPOINTS_ON_DRAWS if family else _CHECKPOINTS
     points = checks.whole_number("checkpoints", usual if checkpoints is None else checkpoints)
     check_network(instance, algorithm, observations, resample)
-    recipe = _Recipe(instance, algorithm, total, seed, observations, dict(settings or {}), family)
-    agent, learn = _new_learner(recipe)
+    settings = dict(settings or {})
+    if algorithm == "shared":
+        for name, value in settings.items():
+            check = checks.share if name == "trace" else checks.positive_number
+            check(checks.one_of("setting", name, shared_learning.SharedSettings._fields), value)
+        own = shared_learning.SharedSettings(**settings)
+        learner = shared_learning.SharedLearner(source, total, seed, observations, own)
+        agent, learn = learner.agent, learner.learn
+    else:
+        agent = _new_agent(source, algorithm, total, seed, observations, settings)
+        learn = functools.partial(agent.learn, total)
     curve: list[dict[str, Any]] = []
 
     rewards = "expected" if family else sharpest_rewards(instance)  # a bound for each draw is slow
@@ -229,11 +208,9 @@ def train(
     episodes = max(2, scoring_episodes(instance, share))
 
     def score() -> None:
-        results = [compare(x, {"": agent}, episodes, seed, rewards=rewards)[""] for x in scored_on]
+        each = [compare(x, {"": agent}, episodes, seed, rewards=rewards)[""] for x in scored_on]
         # The draws share their random numbers, so it is the episodes' means that are independent.
-        result = (
-            Estimate.of(np.mean([x.samples for x in results], axis=0)) if family else results[0]
-        )
+        result = Estimate.of(np.mean([x.samples for x in each], axis=0)) if family else each[0]
         curve.append({"steps": agent.num_timesteps, "mean": result.mean, "margin": result.margin})
 
     def on_step(*_: Any) -> bool:

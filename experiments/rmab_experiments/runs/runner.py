@@ -14,7 +14,7 @@ from rmab_experiments.runs.cluster import Finished, run_on_cluster
 from rmab_experiments.runs.jobs import Outcome
 from rmab_experiments.runs.processes import Workers
 
-MAX_WORKERS = 1_024
+MAX_WORKERS = 1_024  # each is a process with its own copy of the library
 
 _HOW_TO_RESUME = (
     "The finished cells are stored. To resume with those of your own code too, pass --reuse "

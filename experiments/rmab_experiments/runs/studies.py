@@ -1,7 +1,5 @@
 """Run instances by a grid by policies by seeds, resumably. `rmab sweep` is this from the shell."""
 
-from __future__ import annotations
-
 import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -28,7 +26,7 @@ from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.runner import Runner
 from rmab_experiments.runs.summaries import check_replaceable
 
-MAX_CELLS = 100_000
+MAX_CELLS = 100_000  # all are held in memory, and each is a file
 
 
 class Design(NamedTuple):
@@ -47,19 +45,18 @@ class Design(NamedTuple):
     overrides: Mapping[str, Any] = {}
     load: Loader = load_instance  # of names and paths
 
-    def for_policies(self) -> Row:
-        episodes = 1_000 if self.episodes is None else self.episodes
+    def sampling(self, is_learner: bool) -> Row:
+        """The fields of a player's jobs, but for the seed."""
+        episodes = (1 if is_learner else 1_000) if self.episodes is None else self.episodes
+        if is_learner:
+            return {
+                "runs": checks.whole_number("runs", self.runs, low=2),
+                "episodes": checks.whole_number("episodes", episodes),
+                "reference": label_of(self.reference),
+            }
         return {
             "episodes": checks.whole_number("episodes", episodes, 2, MAX_EPISODES),
             "rewards": checks.one_of("kind of rewards", self.rewards, ESTIMATORS),
-        }
-
-    def for_learners(self) -> Row:
-        episodes = 1 if self.episodes is None else self.episodes
-        return {
-            "runs": checks.whole_number("runs", self.runs, low=2),
-            "episodes": checks.whole_number("episodes", episodes),
-            "reference": label_of(self.reference),
         }
 
     def checked_seeds(self, cells_each: int) -> list[int]:
@@ -180,18 +177,18 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
     if design.baseline is not None and design.baseline not in players:
         raise unknown("baseline", design.baseline, list(players))
 
-    sampling = {
-        label: design.for_learners() if player.is_learner else design.for_policies()
-        for label, player in players.items()
-    }
+    sampling = {label: design.sampling(player.is_learner) for label, player in players.items()}
     if folder:
-        for name in chosen.values():
-            for file in agent_files(name) if isinstance(name, str) else ():
-                note_input(checked_path(file))
+        for file in (x for player in players.values() for x in agent_files(player.name)):
+            note_input(checked_path(file))
         check_folder("sweep", folder)
-    if folder and not force and (summary := folder / "sweep.json").exists():
-        _check_only_adds(summary, grid, instances, seeds, sampling)
-    reference = _reference(design, runner) if any(x.is_learner for x in players.values()) else None
+        if not force and (summary := folder / "sweep.json").exists():
+            _check_only_adds(summary, grid, instances, seeds, sampling)
+    reference = {}
+    if any(player.is_learner for player in players.values()):
+        if (known := Player(design.reference, runner.workers)).is_learner:
+            raise InputError(f"the reference must be a policy, not the learner {known.name}")
+        reference["reference"] = known.given({}, runner.workers)
     has_gaps = not all(player.is_learner for player in players.values())
     given, sites = {}, []  # a policy is packed once for each setting of its own parameters
     for (name, point), drawn in instances.items():
@@ -200,9 +197,7 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
             own = [key for key in grid.keys if key not in keys and key in player.parameters]
             if (variant := (label, *grid.columns(point, own).values())) not in given:
                 given[variant] = player.given(grid.at(point, own), runner.workers)
-            ready = {"policy": given[variant]}
-            if player.is_learner and reference:
-                ready["reference"] = reference
+            ready = {"policy": given[variant], **(reference if player.is_learner else {})}
             kind = LearnerRegret if player.is_learner else PolicyValue
             job = functools.partial(kind, given[variant].stored_name, **sampling[label])
             pairs = zip(drawn, seeds, strict=True)
@@ -223,13 +218,6 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
     found.notes[:0] = notes
     found.notes.append(f"{ran} cells were run, and {reused} were reused from an earlier run.")
     return found
-
-
-def _reference(design: Design, runner: Runner) -> Player:
-    player = Player(design.reference, runner.workers)
-    if player.is_learner:
-        raise InputError(f"the reference must be a policy, not the learner {player.name}")
-    return player.given({}, runner.workers)
 
 
 def _check_only_adds(

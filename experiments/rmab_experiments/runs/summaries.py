@@ -1,7 +1,7 @@
 """A folder's summary is replaced only by one that covers all of its results."""
 
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,6 @@ from rmab_env import InputError
 from rmab_env.support.errors import shown
 from rmab_env.support.result import Row
 from rmab_experiments.reports.report import to_json
-
-_MEASURED = {"mean", "stderr"}
 
 
 def check_replaceable(
@@ -30,10 +28,13 @@ def check_replaceable(
         return
     try:
         old = json.loads(file.read_bytes())
-        new = json.loads(to_json(tables))  # so that both are spelt alike
         lost = [{key: old[key]} for key in settings if key in old and old[key] not in settings[key]]
-        for name, rows in new.items():
-            lost += _missing(old[name], rows, columns.get(name))
+        for name, rows in json.loads(to_json(tables)).items():  # so that both are spelt alike
+            present = {key for row in old[name] for key in row}
+            keys = present.intersection(columns.get(name, present)) - {"mean", "stderr"}
+            kept = {tuple(map(row.get, keys)) for row in rows}
+            missing = (row for row in old[name] if tuple(map(row.get, keys)) not in kept)
+            lost += [{key: row[key] for key in row if key in keys} for row in missing]
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         problem = "cannot be read as a summary"
     else:
@@ -44,16 +45,3 @@ def check_replaceable(
     raise InputError(
         f"{file} {problem}. Choose another folder, or replace it with --force (force=True)"
     )
-
-
-def _missing(old: list[Row], new: list[Row], columns: Collection[str] | None) -> list[Row]:
-    """The old rows that no new one matches. A new row may have more columns."""
-
-    def spelt(row: Row, keys: Iterable[str]) -> str:
-        values = (row.get(key) for key in keys)
-        return repr([float(x) if isinstance(x, int) else x for x in values])
-
-    present = dict.fromkeys(key for row in old for key in row)
-    keys = [key for key in present if (key in columns if columns else key not in _MEASURED)]
-    kept = {spelt(row, keys) for row in new}
-    return [{key: row.get(key) for key in keys} for row in old if spelt(row, keys) not in kept]

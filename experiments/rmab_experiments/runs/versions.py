@@ -3,21 +3,12 @@
 import functools
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from rmab_env import Instance
 from rmab_env.model.kinds import HIDDEN, PASSIVE
 from rmab_env.simulation.budget import budget_of
-
-_FIRST = "0.1.0"
-
-
-class _Change(NamedTuple):
-    version: str
-    policies: str  # a pattern for whole names; an instance's optimum or bound has the name ""
-    affects: Callable[[Instance], bool]
 
 
 @functools.lru_cache(1)  # an instance's cells are made one after another
@@ -43,19 +34,20 @@ def _pays_unseen(instance: Instance) -> bool:
 
 _PLANNING = r"(?!random$|round-robin$).*"
 
-# Oldest first. A release that changes any cell's numbers adds a row.
-_CHANGES = (
-    _Change("0.2.0", r"myopic|.+:Myopic", _next_slot_can_break_ties),
-    _Change("0.4.0", _PLANNING, _has_extreme_rewards),
-    _Change("0.4.0", "", _has_unaffordable_actions),
-    _Change("0.4.0", r"(?!$|optimal$)" + _PLANNING, lambda x: budget_of(x).units is None),
-    _Change("0.4.0", r"t-step|.*self-consistent|optimistic", lambda instance: True),
-    _Change("0.4.0", r"thompson|plug-in", _pays_unseen),
+# Oldest first. A release that changes any cell's numbers adds a row: its version, a pattern for
+# the policies' whole names (an optimum or bound has the name ""), and a test of the instance.
+_CHANGES: tuple[tuple[str, str, Callable[[Instance], bool]], ...] = (
+    ("0.2.0", r"myopic|.+:Myopic", _next_slot_can_break_ties),
+    ("0.4.0", _PLANNING, _has_extreme_rewards),
+    ("0.4.0", "", _has_unaffordable_actions),
+    ("0.4.0", r"(?!$|optimal$)" + _PLANNING, lambda x: budget_of(x).units is None),
+    ("0.4.0", r"t-step|.*self-consistent|optimistic", lambda instance: True),
+    ("0.4.0", r"thompson|plug-in", _pays_unseen),
 )
 
 
 def same_numbers_since(instance: Instance, policy: str = "") -> str:
-    for change in reversed(_CHANGES):
-        if re.fullmatch(change.policies, policy) and change.affects(instance):
-            return change.version
-    return _FIRST
+    for version, policies, affects in reversed(_CHANGES):
+        if re.fullmatch(policies, policy) and affects(instance):
+            return version
+    return "0.1.0"

@@ -13,7 +13,7 @@ from rmab_env import load_instance
 from rmab_experiments import exact_value
 from rmab_experiments.evaluate.regret import episode_returns
 from rmab_experiments.runs.scoreboard import options, tables, tuning
-from rmab_experiments.runs.scoreboard.scores import aggregate
+from rmab_experiments.runs.scoreboard.tables import aggregate
 from rmab_experiments.runs.scoreboard.tasks import METHODS, TASKS
 from rmab_experiments.runs.scoreboard.trials import Trial
 
@@ -85,9 +85,9 @@ def test_the_aggregate_agrees_with_scipy(shape):
         return stats.trim_mean(np.concatenate(rows, axis=axis), 0.25, axis=axis)
 
     interval = stats.bootstrap(scores, iqm, method="percentile", random_state=0).confidence_interval
-    ours = aggregate(scores)
-    assert ours.iqm == pytest.approx(iqm(*scores))
-    assert ours[1:] == pytest.approx(tuple(interval), abs=0.04 * (interval.high - interval.low))
+    middle, *ends = aggregate(scores).values()
+    assert middle == pytest.approx(iqm(*scores))
+    assert ends == pytest.approx(list(interval), abs=0.04 * (interval.high - interval.low))
 
 
 def test_methods_are_ranked_only_over_tasks_that_all_of_them_ran():

@@ -15,7 +15,6 @@ from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.jobs import Best, Outcome
 from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.runner import Runner
-from rmab_experiments.runs.scoreboard.new_arms import NewArmsTrial
 from rmab_experiments.runs.scoreboard.tasks import Method, ScoredTask
 from rmab_experiments.runs.scoreboard.trials import Trial, random_values
 from rmab_experiments.runs.scoreboard.tuning import Settings
@@ -41,9 +40,7 @@ class Entry(NamedTuple):
         slots = {"policy": 0, "agent": task.steps, "learner": task.learner_steps}[kind]
         steps = math.ceil(effort * slots)
         given = task.observations, steps, self.seed, task.exact, self.settings, task.checkpoints
-        if task.draws:
-            return NewArmsTrial(name, kind, *given, draws=task.sources)
-        return Trial(name, kind, *given)
+        return Trial(name, kind, *given, task.sources if task.draws else [])
 
 
 def _random_value(instance: Instance) -> float:

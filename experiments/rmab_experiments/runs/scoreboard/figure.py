@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.reports.report import grouped
-from rmab_experiments.runs.scoreboard.scores import interquartile_mean
+from rmab_experiments.runs.scoreboard.tables import interquartile_mean
 
 _LEVELS = {"myopic": ":", "whittle": "--"}
 

@@ -13,7 +13,7 @@ from rmab_experiments.runs.runner import Runner
 from rmab_experiments.runs.scoreboard.tasks import METHODS, TASKS, Method, ScoredTask
 
 SEEDS = 3
-MAX_EFFORT = 1_000
+MAX_EFFORT = 1_000  # times the usual experience, which takes minutes
 FOLDER = "agents-cells"
 
 

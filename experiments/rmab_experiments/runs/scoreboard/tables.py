@@ -1,16 +1,41 @@
-"""Finished runs as scores: by run, by task and over tasks."""
+"""Finished runs as scores: by run, by task and over tasks.
+
+The interquartile mean and its stratified bootstrap follow Agarwal et al., arXiv:2108.13264.
+"""
 
 from collections import defaultdict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rmab_env.support.arrays import Floats
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
 from rmab_experiments.reports.report import grouped, instance_settings
 from rmab_experiments.runs.scoreboard.entries import Run, Scale
-from rmab_experiments.runs.scoreboard.scores import aggregate
 from rmab_experiments.runs.scoreboard.tasks import ScoredTask
 from rmab_experiments.runs.scoreboard.trials import Point
+
+_RESAMPLES = 5_000
+
+
+def interquartile_mean(scores: Floats) -> Floats:
+    """Along the last axis, the mean without the lowest and the highest quarter, rounded down."""
+    count = scores.shape[-1]
+    return np.asarray(np.sort(scores)[..., count // 4 : count - count // 4].mean(axis=-1))
+
+
+def aggregate(scores: ArrayLike) -> Row:
+    """The interquartile mean of (tasks, seeds) scores, with its 95% percentile interval.
+
+    Each task's seeds are resampled apart from the others'. The tasks themselves are fixed.
+    """
+    table = np.asarray(scores, dtype=float)
+    tasks, seeds = table.shape
+    picks = np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, tasks, seeds))
+    resampled = table[np.arange(tasks)[:, None], picks].reshape(_RESAMPLES, -1)
+    low, high = np.percentile(interquartile_mean(resampled), [2.5, 97.5])
+    return {"iqm": float(interquartile_mean(table.ravel())), "low": float(low), "high": float(high)}
 
 
 def task_rows(scales: dict[ScoredTask, Scale]) -> list[Row]:
@@ -63,7 +88,7 @@ def score_rows(results: list[Row], curves: list[Row]) -> list[Row]:
     points = grouped(curves, "task", "policy")
     return [
         {"task": task, "policy": policy, "kind": rows[0]["kind"]}
-        | aggregate([[row["score"] for row in rows]])._asdict()
+        | aggregate([[row["score"] for row in rows]])
         | {"steps": max(row["steps"] or 0 for row in rows) or None}
         | _late_gain(points.get((task, policy), []))
         for (task, policy), rows in grouped(results, "task", "policy").items()
@@ -83,7 +108,7 @@ def overall_rows(results: list[Row]) -> list[Row]:
     for tasks in sorted(sets, key=len, reverse=True):
         ranking: list[Row] = [
             {"tasks": list(tasks), "policy": policy}
-            | aggregate([[row["score"] for row in groups[x, policy]] for x in tasks])._asdict()
+            | aggregate([[row["score"] for row in groups[x, policy]] for x in tasks])
             for policy in ran
             if set(tasks) <= set(ran[policy])
         ]

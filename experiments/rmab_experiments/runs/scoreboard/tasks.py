@@ -6,13 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from rmab_env import InputError, Instance, load_instance
 from rmab_env.simulation.budget import budget_of
-from rmab_experiments.evaluate.registry import (
-    LEARNERS,
-    blamed_on,
-    imported,
-    learner_factory,
-    module_of,
-)
+from rmab_experiments.evaluate import registry
 
 Kind = Literal["policy", "agent", "learner"]
 
@@ -101,15 +95,17 @@ class Method(NamedTuple):
 
     @property
     def is_users(self) -> bool:
-        return module_of(self.name) is not None
+        return registry.module_of(self.name) is not None
 
     def check(self, name: str) -> None:
         """Refuse a user's name that does not lead to a method of this kind. It loads their code."""
         if self.kind == "learner":
-            learner_factory(name)
+            registry.learner_factory(name)
         elif self.is_users:
-            with blamed_on(name, "agent"):
-                if not callable(found := imported(*name.split(":"))) or isinstance(found, type):
+            with registry.blamed_on(name, "agent"):
+                if not callable(found := registry.imported(*name.split(":"))) or isinstance(
+                    found, type
+                ):
                     raise InputError(
                         "it must be a function of (env, steps, seed) that trains an agent"
                     )
@@ -134,6 +130,6 @@ METHODS = {
     for method in (
         *(Method(name, "policy") for name in _POLICIES),
         *(Method(name, "agent") for name in ("PPO", "DQN", "shared")),
-        *(Method(name, "learner") for name in LEARNERS),
+        *(Method(name, "learner") for name in registry.LEARNERS),
     )
 }

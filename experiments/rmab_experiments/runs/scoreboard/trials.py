@@ -1,4 +1,9 @@
-"""One method on one task with one seed: its discounted reward, and its learning curve."""
+"""One method on one task with one seed: its discounted reward, and its learning curve.
+
+On a task with `draws`, every episode of training has new arms, and scoring uses yet others. Sets of
+arms differ far more in what random play earns than in what skill adds. So a point of a curve, which
+is measured on other sets than the score, is moved by the difference in random play.
+"""
 
 import functools
 import itertools
@@ -11,34 +16,32 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
+from rmab_baselines import AverageArm
+from rmab_baselines.learners.learner import task_of
 from rmab_baselines.rl.agents import AgentPolicy
 from rmab_baselines.simple import random_slot_rewards
-from rmab_env import InputError, Instance, __version__
+from rmab_env import InputError, Instance, __version__, load_instance
+from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import shown
+from rmab_experiments.evaluate import registry
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.evaluate.estimates import Estimate, student_factor
 from rmab_experiments.evaluate.exact import exact_value
-from rmab_experiments.evaluate.registry import (
-    LearnerFactory,
-    PolicyLike,
-    blamed_on,
-    imported,
-    learner_factory,
-    module_of,
-)
-from rmab_experiments.evaluate.regret import episode_returns
-from rmab_experiments.evaluate.training import Trained, train
+from rmab_experiments.evaluate.registry import LearnerFactory, PolicyLike, blamed_on
+from rmab_experiments.evaluate.regret import episode_returns, returns_on_new_arms
+from rmab_experiments.evaluate.training import train
 from rmab_experiments.runs.jobs import Job, Outcome
 from rmab_experiments.runs.scoreboard.tasks import Kind
 from rmab_experiments.runs.scoreboard.tuning import Settings
 
 EPISODES = 500  # that score a policy or a trained agent
-MAX_CHECKPOINTS = 1_000
+MAX_CHECKPOINTS = 1_000  # each is scored by simulation
 
 _LEARNER_POINTS = 10
 _SCORED_SHARE = 0.2  # a learner's last episodes
+_TRAINING_STREAM = 2  # apart from the streams of the episodes
 
 
 class Point(NamedTuple):
@@ -52,6 +55,8 @@ Measured = tuple[float, float, list[Point]]  # a value, its standard error, and 
 
 @dataclass(frozen=True)
 class Trial(Job):
+    """Any `draws` name the instances on which it is scored. The first also names their family."""
+
     policy: str
     kind: Kind
     observations: str
@@ -60,6 +65,7 @@ class Trial(Job):
     exact: bool
     settings: Settings = field(default_factory=dict)
     checkpoints: int | None = None
+    draws: list[str] = field(default_factory=list)
     library: str = __version__  # any other may train differently
 
     def measure(self, instance: Instance) -> Outcome:
@@ -75,29 +81,35 @@ class Trial(Job):
 
     def _measured(self, instance: Instance) -> Measured:
         if self.kind == "learner":
-            return self._learn(instance, self._learner())
+            factory = registry.learner_factory(self.policy)
+            tuned = functools.partial(factory, **self.settings)
+            functools.update_wrapper(tuned, factory, ("__name__",), ())
+            return (self._learn_on_new_arms if self.draws else self._learn)(instance, tuned)
         if self.kind == "policy":
             return *self._value(instance, self.policy), []
-        if module_of(self.policy):
+        if registry.module_of(self.policy):
             with blamed_on(self.policy, "agent"):
                 agent, curve = self._train_users(instance)
         else:
             agent, curve = self._train_shipped(instance)
         return *self._value(instance, agent), curve
 
-    def _learner(self) -> LearnerFactory:
-        factory = learner_factory(self.policy)
-        tuned = functools.partial(factory, **self.settings)
-        return functools.update_wrapper(tuned, factory, ("__name__",), ())
+    @functools.cached_property
+    def _drawn(self) -> list[Instance]:
+        return [load_instance(name) for name in self.draws]
 
     def _arms(self, instance: Instance) -> dict[str, Any]:
         """The options that tell an environment, or `train`, what to play and to show."""
-        return {"instance": instance, "observations": self.observations}
+        played = self.draws[0] if self.draws else instance
+        return {"instance": played, "observations": self.observations, "resample": bool(self.draws)}
 
     def _policy(self, instance: Instance, player: PolicyLike) -> PolicyLike:
         """An agent is shown the task's observations, whatever it may ask for."""
         if hasattr(player, "predict"):
-            return AgentPolicy(instance, player, observations=self.observations)
+            resample = True if self.draws else None
+            return AgentPolicy(instance, player, observations=self.observations, resample=resample)
+        if self.draws and player == AverageArm.name:
+            return AverageArm(instance, family=self.draws[0])
         return player
 
     def _value(self, instance: Instance, player: PolicyLike) -> tuple[float, float]:
@@ -109,15 +121,34 @@ class Trial(Job):
         return self._simulated(instance, player, self.seed + 1)
 
     def _simulated(self, instance: Instance, player: PolicyLike, seed: int) -> tuple[float, float]:
-        named = {self.policy: self._policy(instance, player)}
-        result = compare(instance, named, EPISODES, seed, rewards="controlled")[self.policy]
-        return result.mean, result.stderr
+        # Controlled rewards would need a bound for every draw, and each takes seconds.
+        scored_on, rewards = (self._drawn, "expected") if self.draws else ([instance], "controlled")
+        count, results = len(scored_on), list[Estimate]()
+        for own_seed, each in enumerate(scored_on, start=seed * count):
+            named = {self.policy: self._policy(each, player)}
+            results += compare(each, named, EPISODES // count, own_seed, rewards=rewards).values()
+        mean = math.fsum(each.mean for each in results) / count
+        return mean, math.hypot(*(each.stderr for each in results)) / count
 
     def _learn(self, instance: Instance, learner: LearnerFactory) -> Measured:
         episodes = max(math.ceil(self.steps / instance.horizon), 2 * _LEARNER_POINTS)
         returns = episode_returns(instance, learner, episodes, self.seed)
         last = Estimate.of(returns[-round(_SCORED_SHARE * episodes) :])
-        return last.mean, last.stderr, points_of(returns, instance.horizon)
+        return last.mean, last.stderr, _points_of(returns, instance.horizon)
+
+    def _learn_on_new_arms(self, instance: Instance, learner: LearnerFactory) -> Measured:
+        """One episode on each draw. A learner that carries something over trains first."""
+        carries = registry.new_learner(learner, instance, [0]).carried_to(task_of(instance))
+        training = 0 if carries is None else math.ceil(self.steps / instance.horizon)
+        family, rng = Resampler(self.draws[0]), np.random.default_rng([self.seed, _TRAINING_STREAM])
+        played = [*(family.draw(rng) for _ in range(training)), *self._drawn]
+        random = random_values(played)
+        returns = (
+            returns_on_new_arms(played, learner, self.seed) - random + random[training:].mean()
+        )
+        scored = Estimate.of(returns[training:])
+        last = Point((training + 1) * instance.horizon, scored.mean, scored.margin)
+        return scored.mean, scored.stderr, [*_points_of(returns[:training], instance.horizon), last]
 
     def _train_shipped(self, instance: Instance) -> tuple[Any, list[Point]]:
         trained = train(
@@ -128,15 +159,16 @@ class Trial(Job):
             settings=self.settings,
             checkpoints=self.checkpoints,
         )
-        return trained.agent, self._curve_of(trained)
-
-    def _curve_of(self, trained: Trained) -> list[Point]:
-        return [Point(**point) for point in trained.curve]
+        shift = 0.0
+        if self.draws:
+            shift = random_values(self._drawn).mean() - random_values(trained.scored_on).mean()
+        curve = [Point(x["steps"], float(x["mean"] + shift), x["margin"]) for x in trained.curve]
+        return trained.agent, curve
 
     def _train_users(self, instance: Instance) -> tuple[Any, list[Point]]:
         """The function returns an agent, or yields (steps so far, agent) as it trains."""
         env = gymnasium.make("RestlessBandit-v0", rewards="expected", **self._arms(instance))
-        given = imported(*self.policy.split(":"))(env.unwrapped, self.steps, self.seed)
+        given = registry.imported(*self.policy.split(":"))(env.unwrapped, self.steps, self.seed)
         if not isinstance(given, Iterator):
             given = [(getattr(given, "num_timesteps", self.steps), given)]
         curve: list[Point] = []
@@ -151,7 +183,7 @@ class Trial(Job):
         return agent, curve
 
 
-def points_of(returns: Floats, horizon: int) -> list[Point]:
+def _points_of(returns: Floats, horizon: int) -> list[Point]:
     """A learner's curve: the mean of each tenth of its episodes, or of each two if that is more."""
     parts = min(_LEARNER_POINTS, len(returns) // 2)
     ends = np.linspace(0, len(returns), parts + 1).astype(int).tolist()
@@ -161,9 +193,7 @@ def points_of(returns: Floats, horizon: int) -> list[Point]:
 
 def random_values(instances: Iterable[Instance]) -> Floats:
     """The expected discounted reward of random play on each instance."""
-    return np.array(
-        [x.discount ** np.arange(x.horizon) @ random_slot_rewards(x) for x in instances]
-    )
+    return np.array([each.discounted(random_slot_rewards(each)) for each in instances])
 
 
 def _checked(checkpoint: Any) -> tuple[int, Any]:
