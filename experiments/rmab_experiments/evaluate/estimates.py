@@ -127,6 +127,6 @@ class Curve:
         return self.stderrs * student_factor(self.count)
 
 
-def shortfall_percent(value: float, reference: float) -> float:
+def gap_percent(value: float, reference: float) -> float:
     """How far a value is below a reference, as a percentage of it. NaN if that is zero."""
     return 100 * (reference - value) / abs(reference) if reference else math.nan

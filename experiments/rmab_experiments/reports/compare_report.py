@@ -23,7 +23,7 @@ from rmab_experiments.evaluate.comparison import (
     cost_tables,
     sharpest_rewards,
 )
-from rmab_experiments.evaluate.estimates import shortfall_percent
+from rmab_experiments.evaluate.estimates import gap_percent
 from rmab_experiments.evaluate.exact import exact_value
 from rmab_experiments.evaluate.registry import PolicyLike, builder_of
 from rmab_experiments.evaluate.regret import Regrets
@@ -55,7 +55,7 @@ class Reference(NamedTuple):
 
     def gap(self, mean: float, margin: float) -> Row:
         return {
-            "gap_percent": shortfall_percent(mean, self.value),
+            "gap_percent": gap_percent(mean, self.value),
             "gap_margin_percent": 100 * margin / abs(self.value) if self.value else math.nan,
             "gap_to": self.kind,
         }
@@ -139,7 +139,7 @@ def exact_report(instance: Instance, policies: Mapping[str, PolicyLike], has_gap
     reference = reference_for(instance) if has_gaps else NO_REFERENCE
     rows = [
         {"policy": name, "mean": value, "difference": value - values[baseline]}
-        | {"gap_percent": shortfall_percent(value, reference.value), "gap_to": reference.kind}
+        | {"gap_percent": gap_percent(value, reference.value), "gap_to": reference.kind}
         for name, value in values.items()
     ]
     note = f"Each mean is the exact expected discounted reward. Differences are from {baseline}."

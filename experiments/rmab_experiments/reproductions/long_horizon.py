@@ -9,7 +9,7 @@ from rmab_env import load_instance
 from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate import drawing
-from rmab_experiments.evaluate.estimates import shortfall_percent
+from rmab_experiments.evaluate.estimates import gap_percent
 from rmab_experiments.reports.report import Report
 from rmab_experiments.reproductions import six_arm
 from rmab_experiments.reproductions.search import PATTERNS
@@ -20,7 +20,7 @@ HORIZON = 20
 
 def _gaps(curves: Curves) -> Curves:
     best = curves["optimal"]
-    return {name: list(map(shortfall_percent, values, best)) for name, values in curves.items()}
+    return {name: list(map(gap_percent, values, best)) for name, values in curves.items()}
 
 
 def run(seed: int) -> Report:

@@ -12,7 +12,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import report
 from rmab_env.support.result import Table
 from rmab_env.support.threads import on_this_thread, thread_count
-from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
+from rmab_experiments.evaluate.estimates import Estimate, gap_percent
 from rmab_experiments.evaluate.exact import exact_value
 from rmab_experiments.reports.report import Report
 from rmab_experiments.runs.processes import in_processes
@@ -36,7 +36,7 @@ def draw(seed: int, number: int, concentration: float) -> Instance:
 def _gaps_of(policies: Sequence[str], drawn: Draw) -> list[float]:
     instance = draw(*drawn)
     best = optimal_value(instance)
-    return [shortfall_percent(exact_value(instance, name), best) for name in policies]
+    return [gap_percent(exact_value(instance, name), best) for name in policies]
 
 
 def gaps(draws: Sequence[Draw], policies: Sequence[str]) -> Floats:

@@ -10,7 +10,7 @@ from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.comparison import compare
-from rmab_experiments.evaluate.estimates import shortfall_percent
+from rmab_experiments.evaluate.estimates import gap_percent
 from rmab_experiments.evaluate.exact import exact_slot_rewards
 from rmab_experiments.evaluate.registry import make_policy
 from rmab_experiments.reports.report import Report, grouped
@@ -58,7 +58,7 @@ def _checked_by_simulation(instance: Instance, curves: Curves, seed: int) -> lis
                 "instance": instance.name,
                 "policy": name,
                 "exact": exact,
-                "shortfall_percent": shortfall_percent(exact, curves["optimal"][-1]),
+                "shortfall_percent": gap_percent(exact, curves["optimal"][-1]),
                 "simulated": result.mean / instance.horizon,
                 "margin": result.margin / instance.horizon,
                 "z": (result.mean - exact * instance.horizon) / result.stderr,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rmab_env.support.arrays import Floats
 from rmab_env.support.result import Row
-from rmab_experiments.evaluate.estimates import Estimate, shortfall_percent
+from rmab_experiments.evaluate.estimates import Estimate, gap_percent
 from rmab_experiments.reports.report import grouped, instance_settings
 from rmab_experiments.runs.scoreboard.entries import Run, Scale
 from rmab_experiments.runs.scoreboard.tasks import ScoredTask
@@ -54,7 +54,7 @@ def result_rows(runs: list[Run]) -> list[Row]:
             "kind": run.entry.method.kind,
             "value": run.outcome["mean"],
             "stderr": run.outcome["stderr"],
-            "gap_percent": shortfall_percent(run.outcome["mean"], run.scale.best.value),
+            "gap_percent": gap_percent(run.outcome["mean"], run.scale.best.value),
             "score": run.scale.score(run.outcome["mean"]),
             "steps": Point(*curve[-1]).steps if (curve := run.outcome["curve"]) else None,
             "seconds": run.outcome["seconds"] if curve else None,
