@@ -1,5 +1,7 @@
 """Estimate arms from a log, and say how far to trust them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

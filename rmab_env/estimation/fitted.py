@@ -1,5 +1,7 @@
 """Estimated arms, and how far to trust them."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Sequence

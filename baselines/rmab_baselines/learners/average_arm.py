@@ -9,6 +9,7 @@ import numpy as np
 from rmab_env import InputError, Instance, View, load_instance
 from rmab_env.model.kinds import ACTIVE, NEVER, NOISY, OBSERVED, PASSIVE
 from rmab_env.model.view import simulated_view
+from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support import checks
@@ -77,7 +78,7 @@ class AverageArm(Policy):
 def _average(instance: Instance) -> tuple[Floats, bool]:
     """The mean over the arms of `Kinds.moves`, and whether the arms are observed."""
     kinds = instance.kinds
-    if instance.has_costs or (kinds.sights == NOISY).any():
+    if budget_of(instance).units is None or (kinds.sights == NOISY).any():
         raise InputError("it needs two actions at unit cost, and arms that are not noisy")
     if np.ptp(kinds.states) or np.ptp(kinds.sights):
         raise InputError("arms that differ in their states or in how they are seen have no average")

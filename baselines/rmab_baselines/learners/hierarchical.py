@@ -25,10 +25,10 @@ from rmab_env.model.log import Log
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 
-MAX_STATES, MAX_ARMS = 8, 5_000
+MAX_HIERARCHICAL_STATES, MAX_HIERARCHICAL_ARMS = 8, 5_000  # every model's laws are tabulated
 
-_MAX_AGE = 100  # an arm unseen for longer counts as this
-_MAX_DISCOUNT = 0.99
+_OLDEST = 100  # an arm unseen for longer counts as this
+_HIGHEST_DISCOUNT = 0.99
 _FIRST_FIT, _GROWTH = 200, 4  # it fits at so many sightings, and as they grow by this factor
 _REFITS, _MODELS = 8, 256
 _ADDED_MOVES = 0.5  # to every entry, so that no move is ruled out for not having been seen
@@ -61,11 +61,7 @@ class Hierarchical(Learner):
     name = "hierarchical"
 
     def __init__(
-        self,
-        task: Task,
-        rng: np.random.Generator,
-        optimism: float = 0.5,
-        opening: int = 12_000,
+        self, task: Task, rng: np.random.Generator, optimism: float = 0.5, opening: int = 12_000
     ) -> None:
         super().__init__(task, rng)
         self.optimism = checks.positive_number("optimism", optimism)
@@ -82,10 +78,9 @@ class Hierarchical(Learner):
         check_not_noisy(task)
         if (task.states != self._states).any():
             raise InputError("its arms must all have the same number of states; use thompson")
-        if self._states > MAX_STATES or task.arms > MAX_ARMS:
-            raise TooLargeError(
-                f"the limit is {MAX_ARMS:,} arms of {MAX_STATES} states; use thompson"
-            )
+        if self._states > MAX_HIERARCHICAL_STATES or task.arms > MAX_HIERARCHICAL_ARMS:
+            limit = f"{MAX_HIERARCHICAL_ARMS:,} arms of {MAX_HIERARCHICAL_STATES} states"
+            raise TooLargeError(f"the limit is {limit}; use thompson")
         self.task = task
         self._moves: list[Ints] = []  # the present arms' sightings
         if self.prior is not None:
@@ -100,7 +95,7 @@ class Hierarchical(Learner):
             if history.time % _PANEL_SLOTS == 0:
                 self._panel = self.rng.permutation(self.task.arms) < _PANEL * self.task.budget
             return self._panel + self.rng.random(self.task.arms)
-        beliefs = self._laws[ACTIVE, history.last_signal, np.minimum(history.age, _MAX_AGE)]
+        beliefs = self._laws[ACTIVE, history.last_signal, np.minimum(history.age, _OLDEST)]
         gains, weights = (beliefs * self._gains).sum(axis=1), softmax(self._log_weights, axis=1)
         mean = (weights * gains).sum(axis=1)
         variance = (weights * np.square(gains - mean[:, None])).sum(axis=1)
@@ -110,14 +105,9 @@ class Hierarchical(Learner):
         if history.time == 0:
             self._logged_arms += self.task.arms
         arms, last, observed = np.arange(self.task.arms), history.last_signal, self.task.observed
-        states, gaps = np.where(observed, last, signals), history.age.clip(1, _MAX_AGE)
-        row = [
-            self._logged_arms - len(arms) + arms,
-            np.full_like(arms, history.time),
-            states,
-            active,
-        ]
-        self._rows.append(np.array(row)[:, signals >= 0])
+        states, gaps = np.where(observed, last, signals), history.age.clip(1, _OLDEST)
+        logged, slots = self._logged_arms - len(arms) + arms, np.full_like(arms, history.time)
+        self._rows.append(np.array([logged, slots, states, active])[:, signals >= 0])
         self._moves.append(np.array([arms, active, last, gaps, signals])[:, signals >= 0])
         self._sightings += self._moves[-1].shape[1]
         if self.prior is not None:
@@ -127,17 +117,9 @@ class Hierarchical(Learner):
         rows = np.hstack(self._rows)
         self._rows = [rows]
         arm, slot, state, action = rows[:, rows[0].argsort(kind="stable")]
-        log = Log(
-            ("",) * self._logged_arms,
-            ("",) * self._states,
-            ("",),
-            np.zeros(self._logged_arms, dtype=np.int64),
-            arm,
-            slot,
-            state,
-            action,
-            has_actions=True,
-        )
+        names = ("",) * self._logged_arms, ("",) * self._states, ("",)
+        group_of = np.zeros(self._logged_arms, dtype=np.int64)
+        log = Log(*names, group_of, arm, slot, state, action, has_actions=True)
         problem = FitProblem(log, self._states, True, None, _ADDED_MOVES)
         allowed = problem.allowed()[None]
         pooled = climb(problem.by_group(), allowed / self._states, allowed, 1e-4)
@@ -152,15 +134,15 @@ class Hierarchical(Learner):
         """Tabulate what each model predicts, and weigh the models for each of the present arms."""
         task, moves = self.task, models[:, :-1].reshape(len(models), 2, self._states, -1)
         # The law of the state by age, model, action and last sighting, where -1 is none.
-        laws = np.empty((_MAX_AGE + 1, len(models), 2, self._states + 1, self._states))
+        laws = np.empty((_OLDEST + 1, len(models), 2, self._states + 1, self._states))
         laws[0] = np.eye(self._states + 1, self._states)
         laws[1, :, :, :-1], laws[1, :, :, -1] = moves, models[:, None, -1]
-        for age in range(1, _MAX_AGE):
+        for age in range(1, _OLDEST):
             laws[age + 1] = laws[age] @ moves[:, None, PASSIVE]
         self._laws = laws.transpose(2, 3, 0, 4, 1).copy()  # by action, sighting, age and state
 
         rewards = np.stack([task.passive_reward, task.reward], axis=1)[:, None]
-        discount = min(task.discount, _MAX_DISCOUNT)
+        discount = min(task.discount, _HIGHEST_DISCOUNT)
         worths = random_worths(moves, rewards, task.budget / task.arms, discount)
         later = np.einsum("qij,nqj->niq", moves[:, ACTIVE] - moves[:, PASSIVE], worths)
         self._gains = (task.reward - task.passive_reward)[..., None] + discount * later

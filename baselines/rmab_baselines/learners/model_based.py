@@ -27,7 +27,7 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies import Whittle
 
-_MAX_AGE = 30
+_OLDEST = 30
 _CANDIDATES = 32
 _SPELL, _EXPLORING = 25, 20  # in slots, and in activations of each arm
 
@@ -39,17 +39,13 @@ class ModelLearner(Learner):
         max_discount: Indices are taken at this discount, or at the task's if that is less.
     """
 
-    max_discount = 0.99  # a setting's default stands on its class, as older pickles lack it
-
-    def __init__(
-        self, task: Task, rng: np.random.Generator, max_discount: float = max_discount
-    ) -> None:
+    def __init__(self, task: Task, rng: np.random.Generator, max_discount: float = 0.99) -> None:
         super().__init__(task, rng)
         check_not_noisy(task)
         self.max_discount = checks.share("max_discount", max_discount)
         self.evidence, self.played = Evidence(task), 0
         self._plan_at, self._arms = 0.0, np.arange(task.arms)
-        self._ages = min(task.horizon, _MAX_AGE)
+        self._ages = min(task.horizon, _OLDEST)
         self._explores, self._in_spell = task.passive_reward[~task.observed].any(), False
 
     @abstractmethod
@@ -116,10 +112,10 @@ class PlugIn(ModelLearner):
     ['plug-in']
     """
 
-    name, opening = "plug-in", 20
+    name = "plug-in"
 
     def __init__(
-        self, task: Task, rng: np.random.Generator, opening: int = opening, **settings: float
+        self, task: Task, rng: np.random.Generator, opening: int = 20, **settings: float
     ) -> None:
         super().__init__(task, rng, **settings)
         self.opening = checks.whole_number("opening", opening, low=0)
@@ -154,7 +150,6 @@ class Thompson(ModelLearner):
     """
 
     name = "thompson"
-    sampled_share: float | None = None
 
     def __init__(
         self,
@@ -164,22 +159,21 @@ class Thompson(ModelLearner):
         **settings: float,
     ) -> None:
         super().__init__(task, rng, **settings)
-        if sampled_share is not None:
-            self.sampled_share = checks.share("sampled_share", sampled_share)
+        if sampled_share is None:
+            sampled_share = 1 if task.observed.all() else 0.5
+        self.sampled_share = checks.share("sampled_share", sampled_share)
 
     def models(self) -> list[Floats]:
         evidence, arms = self.evidence, self._arms
         direct = evidence.direct_counts()
         if self.task.observed.all():
             drawn = normalised(self.rng.gamma(direct + evidence.allowed), evidence.estimate)
-            return [self._in_part(drawn, self.sampled_share or 1)]
+            return [self._in_part(drawn)]
         # Gaps can leave ridges and second peaks, so half the candidates heed direct moves only.
         totals = evidence.support() + self.task.states[:, None, None]
         counts = np.stack([direct, np.maximum(evidence.estimate * totals - 1, 0)])
-        shapes = counts + evidence.allowed
-        drawn = normalised(
-            self.rng.gamma(shapes.repeat(_CANDIDATES // 2, axis=0)), evidence.estimate
-        )
+        shapes, each = counts + evidence.allowed, _CANDIDATES // 2
+        drawn = normalised(self.rng.gamma(shapes.repeat(each, axis=0)), evidence.estimate)
         flat = drawn.reshape(-1, *direct.shape[1:])
         fits = expected_counts(evidence.stretches, flat, np.tile(arms, _CANDIDATES))[0]
         scales = gammaln(shapes.sum(axis=3)).sum(axis=2) - gammaln(counts + 1).sum(axis=(2, 3))
@@ -187,11 +181,11 @@ class Thompson(ModelLearner):
         densities = np.einsum("qnij,cnij->qcn", counts, logs) + scales[:, None]
         weights = fits.reshape(_CANDIDATES, -1) - np.logaddexp(*densities)
         picked = drawn[(weights + self.rng.gumbel(size=weights.shape)).argmax(axis=0), arms]
-        return [self._in_part(picked, self.sampled_share or 0.5), evidence.estimate]
+        return [self._in_part(picked), evidence.estimate]
 
-    def _in_part(self, drawn: Floats, share: float) -> Floats:
-        """The drawn models for this share of the arms, and the estimate for the others."""
-        if share == 1:
+    def _in_part(self, drawn: Floats) -> Floats:
+        """The drawn models for the sampled share of the arms, and the estimate for the others."""
+        if (share := self.sampled_share) == 1:
             return drawn
         return np.where(self.rng.random((len(drawn), 1, 1)) < share, drawn, self.evidence.estimate)
 

@@ -22,9 +22,9 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
 
-MAX_ENTRIES = 2e6  # arms x situations^2, for one run
+MAX_Q_ENTRIES = 2e6  # arms x situations^2, for one run
 
-_MAX_AGE = 8
+_OLDEST = 8
 _FAST = 0.7  # the step of a value is its visits to minus this power
 _SLOW = 0.7  # the step of a subsidy, as a share of that
 
@@ -58,21 +58,21 @@ class QWhittle(Learner):
     ['q-whittle']
     """
 
-    name, exploring, spell = "q-whittle", 50, 12  # on the class, as older pickles lack settings
+    name = "q-whittle"
 
     def __init__(
-        self, task: Task, rng: np.random.Generator, exploring: int = exploring, spell: int = spell
+        self, task: Task, rng: np.random.Generator, exploring: int = 50, spell: int = 12
     ) -> None:
         super().__init__(task, rng)
         check_not_noisy(task)
         self.exploring = checks.whole_number("exploring", exploring, low=0)
         self.spell = checks.whole_number("spell", spell)
-        self._ages = np.where(task.observed, 0, min(task.horizon, _MAX_AGE))
+        self._ages = np.where(task.observed, 0, min(task.horizon, _OLDEST))
         self._sizes = np.where(self._ages, (task.states + 1) * self._ages, task.states)
         size = int(self._sizes.max())
-        if (entries := task.arms * size**2) > MAX_ENTRIES:
+        if (entries := task.arms * size**2) > MAX_Q_ENTRIES:
             raise TooLargeError(
-                f"its tables have {entries:.0e} entries; the limit is {MAX_ENTRIES:.0e}. "
+                f"its tables have {entries:.0e} entries; the limit is {MAX_Q_ENTRIES:.0e}. "
                 "Use fewer arms or states, or thompson"
             )
         self.indices = np.zeros((task.arms, size))

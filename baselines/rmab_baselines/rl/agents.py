@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from rmab_baselines.rl.arm_inputs import counts_after
-from rmab_baselines.rl.saved import LAST_SEEN, TRAINED_ON, load_agent, stable_baselines
+from rmab_baselines.rl.saved import LAST_SEEN, TRAINED_ON
 from rmab_baselines.rl.wrappers import OWN_PREDICT, refuse_other_wrappers, statistics_for
 from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
@@ -32,8 +32,6 @@ from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
-
-__all__ = ["AgentPolicy", "load_agent", "stable_baselines", "training_record"]
 
 _DISCRETE = spaces.Discrete, spaces.MultiDiscrete
 
@@ -127,7 +125,8 @@ class AgentPolicy(Policy):
                 "observations to their masks, or False if it trained with every action allowed"
             )
         self._masks, self._marks_starts = masks, "episode_start" in parameters
-        view, counts = initial_view(self.instance), self._new_counts(1)
+        view = initial_view(self.instance)
+        counts = Counts([self.instance], 1) if self._keeps_counts else None
         first = observations_of(view, self.continuing, self.observations, counts)
         if self._statistics and (shape := self._statistics.obs_rms.mean.shape) != first.shape[1:]:
             raise InputError(f"the statistics have shape {shape}, not {first.shape[1:]}")
@@ -136,11 +135,8 @@ class AgentPolicy(Policy):
         self._recurrent = isinstance(answer, tuple) and answer[1] is not None
 
     def new_memory(self, episodes: int) -> dict[str, Any] | None:
-        counts = self._new_counts(episodes)
+        counts = Counts([self.instance], episodes) if self._keeps_counts else None
         return {"state": None, "counts": counts} if self._recurrent or counts else None
-
-    def _new_counts(self, episodes: int) -> Counts | None:
-        return Counts([self.instance], episodes) if self._keeps_counts else None
 
     def _predict(self, seen: Observations, **options: Any) -> Any:
         if callable(self._masks):

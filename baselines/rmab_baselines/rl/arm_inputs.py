@@ -38,12 +38,10 @@ class Layout(NamedTuple):
         signals = int(instance.kinds.signal_counts.sum(axis=1).max())
         costs = instance.kinds.costs.shape[1:] if instance.has_costs else ()
         layout = cls(observations, states, max(signals, states + 1), *costs)
-        if resample and observations == "history":
-            nothing_seen = np.full((1, len(instance.arms)), NEVER)
-            return layout._replace(
-                counts=_count_inputs(Counts([instance], 1), nothing_seen).shape[2]
-            )
-        return layout
+        if not (resample and observations == "history"):
+            return layout
+        nothing_seen = np.full((1, len(instance.arms)), NEVER)
+        return layout._replace(counts=_count_inputs(Counts([instance], 1), nothing_seen).shape[2])
 
     @property
     def slot_width(self) -> int:
@@ -74,9 +72,8 @@ def slot_inputs(view: View, layout: Layout, counts: Counts | None = None) -> Inp
     if layout.observations == "beliefs":
         inputs[..., layout.states : -3] = view.expected_rewards()
     else:  # the signal again, fading with its age
-        inputs[..., layout.signals + 1 : layout.signals + width] = (
-            entries[..., 1:] * entries[..., :1]
-        )
+        faded = entries[..., 1:] * entries[..., :1]
+        inputs[..., layout.signals + 1 : layout.signals + width] = faded
         inputs[..., -4] = np.log1p(view.age)
     if counts:
         inputs[..., -4 - layout.counts : -4] = _count_inputs(counts, view.last_state)
@@ -109,8 +106,9 @@ def arm_features(instance: Instance, layout: Layout) -> Inputs:
     """(arms, width) each arm's rewards, any costs and, with "beliefs", its matrices."""
     kinds, size = instance.kinds, layout.states
     parts = [_padded(kinds.rewards, size)]
-    if layout.resources:
-        parts.append(_padded(cost_shares(instance), layout.resources))
+    if layout.resources:  # the costs, in units of the budget for each arm
+        limits = np.where(instance.limits > 0, instance.limits, np.inf)
+        parts.append(_padded(kinds.costs * (len(instance.arms) / limits), layout.resources))
     if layout.observations == "beliefs":
         parts += [
             _padded(kinds.moves[:, :, :NEVER], size, size),
@@ -118,12 +116,6 @@ def arm_features(instance: Instance, layout: Layout) -> Inputs:
             (kinds.sights == OBSERVED)[:, None],
         ]
     return np.concatenate(parts, axis=1, dtype=np.float32)[instance.kind_of]
-
-
-def cost_shares(instance: Instance) -> Floats:
-    """(kinds, actions, resources) the costs, in units of the budget for each arm."""
-    limits = np.where(instance.limits > 0, instance.limits, np.inf)
-    return instance.kinds.costs * (len(instance.arms) / limits)
 
 
 def _padded(by_action: Floats, *shape: int) -> Inputs:

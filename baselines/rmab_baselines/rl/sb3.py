@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from rmab_baselines.simple import Random, random_slot_rewards
 from rmab_env import Instance
 from rmab_env.envs.vector import RestlessBanditVectorEnv
+from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import block_streams, play
 from rmab_env.suite.catalog import InstanceLike
@@ -23,8 +24,8 @@ _NORMALISING_EPISODES = 16
 
 def _random_play(instance: Instance) -> tuple[Floats, float]:
     """The random policy's mean reward in each slot, and how many arms it activates in one."""
-    if not instance.has_costs:
-        return random_slot_rewards(instance), float(instance.budget)
+    if (units := budget_of(instance).units) is not None:
+        return random_slot_rewards(instance), units
     # With costs the exact mean is slow. An estimate serves, as no baseline changes the best policy.
     dynamics, own = block_streams(0, 0)
     simulator = Simulator(instance, _NORMALISING_EPISODES, dynamics, rewards="expected")
@@ -68,7 +69,7 @@ class BatchedVecEnv(VecEnv):
         if normalise:
             self._baseline, active = _random_play(instance)
             self._scale = active * instance.reward_range
-        self._follows_draws = normalise and options.get("resample") and not instance.has_costs
+        self._follows_draws = normalise and options.get("resample") and budget_of(instance).units
         self._time = 0
 
     def _start_episodes(self) -> None:

@@ -18,7 +18,7 @@ from rmab_env.envs.observations import OBSERVATION_KINDS
 from rmab_env.files.paths import PathLike
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.view_checks import reachable_view
-from rmab_env.simulation.budget import budget_at
+from rmab_env.simulation.budget import budget_at, budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
@@ -27,13 +27,14 @@ from rmab_env.support.text import counted
 from rmab_env.support.threads import spans
 from rmab_policies import Policy
 
+MAX_AGENT_BYTES = 2**28  # unpacked
+
 SHARED_SETTINGS = "shared.json"  # the member that marks the file of a shared agent
 
 _FORMAT = 3  # the first had no costs, and the second no counts
 _UNITS = 64
 _UNUSUAL = 8.0  # spreads. A sample spans at most 8, so none of its own rows is unusual
 _ROWS_AT_ONCE = 4_096  # so that the layers' outputs stay in the cache
-_MAX_FILE_BYTES = 2**28
 _DAMAGED = "this shared agent is damaged"
 
 
@@ -74,8 +75,9 @@ class ArmNetwork(nn.Module):  # type: ignore[misc]  # mypy skips torch
         identities: How many arms get a learnt vector of their own: all of them, or none.
     """
 
-    def __init__(self, slot_width: int, feature_width: int, identities: int, actions: int) -> None:
+    def __init__(self, layout: Layout, feature_width: int, identities: int) -> None:
         super().__init__()
+        slot_width, actions = layout.slot_width, layout.actions
         self.slot_scale, self.feature_scale = Standardise(slot_width), Standardise(feature_width)
         self.slot_layer = nn.Linear(slot_width, _UNITS)
         # From zero, so that a feature has only the effect that experience gives it.
@@ -109,7 +111,7 @@ class TrainedOn:
 
     @classmethod
     def of(cls, instance: Instance) -> "TrainedOn":
-        budget = instance.limits.tolist() if instance.has_costs else int(instance.limits[0])
+        budget = budget_of(instance).units or instance.limits.tolist()
         sizes = len(instance.arms), budget, instance.discount, instance.horizon
         return cls(*sizes, instance.fingerprint)
 
@@ -150,8 +152,8 @@ class SharedAgent:
 
     @classmethod
     def read(cls, archive: zipfile.ZipFile) -> "SharedAgent":
-        if sum(member.file_size for member in archive.infolist()) > _MAX_FILE_BYTES:
-            raise ValueError(f"it unpacks to over {_MAX_FILE_BYTES:,} bytes")
+        if sum(member.file_size for member in archive.infolist()) > MAX_AGENT_BYTES:
+            raise ValueError(f"it unpacks to over {MAX_AGENT_BYTES:,} bytes")
         settings = json.loads(archive.read(SHARED_SETTINGS))
         with located(_DAMAGED):
             checks.whole_number("format", settings["format"])
@@ -176,7 +178,7 @@ class SharedAgent:
             checks.whole_number("steps", settings["steps"], low=0)
         widths = len(weights["feature_weights"]), len(weights["identities"])
         with torch.device("meta"):  # no memory and no random numbers for weights to be replaced
-            network = ArmNetwork(layout.slot_width, *widths, layout.actions)
+            network = ArmNetwork(layout, *widths)
         network.load_state_dict(weights, assign=True)
         budget = np.array(trained_on.budget, np.float64, ndmin=1)
         if not (len(budget) == layout.resources or 0 < budget.item() <= trained_on.arms):
@@ -257,7 +259,8 @@ class SharedPolicy(Policy):
         with torch.no_grad():
             for part in spans(len(view), max(1, _ROWS_AT_ONCE // len(self._embedded))):
                 scores[part] = self._agent.network(inputs[part], self._embedded).numpy()
-        return scores_of(scores, self.instance)
+        scores[..., PASSIVE] = 0  # that output is the value of resting, and no advantage
+        return scores if budget_at(view).units is None else scores[..., ACTIVE].copy()
 
     def _choose_actions(self, view: View) -> Ints:
         scores, budget = self.checked_scores(view), budget_at(view)
@@ -265,13 +268,6 @@ class SharedPolicy(Policy):
         if self._agent.layout.counts:
             view.memory.actions = chosen
         return chosen
-
-
-def scores_of(outputs: Floats, instance: Instance) -> Floats:
-    """The scores that the budget takes, from the network's outputs, whose first is no advantage."""
-    if not instance.has_costs:
-        return outputs[..., ACTIVE].copy()
-    return np.where(np.arange(outputs.shape[-1]) == PASSIVE, 0.0, outputs)
 
 
 def _actions_of(layout: Layout) -> str:

@@ -19,12 +19,12 @@ import torch
 from stable_baselines3.common.utils import LinearSchedule
 
 from rmab_baselines.rl.arm_inputs import Inputs, Layout, arm_features, slot_inputs
-from rmab_baselines.rl.shared import ArmNetwork, SharedAgent, TrainedOn, scores_of
+from rmab_baselines.rl.shared import ArmNetwork, SharedAgent, TrainedOn
 from rmab_env import InputError, Instance, TooLargeError
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.fresh_arms import FreshArms
 from rmab_env.envs.observations import OBSERVATION_KINDS
-from rmab_env.model.kinds import NEVER, PASSIVE
+from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.suite.resampling import Resampler
@@ -32,8 +32,9 @@ from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.threads import stop_if_cancelled
 
+MAX_ROUND_INPUTS = 5e7  # a round's are all held in memory
+
 _ROUNDS = 300  # by default
-_MAX_ROUND_ENTRIES = 5e7
 _BATCH = 512
 _PRICE_STEP, _HALVINGS = 0.2, 16
 _SAMPLED_ARMS = 256  # of a family, to measure the spread of its features
@@ -122,16 +123,13 @@ class Prices:
     """
 
     def __init__(self, instance: Instance) -> None:
-        self._instance, limits = instance, instance.limits
-        self.by_slot = np.zeros((instance.horizon, len(limits)))
-        costs = instance.by_arm(instance.kinds.costs)
+        self._instance, self._budget = instance, budget_of(instance)
+        self.by_slot = np.zeros((instance.horizon, len(instance.limits)))
         # An action that is never tried has no meaningful score, so no target may lean on it.
-        possible = budget_of(instance).affordable
+        possible, costs = self._budget.affordable, instance.by_arm(instance.kinds.costs)
         self._costs, self._barred = costs * possible[..., None], np.where(possible, 0.0, np.inf)
-        shares = self._costs @ (1 / np.where(limits > 0, limits, 1))
-        self.dearness = np.ones(shares.shape)
-        if instance.has_costs and shares.any():
-            self.dearness = np.maximum(shares / shares[shares > 0].mean(), 1)
+        shares = self._budget.shares * possible
+        self.dearness = np.maximum(shares / (shares[shares > 0].mean() if shares.any() else 1), 1)
 
     def charges(self, prices: Floats | None = None) -> Floats:
         """(horizon, arms, actions) the priced cost of each action."""
@@ -140,16 +138,14 @@ class Prices:
 
     def follow(self, scores: Inputs) -> None:
         """Move towards the prices that suit these (horizon, episodes, arms, actions) scores."""
+        units = self._budget.units
         for resource, prices in enumerate(self.by_slot.T):
-            if self._instance.has_costs:
-                prices += _PRICE_STEP * (self._clearing_price(scores, resource) - prices)
-            else:
-                prices += _PRICE_STEP * (self._cutoff(scores[..., 1]) - prices)
+            aim = self._cutoff(scores, units) if units else self._clearing_price(scores, resource)
+            prices += _PRICE_STEP * (aim - prices)
 
-    def _cutoff(self, scores: Inputs) -> Inputs:
+    def _cutoff(self, scores: Inputs, units: int) -> Inputs:
         """(horizon,) halfway between the last score within the budget and the first beyond it."""
-        limit = int(self._instance.limits[0])
-        cutoffs = -np.sort(-scores)[..., limit - 1 : limit + 1].mean(axis=2)
+        cutoffs = -np.sort(-scores[..., ACTIVE])[..., units - 1 : units + 1].mean(axis=2)
         if self._instance.at_most:
             cutoffs = np.maximum(cutoffs, 0)
         return np.asarray(cutoffs.mean(axis=1))
@@ -190,13 +186,13 @@ class SharedLearner:
         layout = Layout.of(instance, observations, isinstance(source, Resampler))
         arms, horizon = len(instance.arms), instance.horizon
         self._pace = pace = _ON_DRAWS if isinstance(source, Resampler) else _ON_ONE_INSTANCE
-        room = int(_MAX_ROUND_ENTRIES / (arms * horizon * layout.slot_width))
+        room = int(MAX_ROUND_INPUTS / (arms * horizon * layout.slot_width))
         most = min(_round_episodes(instance, pace), room)
         episodes = max(2, min(most, steps // (pace.fewest_rounds * horizon)))
-        if (entries := episodes * arms * horizon * layout.slot_width) > _MAX_ROUND_ENTRIES:
+        if (entries := episodes * arms * horizon * layout.slot_width) > MAX_ROUND_INPUTS:
             raise TooLargeError(
                 f"a round of training holds {entries:,} inputs; the limit is "
-                f"{_MAX_ROUND_ENTRIES:,.0f}. Use a shorter horizon, or train on fewer arms: an "
+                f"{MAX_ROUND_INPUTS:,.0f}. Use a shorter horizon, or train on fewer arms: an "
                 "agent trained on beliefs runs on any number"
             )
         self.instance, self.prices, self._settings = instance, Prices(instance), settings
@@ -211,12 +207,10 @@ class SharedLearner:
             self._simulator = Simulator(instance, episodes, dynamics, rewards="expected")
             sample = [instance]
         self._features = self._features_of(sample, layout)
+        identities = arms if observations == "history" and not layout.counts else 0
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            identities = arms if observations == "history" and not layout.counts else 0
-            network = ArmNetwork(
-                layout.slot_width, self._features.shape[1], identities, layout.actions
-            )
+            network = ArmNetwork(layout, self._features.shape[1], identities)
         self.agent = SharedAgent(network, layout, TrainedOn.of(instance))
         self._optimiser = torch.optim.Adam(network.parameters(), fused=True)
         # The first episodes are greedy, and set the prices. The rest explore more and more.
@@ -225,9 +219,7 @@ class SharedLearner:
         self._noise = settings.noise * boldness / episodes
         # V sums the slots left, so the network is given its growth, in part. Gains hardly grow.
         left = np.cumsum(instance.discount ** np.arange(horizon))[::-1]
-        self._value_scale = np.sqrt(np.ones(horizon) if pace is _ON_DRAWS else left).astype(
-            np.float32
-        )
+        self._value_scale = np.sqrt(np.where(pace is _ON_DRAWS, 1, left)).astype(np.float32)
 
     def _features_of(self, instances: list[Instance], layout: Layout) -> torch.Tensor:
         """The features of each instance's arms in turn. All must have the costs of `prices`."""
@@ -245,7 +237,7 @@ class SharedLearner:
         for done in range(self._rounds):
             played = self._play()
             self.prices.follow(played.scores[:, : self._greedy])
-            if self.instance.has_costs:
+            if self.agent.layout.resources:
                 self.agent.prices = self.prices.by_slot.mean(axis=0).tolist()
             targets = returns_of(played, self.prices.charges(), self.instance.discount, trace)
             for group in self._optimiser.param_groups:
@@ -264,7 +256,6 @@ class SharedLearner:
             counts = Counts([simulator.long.instance], 1) if agent.layout.counts else None
             gains = gains_over_resting(simulator.long.instance)
         embedded = agent.network.embed(self._features).unflatten(0, (-1, shape[1]))
-        budget = budget_of(instance)
         inputs, outputs, actions, rewards = [], [], [], []
         for time in range(instance.horizon):
             stop_if_cancelled()
@@ -273,29 +264,26 @@ class SharedLearner:
                 counts.see(view)
             inputs.append(slot_inputs(view, agent.layout, counts).reshape(*shape, -1))
             outputs.append(agent.network(torch.from_numpy(inputs[-1]), embedded).numpy())
-            tried = scores_of(self._explored(outputs[-1], at_random), instance)
-            chosen = budget.choose(tried, weights=agent.prices)
-            actions.append(chosen)
+            tried = self._explored(outputs[-1], at_random)
+            actions.append(chosen := budget_of(instance, time).choose(tried, weights=agent.prices))
             if counts:
-                counts.actions = actions[-1].reshape(1, -1)
+                counts.actions = chosen.reshape(1, -1)
             if gains is not None:
-                taken = gains[time, np.arange(actions[-1].size), actions[-1].ravel()]
+                taken = gains[time, np.arange(chosen.size), chosen.ravel()]
                 rewards.append(np.einsum("ns,ns->n", taken, view.beliefs[0]).reshape(shape))
             simulator.step(chosen)
             if gains is None:
                 rewards.append(simulator.arm_rewards.T.copy())
-        paid = np.array(rewards) / instance.reward_range
+        paid = (np.array(rewards) / instance.reward_range).astype(np.float32)
         agent.num_timesteps += instance.horizon * len(self._noise)
         scores = np.array(outputs)
         resting = self._value_scale[:, None, None] * scores[..., PASSIVE]
         scores[..., PASSIVE] = 0
-        return Experience(
-            np.array(inputs), np.array(actions), paid.astype(np.float32), resting, scores
-        )
+        return Experience(np.array(inputs), np.array(actions), paid, resting, scores)
 
     def _explored(self, outputs: Inputs, at_random: bool) -> Floats:
-        """The outputs with noisy advantages. A dear action needs more noise to be tried."""
-        scores, tried = outputs[..., 1:], outputs.astype(np.float64)
+        """The advantages with noise, as scores. A dear action needs more noise to be tried."""
+        scores, tried = outputs[..., 1:], np.zeros(outputs.shape)
         noise = self._rng.logistic(scale=0.55, size=scores.shape)  # of variance 1
         noise *= self.prices.dearness[:, 1:]
         spread = self._noise[:, None, None] * (scores.std() + 0.01)

@@ -210,7 +210,7 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
 
     Example: rmab train six-arm --algorithm shared
     """
-    from rmab_baselines.rl.agents import stable_baselines
+    from rmab_baselines.rl.saved import stable_baselines
     from rmab_env.files.atomic import write_together
     from rmab_env.files.paths import checked_path
     from rmab_env.suite.resampling import Resampler

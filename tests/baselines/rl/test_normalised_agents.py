@@ -12,7 +12,8 @@ pytest.importorskip("stable_baselines3")
 import stable_baselines3 as sb3
 from stable_baselines3.common.vec_env import VecNormalize
 
-from rmab_baselines.rl.agents import AgentPolicy, load_agent
+from rmab_baselines.rl.agents import AgentPolicy
+from rmab_baselines.rl.saved import load_agent
 from rmab_baselines.rl.sb3 import BatchedVecEnv
 from rmab_env import InputError, load_instance
 from rmab_experiments import compare, exact_value

@@ -20,7 +20,8 @@ import stable_baselines3 as sb3
 import torch
 from stable_baselines3.common.vec_env import VecNormalize
 
-from rmab_baselines.rl.agents import AgentPolicy, load_agent
+from rmab_baselines.rl.agents import AgentPolicy
+from rmab_baselines.rl.saved import load_agent
 from rmab_baselines.rl.sb3 import BatchedVecEnv
 from rmab_env import InputError
 from rmab_env.envs.observations import CONTINUING

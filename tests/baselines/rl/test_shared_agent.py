@@ -9,8 +9,8 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 from rmab_baselines import upper_bound
-from rmab_baselines.rl.agents import load_agent
 from rmab_baselines.rl.arm_inputs import Layout, arm_features, slot_inputs
+from rmab_baselines.rl.saved import load_agent
 from rmab_baselines.rl.shared_learning import Experience, SharedLearner, returns_of
 from rmab_env import Arm, InputError, Instance, TooLargeError, View, load_instance
 from rmab_experiments import compare, make_policy

@@ -13,7 +13,8 @@ pytest.importorskip("stable_baselines3")
 import stable_baselines3 as sb3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from rmab_baselines.rl.agents import AgentPolicy, load_agent
+from rmab_baselines.rl.agents import AgentPolicy
+from rmab_baselines.rl.saved import load_agent
 from rmab_env import InputError, load_instance
 from rmab_experiments import make_policy
 

@@ -133,7 +133,8 @@ def test_an_agent_trains_on_every_kind_and_remembers_its_budget_rule(rmab, algor
     import gymnasium
     from stable_baselines3.common.env_checker import check_env
 
-    from rmab_baselines.rl.agents import AgentPolicy, load_agent
+    from rmab_baselines.rl.agents import AgentPolicy
+    from rmab_baselines.rl.saved import load_agent
 
     instance = Instance([HIDDEN, OBSERVED, NOISY], budget, 0.9, 3, at_most=True)
     check_env(gymnasium.make("rmab_env:RestlessBandit-v0", instance=instance))

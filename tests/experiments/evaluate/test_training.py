@@ -11,7 +11,8 @@ import pytest
 
 pytest.importorskip("stable_baselines3")
 
-from rmab_baselines.rl.agents import AgentPolicy, load_agent
+from rmab_baselines.rl.agents import AgentPolicy
+from rmab_baselines.rl.saved import load_agent
 from rmab_baselines.rl.sb3 import BatchedVecEnv
 from rmab_baselines.rl.shared_learning import SharedSettings, gains_over_resting
 from rmab_env import InputError, load_instance

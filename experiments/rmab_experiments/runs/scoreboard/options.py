@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from rmab_baselines.rl.agents import stable_baselines
+from rmab_baselines.rl.saved import stable_baselines
 from rmab_env import InputError
 from rmab_env.support import checks
 from rmab_env.support.errors import shown
