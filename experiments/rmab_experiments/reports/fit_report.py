@@ -12,7 +12,7 @@ from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.reports.report import Report
 
-MAX_ARM_ROWS = 1_000_000
+MAX_ARM_ROWS = 1_000_000  # of a fit report, whose rows are all in memory
 
 
 def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report:

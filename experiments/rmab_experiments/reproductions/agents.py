@@ -13,7 +13,7 @@ from rmab_experiments.runs.scoreboard.options import FOLDER, SEEDS, Options
 from rmab_experiments.runs.scoreboard.tuning import tuned_settings
 from rmab_experiments.runs.summaries import check_replaceable
 
-MAX_SEEDS = 100
+MAX_SEEDS = 100  # each trains every method on every task
 
 _SCORES = dict.fromkeys(("iqm", "low", "high", "late_gain", "late_gain_margin"), ".3f")
 

@@ -16,13 +16,13 @@ from rmab_policies.indices.indexability import Verdict
 SAMPLES = 2_715
 DISCOUNT = 0.99
 FAMILIES = (("dense (Dirichlet 1)", 1.0), ("sparse (Dirichlet 0.1)", 0.1))
-MAX_AGE = 200
+AGES_TESTED = 200
 
 
 def _examine(arm: Arm) -> tuple[bool, bool, Verdict]:
     by_grid = grid_indexability(arm, arm.initial_belief, DISCOUNT).indexable
     exactly = len(indifference_subsidies(arm, arm.initial_belief, DISCOUNT)) == 1
-    return by_grid, exactly, check_indexability(arm, DISCOUNT, max_age=MAX_AGE)
+    return by_grid, exactly, check_indexability(arm, DISCOUNT, max_age=AGES_TESTED)
 
 
 def _witness_row(arm: Arm, belief: Floats, subsidies: Floats) -> Row:
@@ -56,8 +56,8 @@ def run(seed: int) -> Report:
     note = (
         "Algorithm 2 (depths to 30, grid 0.001, tolerance 0.005) and the exact test run at one "
         "uniformly drawn belief per arm. The last column tests every belief that the arm reaches "
-        f"within {MAX_AGE} slots of an observation or of the start."
+        f"within {AGES_TESTED} slots of an observation or of the start."
     )
-    settings = {"seed": seed, "discount": DISCOUNT, "max_age": MAX_AGE}
+    settings = {"seed": seed, "discount": DISCOUNT, "max_age": AGES_TESTED}
     archive = {"definitions": definitions}
     return Report("indexability", settings, tables, [note], archive=lambda: archive)
