@@ -39,7 +39,7 @@ docs: $(VENV)/.extra-docs
 	@echo "Open $(SITE)/index.html"
 
 benchmarks: install $(VENV)/.extra-test
-	for name in environments stepping optimum estimators indices observed noisy_accuracy tables scaling \
+	for name in environments optimum estimators indices observed noisy_accuracy scaling \
 			actions fitting honest_gain learning new_arms first_run; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit; \
 	done

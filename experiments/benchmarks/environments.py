@@ -9,6 +9,7 @@ from timing import best_seconds, show
 from rmab_env import random_instance
 
 ID = "rmab_env:RestlessBandit-v0"
+OTHER_KINDS = {"observed": "age-of-information", "noisy": "noisy-channels"}
 
 
 def stepping(env: Any, steps: int) -> Callable[[], None]:
@@ -37,6 +38,9 @@ def beside_cartpole(what: str, ours: Any, cartpole: Any, steps: int, useful: flo
 def main() -> None:
     cartpole = gymnasium.make("CartPole-v1").unwrapped
     beside_cartpole("six arms, unwrapped", gymnasium.make(ID).unwrapped, cartpole, 30_000)
+    for kind, family in OTHER_KINDS.items():
+        env = gymnasium.make(ID, instance=f"{family}:arms=6,budget=1").unwrapped
+        beside_cartpole(f"six {kind} arms, unwrapped", env, cartpole, 10_000)
     large = gymnasium.make(ID, instance=random_instance(1_000, budget=100, horizon=50))
     beside_cartpole("1,000 arms, budget 100, unwrapped", large.unwrapped, cartpole, 3_000)
     ours, theirs = (gymnasium.make_vec(name, num_envs=1_024) for name in (ID, "CartPole-v1"))

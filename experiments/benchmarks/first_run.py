@@ -1,23 +1,24 @@
-"""The first `rmab compare six-arm` after an install, beside release 0.2.0.
+"""The first `rmab compare six-arm` after an install, which compiles, beside the second."""
 
-The two versions take turns, and the best of each counts.
-"""
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
 
-from release import RELEASE_0_2, beside_release, ratio
 from timing import show
 
-TURNS = 4
-COMMAND = """
-from rmab_experiments.cli import run
-assert run(["compare", "six-arm"]) == 0
-"""
+COMMAND = [Path(sys.executable).with_name("rmab"), "compare", "six-arm"]
 
 
 def main() -> None:
-    runs = [beside_release(COMMAND, cold=True, commit=RELEASE_0_2) for _ in range(TURNS)]
-    today, released = map(min, zip(*runs, strict=True))
-    show("first rmab compare six-arm", ratio(today, released))
-    show("its processor time", f"{today.cpu_seconds:.3g} s, release {released.cpu_seconds:.3g} s")
+    with tempfile.TemporaryDirectory() as empty_cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": empty_cache}
+        for turn in ("first", "second"):
+            began = time.perf_counter()
+            subprocess.run(COMMAND, env=environment, capture_output=True, check=True)
+            show(f"{turn} rmab compare six-arm", f"{time.perf_counter() - began:.1f} s")
 
 
 if __name__ == "__main__":
