@@ -133,7 +133,7 @@ class ArmIndices(ABC):
 
     def content(self) -> Hashable:
         """Equal for arms with the same indices."""
-        return self._plain_arm(self.rewards.given).digest
+        return plain_arm(self.arm, *self.rewards.given).digest
 
     def refusal(self, what: str, instead: str) -> InputError:
         """The error for a method that needs the paper's model."""
@@ -161,16 +161,16 @@ class ArmIndices(ABC):
         indices, ranges = self._whittle(beliefs)
         return tolerance * np.maximum(np.abs(indices), ranges)
 
-    def _plain_arm(self, rewards: Floats) -> Arm:
-        """The arm with these (2, K) rewards, and without costs, which play no part in an index."""
-        arm = self.arm
-        return Arm(
-            arm.transition,
-            rewards[1],
-            arm.initial_belief,
-            arm.active_transition,
-            rewards[0],
-            observation=None if arm.observed else arm.observation,
-            passive_observation=None if arm.observed else arm.passive_observation,
-            observed=arm.observed,
-        )
+
+def plain_arm(arm: Arm, passive_reward: ArrayLike, reward: ArrayLike) -> Arm:
+    """The arm with these rewards, and without costs, which play no part in an index."""
+    return Arm(
+        arm.transition,
+        reward,
+        arm.initial_belief,
+        arm.active_transition,
+        passive_reward,
+        observation=None if arm.observed else arm.observation,
+        passive_observation=None if arm.observed else arm.passive_observation,
+        observed=arm.observed,
+    )

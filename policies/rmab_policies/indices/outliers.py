@@ -73,7 +73,7 @@ def has_overwhelming_penalty(rewards: Rewards) -> bool:
 
 def refusal(rewards: Rewards, lost: str) -> TooLargeError:
     return TooLargeError(
-        f"a reward of {rewards.given.min():g} dwarfs the arm's others, so {lost} is lost to "
+        f"a reward of {np.min(rewards.given):g} dwarfs the arm's others, so {lost} is lost to "
         f"rounding; keep penalties within {_MILDER[-1]:.0e} times the other rewards, or use the "
         "lagrangian policy"
     )
@@ -81,6 +81,7 @@ def refusal(rewards: Rewards, lost: str) -> TooLargeError:
 
 def _outliers(rewards: Rewards) -> tuple[Floats, Floats, Ints]:
     """The rewards less the one nearest to 0, their sorted sizes, and which precede an outlier."""
-    offsets = rewards.given - rewards.given.flat[np.abs(rewards.given).argmin()]
+    given = np.array(rewards.given)
+    offsets = given - given.flat[np.abs(given).argmin()]
     sizes = np.unique(np.abs(offsets))
     return offsets, sizes, np.flatnonzero(sizes[2:] >= OUTLYING * sizes[1:-1]) + 1

@@ -17,7 +17,7 @@ from rmab_env.support.linear import extremes
 class Rewards(NamedTuple):
     """One arm's rewards, by action and state."""
 
-    given: Floats
+    given: tuple[Floats, Floats]
     scaled: Floats
     offset: float
     scale: float  # the wider of the two actions' ranges
@@ -29,9 +29,8 @@ class Rewards(NamedTuple):
 
 
 def scaled_rewards(passive: Floats, active: Floats) -> Rewards:
-    given = np.array([[passive, active]])
-    scale_each(scaled := given.copy(), units := np.empty((1, 3)))
-    return Rewards(given[0], scaled[0], *units.tolist()[0])
+    scale_each(scaled := np.array([[passive, active]]), units := np.empty((1, 3)))
+    return Rewards((passive, active), scaled[0], units.item(0), units.item(1), units.item(2))
 
 
 @kernel

@@ -14,7 +14,7 @@ from rmab_policies.indices.hidden.lookahead import finite_horizon_indices, finit
 from rmab_policies.indices.hidden.reduction import ScaledArms, ScaledIndex, index_discount
 from rmab_policies.indices.hidden.roots import gap_roots, whittle_indices, whittle_work
 from rmab_policies.indices.hidden.t_step import t_step_indices, t_step_work
-from rmab_policies.indices.interface import ArmIndices, Verdict, Witness
+from rmab_policies.indices.interface import ArmIndices, Verdict, Witness, plain_arm
 from rmab_policies.indices.outliers import Solved, beside_outliers
 from rmab_policies.indices.units import Rewards
 
@@ -64,7 +64,7 @@ class HiddenIndices(ArmIndices):
         states = self.arm.states
         extra = np.empty((0, states)) if also is None else self.checked(also)
         # One slot past `max_age` shows whether each chain had ended by then.
-        alone = Instance([self._plain_arm(self.rewards.given)], 1, self.discount, max_age + 1)
+        alone = Instance([plain_arm(self.arm, *self.rewards.given)], 1, self.discount, max_age + 1)
         graph = BeliefGraph(alone, _MERGE)
         check_work(graph.size * whittle_work(states))
         chains = graph.chains[0]

@@ -21,7 +21,7 @@ from rmab_env.support.threads import spans, stop_if_cancelled
 from rmab_policies.indices.average import long_run_limit
 from rmab_policies.indices.batches import map_beliefs
 from rmab_policies.indices.finite_horizon_graphs import USUAL_STEPS, first_roots, graph_indices
-from rmab_policies.indices.interface import ArmIndices
+from rmab_policies.indices.interface import ArmIndices, plain_arm
 from rmab_policies.indices.noisy.graph import (
     LEAST_SHARE,
     ValuePath,
@@ -43,6 +43,8 @@ _SCAN = 32  # subsidies at which the first change of sign is sought
 _ENTRIES_PER_CALL = 5_000
 _QUERIES = 64  # beliefs whose finite-horizon indices are found together
 _STORED_FOR_ONE_KIND = 1_500
+
+_plain_arm = functools.lru_cache(8)(plain_arm)  # an arm keeps what was worked out for it
 
 
 class NoisyIndices(ArmIndices):
@@ -85,7 +87,7 @@ class NoisyIndices(ArmIndices):
         """Apply one of the functions below, which take an arm with scaled rewards."""
 
         def index_at(rewards: Rewards) -> Floats:
-            arm = self._plain_arm(rewards.scaled)
+            arm = _plain_arm(self.arm, *map(tuple, rewards.scaled))
             return rewards.unscaled(index(arm, self.discount, beliefs, *settings))
 
         return beside_outliers(self.rewards, index_at, APPROXIMATE)

@@ -13,7 +13,7 @@ from rmab_env.support.compiling.decorators import kernel
 from rmab_policies.indices.average import check_finite
 from rmab_policies.indices.batches import check_work
 from rmab_policies.indices.finite_horizon_graphs import graph_indices, graph_work
-from rmab_policies.indices.interface import ArmIndices, Verdict, Witness
+from rmab_policies.indices.interface import ArmIndices, Verdict, Witness, plain_arm
 from rmab_policies.indices.observed.decimal_trace import MAX_DECIMAL_STATES, precise_switches
 from rmab_policies.indices.observed.large import large_switches
 from rmab_policies.indices.observed.parametric import (
@@ -97,7 +97,7 @@ class ObservedIndices(ArmIndices):
         if trace.error < TOLERANCE and not trace.tied:
             checked = None  # the switches by a surer method, if one is needed
         elif arm.states <= MAX_DECIMAL_STATES:
-            checked = precise_switches(self._plain_arm(rewards.given), discount)
+            checked = precise_switches(plain_arm(self.arm, *rewards.given), discount)
         else:
             checked = _unscaled(large_switches(arm, rewards.scaled, discount, trace), rewards)
         if rewards is self.rewards:
