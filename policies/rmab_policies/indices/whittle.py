@@ -21,6 +21,7 @@ from rmab_policies.indices.interface import ArmIndices
 from rmab_policies.indices.noisy.index import NoisyIndices
 from rmab_policies.indices.observed.index import ObservedIndices
 
+_BY_SIGHT: dict[int, type[ArmIndices]]
 _BY_SIGHT = {HIDDEN: HiddenIndices, NOISY: NoisyIndices, OBSERVED: ObservedIndices}
 
 
