@@ -10,8 +10,7 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
-from rmab_env.files.paths import PathLike as PathLike
-from rmab_env.files.paths import checked_path
+from rmab_env.files.paths import PathLike, checked_path
 from rmab_env.support.errors import InputError
 
 

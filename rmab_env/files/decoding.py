@@ -7,6 +7,9 @@ from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_FILE_BYTES
 
 WESTERN = "Windows-1252"  # no file can prove this encoding, so a reader says that it was taken
+TAKEN_AS_WESTERN = (
+    f"The file is not UTF-8, so it was read as {WESTERN}. If names look wrong, give --encoding."
+)
 
 # How a file starts. UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = {

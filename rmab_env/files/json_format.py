@@ -7,7 +7,6 @@ from typing import Any
 
 from rmab_env.files.arm_records import arm_records, given_parts, plain_amounts
 from rmab_env.files.json_text import loads, too_deep
-from rmab_env.files.typed_numbers import parse_number
 from rmab_env.model.action import ARRAY_FIELDS, SIGNAL_FIELDS, Action
 from rmab_env.model.arm import Arm
 from rmab_env.model.arms import Arms
@@ -15,6 +14,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.support import checks
 from rmab_env.support.errors import InputError, TooLargeError, located, shown, unknown
 from rmab_env.support.limits import MAX_ARMS, MAX_NESTING, MAX_OBSERVED_STATES
+from rmab_env.support.spelling import parse_number
 from rmab_env.support.text import typed_name
 
 FORMAT = 3  # the second added signals and observed arms, and the third costs and named actions
@@ -58,7 +58,7 @@ def dumps(instance: Instance, fit: dict[str, Any] | None = None) -> str:
 
 
 def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str, Any]:
-    """`parse` for data. From Python, it may hold `Arm`s and any container of numbers."""
+    """The arguments of `Instance`. From Python, `data` may hold `Arm`s and any container."""
     # The format is checked first: a newer file may well have keys that are unknown here.
     version = checks.whole_number("format", _numbers("format", data.get("format", FORMAT)))
     if version > FORMAT:

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,7 +14,7 @@ from rmab_env.files.arms import arrays, numpy_files
 from rmab_env.files.arms.header import count_transitions, with_one_cost
 from rmab_env.files.arms.layouts import frame_cells, read_arms
 from rmab_env.files.arms.options import ReadOptions
-from rmab_env.files.decoding import decoded, read_bytes
+from rmab_env.files.decoding import TAKEN_AS_WESTERN, WESTERN, decoded, read_bytes
 from rmab_env.files.json_text import loads
 from rmab_env.files.tables.delimited import text_cells
 from rmab_env.files.tables.frames import as_frame
@@ -21,6 +22,8 @@ from rmab_env.files.tables.workbook import is_workbook, sheet_cells
 from rmab_env.support.containers import is_dict, nested_shape
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.text import printable
+
+_LIKE_JSON = re.compile(r'\s*(\{\s*"|\[\s*\[|//|/\*)')
 
 
 class Shaped(Protocol):
@@ -52,12 +55,10 @@ def from_file(path: Path, options: ReadOptions) -> dict[str, Any]:
         return {"arms": read_arms(sheets.popitem()[1], options)}
     if options.sheet is not None:
         raise InputError("sheet applies only to a workbook")
-    text, _ = decoded(data, options.encoding)
-    looks_like_json = re.match(r'\s*(\{\s*"|\[\s*\[|//|/\*)', text) and suffix not in (
-        ".csv",
-        ".tsv",
-    )
-    if suffix == ".json" or looks_like_json:
+    text, taken = decoded(data, options.encoding)
+    if taken == WESTERN and options.encoding is None:
+        warnings.warn(TAKEN_AS_WESTERN, stacklevel=2)
+    if suffix == ".json" or (_LIKE_JSON.match(text) and suffix not in (".csv", ".tsv")):
         return _from_stored(loads(text), options)
     return {"arms": read_arms(text_cells(text), options)}
 

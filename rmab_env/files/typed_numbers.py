@@ -13,8 +13,7 @@ import numpy as np
 from rmab_env.files.tables.workbook import UNCALCULATED
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
-from rmab_env.support.spelling import decimal_marks
-from rmab_env.support.spelling import parse_number as parse_number
+from rmab_env.support.spelling import decimal_marks, parse_number
 
 _MISSING = frozenset(("", "na", "nan", "<na>", "n/a", "#n/a", "null", "none"))
 _NUMBER = re.compile(r"\s*[-+=(\u2212']*[.,]?\d[\d.,/\u2044\seE+%)-]*")

@@ -14,13 +14,14 @@ from rmab_env.files.atomic import write_atomically
 from rmab_env.files.json_format import SETTINGS
 from rmab_env.files.paths import PathLike, checked_path, note_input
 from rmab_env.files.sources import Data, from_data, from_file, is_data
-from rmab_env.files.typed_numbers import parse_flag, parse_number
+from rmab_env.files.typed_numbers import parse_flag
 from rmab_env.model.affordable import ample_budget
 from rmab_env.model.arms import Arms
 from rmab_env.model.instance import Instance
 from rmab_env.suite.action_families import ACTION_FAMILIES
 from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support.errors import InputError, located, shown, unknown
+from rmab_env.support.spelling import parse_number
 
 InstanceLike = Instance | PathLike | Data
 

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from rmab_env import Arm, InputError, Instance
-from rmab_env.files.typed_numbers import parse_by_state, parse_number
+from rmab_env.files.typed_numbers import parse_by_state
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.containers import state_number
 from rmab_env.support.errors import located, shown, unknown
+from rmab_env.support.spelling import parse_number
 from rmab_policies.indices.whittle import check_two_actions, indices_of
 
 _POSITION = re.compile(r"@?([0-9]{1,18})")

@@ -24,8 +24,8 @@ def comma_names(_: click.Context, __: click.Parameter, text: str) -> list[str]:
 
 
 def _matrix(_: click.Context, flag: click.Parameter, text: str) -> list[list[float]]:
-    from rmab_env.files.typed_numbers import parse_number
     from rmab_env.support.errors import located
+    from rmab_env.support.spelling import parse_number
 
     with located(flag.opts[0]):
         return [[parse_number(x.strip(), {"."}) for x in row.split(",")] for row in text.split(";")]

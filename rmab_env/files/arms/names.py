@@ -9,10 +9,9 @@ from rmab_env.files.typed_numbers import holds_number, is_missing, refuse_uncalc
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labelled
-from rmab_env.support.spelling import cell_text
+from rmab_env.support.spelling import SPREADSHEET_ERROR, cell_text
 from rmab_env.support.text import from_spreadsheet_text, typed_name
 
-_ERROR = re.compile(r"#(?:N/A|[A-Z][A-Z/0]+[!?])")
 _SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]+))?e\+([0-9]{1,3})", re.IGNORECASE)
 
 
@@ -20,7 +19,7 @@ def name_in(cell: object) -> str:
     """The name in a cell, unless a spreadsheet has damaged it."""
     text = refuse_uncalculated(cell) if isinstance(cell, str) else cell_text(cell)
     text = typed_name(from_spreadsheet_text(text.strip())) or ""
-    if _ERROR.fullmatch(text):
+    if SPREADSHEET_ERROR.fullmatch(text):
         raise InputError(f"{shown(text)} is a spreadsheet's error, and no name; repair the cell")
     if match := _SCIENTIFIC.fullmatch(text):
         number = float(text.replace(",", "."))

@@ -4,11 +4,11 @@ import numpy as np
 
 from rmab_env.files.logs.columns import Texts, by_frequency, naturally, renamed
 from rmab_env.files.logs.questions import Reading, flag
-from rmab_env.files.logs.states import NO, SPREADSHEET_ERROR, YES, folding, shows_no_state
+from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError
-from rmab_env.support.spelling import is_number
+from rmab_env.support.spelling import SPREADSHEET_ERROR, is_number
 from rmab_env.support.text import counted, listed, listed_rows
 
 MAX_LOGGED_ACTIONS = 12

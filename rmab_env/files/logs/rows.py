@@ -4,11 +4,12 @@ import numpy as np
 
 from rmab_env.files.logs.columns import Frame, where, without_unused
 from rmab_env.files.logs.questions import Reading, flag
-from rmab_env.files.logs.states import SPREADSHEET_ERROR, shows_no_state
+from rmab_env.files.logs.states import shows_no_state
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Flags, Ints
 from rmab_env.support.errors import InputError, shown
+from rmab_env.support.spelling import SPREADSHEET_ERROR
 from rmab_env.support.text import counted, listed, listed_rows
 
 Rows = tuple[Ints, Ints, Ints, Ints]  # each row's arm, slot, state and action

@@ -1,6 +1,5 @@
 """Number a log's states, and say whether their order means anything."""
 
-import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 
@@ -12,11 +11,10 @@ from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_SIGNALS
-from rmab_env.support.spelling import cell_text, is_number, numbers_in
+from rmab_env.support.spelling import SPREADSHEET_ERROR, cell_text, is_number, numbers_in
 from rmab_env.support.text import counted, listed, listed_rows
 
 NO, YES = ("no", "false", "n", "f", "0"), ("yes", "true", "y", "t", "1")  # the best name first
-SPREADSHEET_ERROR = re.compile(r"#[A-Z/0_]+[!?]|#N/A|#GETTING_DATA|#{3,}|Err:\d{3}", re.IGNORECASE)
 
 _NOT_AVAILABLE = ("", "na", "n/a", "<na>", "nan", "nat", "null", "\\n")
 _NOT_A_NUMBER = ("none", "-", "\u2013", "\u2014", ".", "?")  # but each can name a state

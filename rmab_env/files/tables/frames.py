@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rmab_env.files.decoding import WESTERN, decoded, read_bytes
+from rmab_env.files.decoding import TAKEN_AS_WESTERN, WESTERN, decoded, read_bytes
 from rmab_env.files.tables.cells import check_size
 from rmab_env.files.tables.delimited import text_cells
 from rmab_env.files.tables.workbook import is_workbook, sheet_cells
@@ -27,10 +27,7 @@ def file_cells(
     text, taken = decoded(data, encoding)
     cells = text_cells(text)
     if taken == WESTERN and encoding is None:
-        cells.attrs["notes"].append(
-            f"The file is not UTF-8, so it was read as {WESTERN}. If names look wrong, give "
-            "--encoding."
-        )
+        cells.attrs["notes"].append(TAKEN_AS_WESTERN)
     return {"": cells}
 
 

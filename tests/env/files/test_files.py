@@ -6,7 +6,7 @@ from samples import small_instance
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance, save_instance
 from rmab_env.files import decoding
 from rmab_env.files.atomic import write_atomically
-from rmab_env.files.typed_numbers import parse_number
+from rmab_env.support.spelling import parse_number
 
 SETTINGS = {"budget": 1, "discount": 0.9, "horizon": 4}
 ARMS = (
@@ -74,7 +74,8 @@ def test_unicode_forms(read, suffix, encoding, newline):
 
 @pytest.mark.parametrize("suffix", SAMPLES)
 def test_a_code_page_other_than_windows_1252_is_a_question(read, suffix):
-    assert read(suffix, SAMPLES[suffix].encode("cp1252")).arms == ARMS
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert read(suffix, SAMPLES[suffix].encode("cp1252")).arms == ARMS
     for name, encoding in (("Двигатель", "cp1251"), ("患者", "shift-jis"), ("Café", "mac-roman")):
         data = SAMPLES[suffix].replace("Café", name).encode(encoding)
         with pytest.raises(InputError, match=r"line 2 is not UTF-8.*--encoding"):
