@@ -74,7 +74,7 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         episodes = self._episodes
-        observation, reward = episodes.step(action, ())[0], episodes.simulator.rewards.item()
+        observation, reward = episodes.step(action, ()), episodes.simulator.rewards.item()
         info = {}
         if episodes.form.costed:
             info = {key: values[0] for key, values in episodes.outcome().items()}

@@ -121,7 +121,7 @@ class Episodes:
         return ResetNeeded("the episode has not started; call reset()")
 
     def step(self, actions: Any, batch: tuple[int, ...]) -> Observations:
-        """Play one slot. `batch` is the actions' leading shape: () for the only episode's."""
+        """Play one slot. Actions and observations have the leading shape `batch`: () for one."""
         if not self.running:
             raise self.not_running()
         simulator, form, ties = self.simulator, self.form, self._tie_stream
@@ -136,7 +136,9 @@ class Episodes:
             self._show()
         if self.counts:
             self.counts.actions = chosen
-        return self.observations() if self._written is None else self._written.copy()
+        if self._written is None:
+            return self.observations().reshape(*batch, -1)
+        return self._written.copy() if batch else self._written.flatten()
 
     def _by_budget(self, work: Callable[[Budget, Any, int], Any], rows: Any) -> Any:
         """`work(budget, rows, their number)`, a row at a time if each episode has its own costs."""

@@ -112,7 +112,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     ) -> tuple[ByAgent, ByAgent]:
         if seed is not None:
             self.np_random = np.random.default_rng(checks.seed(seed))
-        state = self._start(self.np_random)
+        state = self._start(self.np_random)[0]
         self._plans.clear()
         self.agents = list(self.possible_agents)
         return self._observations(state), {agent: {} for agent in self.agents}
@@ -176,7 +176,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
 
     def _observations(self, state: Observations) -> ByAgent:
         episodes = self._episodes
-        clock = np.full(len(self.possible_agents), state[0, -1])
+        clock = np.full(len(self.possible_agents), state[-1])
         entries = by_arm(episodes.simulator.view(), episodes.kind, episodes.counts)[0]
         rows = np.column_stack([entries, clock])
         return {

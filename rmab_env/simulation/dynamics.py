@@ -27,6 +27,7 @@ from rmab_env.support.limits import MAX_BATCH_ENTRIES
 
 REWARD_KINDS = ("sampled", "expected")
 
+_ACTION = np.dtype(np.int8)  # as the kernels read it
 _NO_BELIEFS = np.zeros((0, 0, 0))
 
 
@@ -129,7 +130,7 @@ class Simulator:
 
     def step(self, chosen: Ints) -> None:
         """Play one slot, with a checked choice for each episode."""
-        actions = np.ascontiguousarray(chosen.T, np.int8)
+        actions = np.ascontiguousarray(chosen.T, _ACTION)
         if actions.shape != self._shape:
             raise InputError(
                 f"expected actions for {len(self.rewards)} episodes of {len(self._hidden)} arms, "
@@ -162,7 +163,7 @@ class Simulator:
             self.step(chosen)
             return
         self.time += 1
-        actions = np.ascontiguousarray(chosen.T, np.int8)
+        actions = np.ascontiguousarray(chosen.T, _ACTION)
         shown = np.array(shown.T, np.int32, order="C")
         signal_kernels.take_signals(self._laws, self._signals, self._batch, actions, shown)
 
