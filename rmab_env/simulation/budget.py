@@ -268,6 +268,7 @@ class Budget:
             raise InputError(f"{self.arm_text(n)} has no action {chosen[e, n]}; it has {listed}")
 
     def arm_text(self, n: int) -> str:
+        """How an error names an arm."""
         name = self.instance.arms[int(n)].name
         return f"arm {n} ({name!r})" if name else f"arm {n}"
 
@@ -281,7 +282,7 @@ class Budget:
         feasible = (totals <= self.capacity).all(axis=2)
         if self.allowed is not None:
             feasible &= self.allowed[episode % len(self.allowed), n, : feasible.shape[1]]
-        if not self.instance.at_most:  # the later arms must be enough to spend the rest
+        if self.units and not self.instance.at_most:  # the later arms must be enough to spend the rest
             feasible &= totals[..., 0] + (self.arms - 1 - n) >= self.units
         rows, actions = np.nonzero(feasible)
         return rows, actions, totals[rows, actions]
@@ -317,7 +318,7 @@ class Budget:
 
 
 def budget_of(instance: Instance, slot: int = 0) -> Budget:
-    """What may be done in a slot, whatever has happened before. Today all slots are alike."""
+    """What may be done in a slot, whatever has happened before. It is the same in every slot."""
     kept: dict[str, Budget] = vars(instance)  # a policy asks several times in each slot
     if "_slot_budget" not in kept:
         kept["_slot_budget"] = Budget(instance, instance.limits)
