@@ -18,7 +18,6 @@ _SMOOTHINGS = [3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7, 3e-8]  # as shares of a desce
 _CELL_BUDGET = 3e9  # fixes the default number of evaluations; a clock would not be repeatable
 _EVALUATIONS = 30, 3_000  # the range of that default
 _RUN_FROM_ZERO = 40  # evaluations in which L-BFGS nears the best prices from prices of 0
-_LINE_SEARCH_STEPS = 100
 _GOOD_ENOUGH = 1e-7
 _SCALE_STEP = 1e4  # between descents, whose smoothings then overlap
 _REMEMBERED = 8
@@ -107,18 +106,17 @@ def _descent(
 
     shift, found = np.zeros(start.size), start
     first = best = relaxation.evaluate(start, UNSMOOTHED)[0]
-    smoothings, shortest, line_search = _SMOOTHINGS, 10, {}
-    if slots.units is None:  # a large cost makes a kink sharp, which a line search must find
-        line_search = {"maxls": _LINE_SEARCH_STEPS}
-        if remaining < 3 * _RUN_FROM_ZERO:  # restarts would waste too many
-            smoothings, shortest = _SMOOTHINGS[1:], _RUN_FROM_ZERO
+    # A large cost makes a kink sharp, which takes a long line search to find.
+    fixed = {"maxcor": 30, "gtol": 1e-9, "maxls": 100 if slots.units is None else 20}
+    smoothings, shortest = _SMOOTHINGS, 10
+    if slots.units is None and remaining < 3 * _RUN_FROM_ZERO:  # restarts would waste too many
+        smoothings, shortest = _SMOOTHINGS[1:], _RUN_FROM_ZERO
     for stage, smoothing in enumerate(smoothings):
         if remaining <= 0:
             break
         # Early stages matter most, so each may use a third of what is left.
         allowance = max(remaining // min(3, len(smoothings) - stage), min(remaining, shortest))
-        options = {"maxfun": allowance, "maxcor": 30, "ftol": 1e-7 * smoothing, "gtol": 1e-9}
-        options |= line_search
+        options = fixed | {"maxfun": allowance, "ftol": 1e-7 * smoothing}
         result = minimize(
             objective, shift, (smoothing,), "L-BFGS-B", jac=True, bounds=bounds, options=options
         )
@@ -134,7 +132,7 @@ def _descent(
 
 def _starts_from_zero(slots: PlannedSlots) -> bool:
     """Costs leave no cut-off, and a huge reward may put it far from the best prices."""
-    return slots.units is None or slots.instance.ordinary_range < slots.instance.reward_range
+    return slots.units is None or slots.has_huge_rewards
 
 
 def _start(slots: PlannedSlots) -> Floats:

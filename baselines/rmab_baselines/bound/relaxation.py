@@ -80,8 +80,8 @@ class Relaxation:
         `values` (slots + 1, nodes) is filled for the nodes of `interpolated_arms`.
         """
         barred = ~self.graph.by_node(self._allowed[:, ACTIVE:]).T
-        one_scale = self.instance.ordinary_range == self.scale
-        table = np.zeros((len(self.slots), *barred.shape), dtype if one_scale else float)
+        precision = np.float64 if self.slots.has_huge_rewards else dtype
+        table = np.zeros((len(prices), *barred.shape), precision)
         dual = self.evaluate(prices, UNSMOOTHED, table, values)[0]
         table[:, barred] = -np.inf
         return dual, table

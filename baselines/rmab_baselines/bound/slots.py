@@ -24,6 +24,7 @@ class PlannedSlots:
         units: How many arms may be active, or None unless the budget simply counts them.
         allowed: (arms, actions) what plans may use. Prices hold a budget only on average, so a plan
             would otherwise count on taking an unaffordable action now and then.
+        has_huge_rewards: Whether a few rewards dwarf the rest, as a large penalty does.
     """
 
     def __init__(self, instance: Instance) -> None:
@@ -31,13 +32,14 @@ class PlannedSlots:
         self.weights = instance.discount ** np.arange(instance.horizon, dtype=float)
         self.limits = np.tile(budget.limits, (len(self), 1))
         self.units, self.allowed = budget.units, budget.affordable
+        self.has_huge_rewards = instance.ordinary_range < instance.reward_range
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def worth(self, prices: Floats) -> float:
         """The discounted price of all the slots' budgets."""
-        return float(np.einsum("t,tr,tr->", self.weights, prices, self.limits))
+        return float((self.weights[:, None] * prices * self.limits).sum())
 
     @cached_property
     def binding(self) -> NDArray[np.bool_]:
@@ -69,7 +71,7 @@ class PlannedSlots:
         """No policy's positive rewards add up to more in a slot."""
         instance = self.instance
         rewards, moves = instance.kinds.rewards, instance.kinds.moves
-        if instance.ordinary_range < instance.reward_range:  # a huge reward may be out of reach
+        if self.has_huge_rewards:  # they may be out of reach
             reached = newest = moves[:, ACTIVE, NEVER] > 0
             for _ in range(min(len(self), moves.shape[-1]) - 1):
                 (kinds, states), following = np.nonzero(newest), np.zeros_like(reached)

@@ -21,7 +21,6 @@ from rmab_baselines.optimum.dense_kernels import (
 from rmab_env import InputError, Instance, View
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
-from rmab_env.simulation.selection import activated, position_sets
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
@@ -54,9 +53,7 @@ def operations(instance: Instance) -> float:
     # Each slot has at least one pattern more than the slot before.
     if actions * arms * horizon * (horizon - 1) // 2 > MAX_PATTERN_ENTRIES:
         return math.inf
-    if (
-        2.0 ** min(budget, 64) > MAX_INDUCTION_BYTES
-    ):  # the states after one slot; the counts would overflow
+    if budget > math.log2(MAX_INDUCTION_BYTES):  # too many states after one slot to be counted
         return math.inf
     resting, active = instance.kinds.rewards.swapaxes(0, 1)
     if min(-resting.min(), (active - resting).max()) > _HUGE_PENALTY * instance.ordinary_range:
@@ -87,11 +84,8 @@ def operations(instance: Instance) -> float:
             entries += patterns * actions * arms
             work += states * actions * budget * widest + following
             held = 8 * (states + following) + 4 * stored
-            if not (
-                entries <= MAX_PATTERN_ENTRIES
-                and held <= MAX_INDUCTION_BYTES
-                and work <= MAX_INDUCTION_WORK
-            ):
+            fits = entries <= MAX_PATTERN_ENTRIES and held <= MAX_INDUCTION_BYTES
+            if not (fits and work <= MAX_INDUCTION_WORK):
                 return math.inf
             patterns, states = float(ages[possible] @ subsets[possible]), following
             ages = next_age @ ages
@@ -105,7 +99,8 @@ class DenseProgramme:
         self.instance = instance
         self._slots: list[Slot] = []
         self._best: dict[int, Ints] = {}  # by slot, but for the last
-        self._actions = position_sets(len(instance.arms), instance.budget, at_most=False)
+        self._choices = budget_of(instance).all_choices()
+        self._active_arms = np.nonzero(self._choices)[1].reshape(len(self._choices), -1).copy()
         self.value = self._solve()
 
     def best_choice(self, view: View) -> Ints:
@@ -116,13 +111,11 @@ class DenseProgramme:
             state = np.where(seen[:, n], state * states + view.last_state[:, n], state)
         if (patterns := slot.patterns.find(view.age * seen)).min() < 0:
             raise InputError("the view's ages cannot arise at this budget")
-        best = self._best[view.time][state + slot.offsets[patterns]]
-        return activated(self._actions[best], len(self.instance.arms))
+        return self._choices[self._best[view.time][state + slot.offsets[patterns]]]
 
     def _solve(self) -> float:
         instance = self.instance
-        arms = _drifted(instance)
-        active = activated(self._actions, len(instance.arms)) == ACTIVE
+        arms, active = _drifted(instance), self._choices == ACTIVE
         patterns = RowSet(np.zeros((1, len(instance.arms)), dtype=np.int32))
         for time in range(instance.horizon):
             if time > 0:
@@ -142,19 +135,19 @@ class DenseProgramme:
         instance, (patterns, offsets) = self.instance, self._slots[time]
         count, is_last = len(instance.arms), time == instance.horizon - 1
         values = np.zeros(offsets[-1])
-        budget = self._actions.shape[1]
+        budget = self._active_arms.shape[1]
         work = len(values) * budget
         if not is_last:
             self._best[time] = np.zeros(len(values), dtype=np.int32)
             following = self._slots[time + 1]
             children = following.patterns.numbers.reshape(len(patterns.rows), -1)
             largest = np.diff(following.offsets).max()
-            work *= len(self._actions) * arms.beliefs.shape[-1]
+            work *= len(self._active_arms) * arms.beliefs.shape[-1]
 
         def solve(part: slice) -> None:
             own = Patterns(time, patterns.rows[part], offsets[part.start : part.stop + 1], values)
             if not is_last:
-                later = NextSlot(self._actions, children[part], following.offsets, next_values)
+                later = NextSlot(self._active_arms, children[part], following.offsets, next_values)
                 scratch = np.empty((2, largest))
                 back_up(arms, instance.discount, own, later, scratch, self._best[time])
             order, digits = np.empty((2, count), dtype=np.int64)

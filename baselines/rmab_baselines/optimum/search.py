@@ -10,7 +10,6 @@ passed down. Actions are tried from the smallest loss, and outcomes from the lik
 slot and joint belief keeps the least loss, or a lower bound on it where the search was cut off.
 """
 
-import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -44,11 +43,7 @@ _KEY_BITS = 63
 
 
 class Search:
-    """The search on one instance. Its memo serves every later question.
-
-    Attributes:
-        dual: The bound that losses are counted from.
-    """
+    """The search on one instance. Its memo serves every later question."""
 
     def __init__(
         self,
@@ -96,7 +91,7 @@ class Search:
         self._frames = Frames(cursor, nodes, actions, outcomes, numbers, keys)
 
         # Nothing is lost in slot 0, which comes before the episode.
-        self.dual, leads = relaxation.leads(self._prices, np.float64)
+        self._dual, leads = relaxation.leads(self._prices, np.float64)
         leads = np.pad(leads, ((1, 0), (0, 0), (0, len(edges.rewards) - graph.size)))
         leads *= relaxation.scale / self._scale
         prices = np.insert(self._prices / self._scale, 0, 0.0, axis=0)
@@ -114,8 +109,8 @@ class Search:
 
     def value(self) -> float:
         """The optimum."""
-        value = self.dual - self._least_loss(len(self._slots))
-        margin = self._slots.rounding_margin(self._prices, self.dual)
+        value = self._dual - self._least_loss(len(self._slots))
+        margin = self._slots.rounding_margin(self._prices, self._dual)
         if margin > _SAFE_MARGIN * max(abs(value), self._scale):
             raise TooLargeError(
                 "more digits than a float has, because some rewards dwarf it. Keep them below "
@@ -130,13 +125,16 @@ class Search:
     def tightest_bound(self) -> tuple[float, int]:
         """The bound after searching as many first slots as the work allows, and how many."""
         loss, slots = 0.0, 0
-        with contextlib.suppress(TooLargeError):
-            while slots < len(self._slots):
+        while slots < len(self._slots):
+            try:
                 loss, slots = self._least_loss(slots + 1), slots + 1
+            except TooLargeError:
+                break
+            finally:
                 self._forget()
-        bound = self.dual - max(loss - self._scale * slots * search_kernels.TIE, 0.0)
-        margin = self._slots.rounding_margin(self._prices, max(abs(self.dual), abs(bound)))
-        return bound + margin, slots
+        bound = self._dual - max(loss - self._scale * slots * search_kernels.TIE, 0.0)
+        size = max(abs(self._dual), abs(bound))
+        return bound + self._slots.rounding_margin(self._prices, size), slots
 
     def best_choice(self, view: View) -> Ints:
         """An optimal choice in each episode. The first of equal arms wins."""
@@ -153,7 +151,7 @@ class Search:
         asked = Roots(time, roots, np.empty(len(roots)), np.empty(roots.shape, dtype=np.int64))
         cursor, may_probe = self._frames.cursor, time == 0
         cursor[[ROOT, SLOT, STEP]] = 0, time, search_kernels.ENTER
-        unit = -(-self._start.size // _ARMS_PER_UNIT)
+        (ranking, knapsack), unit = self._listings, -(-self._start.size // _ARMS_PER_UNIT)
         while cursor[ROOT] < len(roots):
             stop_if_cancelled()
             left = self.max_work - self._spent
@@ -168,7 +166,7 @@ class Search:
             allowed = min(len(self._memo) // 4, -(-min(left, _STEPS_PER_CALL) // unit))
             finished, values = cursor[ROOT], self._memo.view(np.float64)
             self._spent += unit * search_kernels.search(
-                problem, *self._listings, self._frames, self._memo, values, asked, allowed
+                problem, ranking, knapsack, self._frames, self._memo, values, asked, allowed
             )
             if finished < cursor[ROOT] < len(roots):  # the limit is for one decision
                 self._spent = 0
@@ -188,9 +186,8 @@ class Search:
         for slot in range(slots):
             rows = graph.rewards.shape[1] * nodes + self._greedy_actions(slot, nodes)
             first, stop = graph.starts[rows], graph.starts[rows + 1]
-            distinct = (
-                np.diff(rows, axis=1, prepend=-1) != 0
-            )  # equal arms' outcomes mostly coincide
+            # The outcomes of equal arms mostly coincide.
+            distinct = np.diff(rows, axis=1, prepend=-1) != 0
             outcomes = np.exp((np.log(stop - first) * distinct).sum(axis=1).clip(0, 99))
             visits = np.unique(nodes @ mixer, return_counts=True)[1]
             once, twice = (visits == 1).sum(), (visits == 2).sum()

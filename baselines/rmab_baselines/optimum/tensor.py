@@ -53,10 +53,10 @@ class TensorProgramme:
         self._best = np.zeros((instance.horizon, size), dtype=np.int32)
         choices = budget_of(instance).all_choices()
         self._actions = choices[np.lexsort(choices.T[::-1])[::-1]]
-        values, actions = np.zeros(size), self._actions
+        values = np.zeros(size)
         for time in reversed(range(instance.horizon)):
             report("solving for the optimum", 1 - (time + 1) / instance.horizon)
-            options = _options(axes, actions, instance.discount * values)
+            options = _options(axes, self._actions, instance.discount * values)
             values = np.full(size, -np.inf)
             for choice, option in enumerate(options):
                 stop_if_cancelled()
