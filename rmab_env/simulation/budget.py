@@ -282,7 +282,7 @@ class Budget:
         feasible = (totals <= self.capacity).all(axis=2)
         if self.allowed is not None:
             feasible &= self.allowed[episode % len(self.allowed), n, : feasible.shape[1]]
-        if self.units and not self.instance.at_most:  # the later arms must be enough to spend the rest
+        if self.units and not self.instance.at_most:  # the later arms must spend the rest
             feasible &= totals[..., 0] + (self.arms - 1 - n) >= self.units
         rows, actions = np.nonzero(feasible)
         return rows, actions, totals[rows, actions]
