@@ -7,6 +7,7 @@ weight and the prior a random centre. So refits vary as much as the log leaves t
 """
 
 import copy
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -192,9 +193,9 @@ class Fitter:
 
 def _scaled(values: Floats, axis: int, deviations: tuple[float, float], power: int) -> Floats:
     """The average along an axis and the departures from it, each times its deviation's power."""
-    average, (common, own) = values.mean(axis=axis, keepdims=True), deviations
-    common *= np.sqrt(values.shape[axis])
-    return average * common**power + (values - average) * own**power
+    count, (common, own) = values.shape[axis], deviations
+    average = values.sum(axis=axis, keepdims=True) / count
+    return average * (common * math.sqrt(count)) ** power + (values - average) * own**power
 
 
 def _joined(*parts: Any) -> Any:

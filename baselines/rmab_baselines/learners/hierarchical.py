@@ -32,6 +32,7 @@ _HIGHEST_DISCOUNT = 0.99
 _FIRST_FIT, _GROWTH = 200, 4  # it fits at so many sightings, and as they grow by this factor
 _REFITS, _MODELS = 8, 256
 _ADDED_MOVES = 0.5  # to every entry, so that no move is ruled out for not having been seen
+_OPENING_PER_ARM = 100  # sightings; more of the same arms teach less than they cost
 _PANEL, _PANEL_SLOTS = 3, 100  # the opening follows so many arms per unit of budget, for so long
 
 
@@ -43,7 +44,8 @@ class Hierarchical(Learner):
         rng: Its random numbers.
         optimism: How many posterior standard deviations are added to an arm's expected gain.
         opening: If hidden arms pay while they rest, its first so many sightings go to an experiment
-            on a few arms at a time. Greedy play would seldom show how a resting arm moves.
+            on a few arms at a time, but at most 100 for each arm that it has met. Greedy play would
+            seldom show how a resting arm moves.
 
     Attributes:
         prior: (models, 2 K + 1, K) equally likely models, each the passive rows, the active rows
@@ -69,9 +71,8 @@ class Hierarchical(Learner):
         self.prior: Floats | None = None
         self._states = int(task.states[0])
         self._rows: list[Ints] = []  # of the log, in which every episode has arms of its own
-        self._logged_arms = self._sightings = 0
-        experiments = task.passive_reward[~task.observed].any()
-        self._fit_at = max(_FIRST_FIT, self.opening if experiments else 0)
+        self._logged_arms = self._sightings = self._arms_met = 0
+        self._experiments = task.passive_reward[~task.observed].any()
         self.carried_to(task)
 
     def carried_to(self, task: Task) -> Self:
@@ -81,9 +82,12 @@ class Hierarchical(Learner):
         if self._states > MAX_HIERARCHICAL_STATES or task.arms > MAX_HIERARCHICAL_ARMS:
             limit = f"{MAX_HIERARCHICAL_ARMS:,} arms of {MAX_HIERARCHICAL_STATES} states"
             raise TooLargeError(f"the limit is {limit}; use thompson")
-        self.task = task
+        self.task, self._arms_met = task, self._arms_met + task.arms
         self._moves: list[Ints] = []  # the present arms' sightings
-        if self.prior is not None:
+        if self.prior is None:
+            opening = min(self.opening, _OPENING_PER_ARM * self._arms_met)
+            self._fit_at = max(_FIRST_FIT, opening if self._experiments else 0)
+        else:
             self._weigh_models(self.prior)
         return self
 

@@ -184,3 +184,17 @@ def test_hierarchical_refuses_what_it_cannot_learn():
     for setting in ("optimism", "opening"):
         with pytest.raises(InputError, match=setting):
             regret("adherence", [functools.partial(Hierarchical, **{setting: -1})])
+
+
+def test_the_opening_ends_sooner_on_a_few_arms_than_on_ever_new_ones(monkeypatch):
+    monkeypatch.setattr(Hierarchical, "_fitted", lambda _: np.full((1, 5, 2), 0.5))
+    task = task_of(load_instance("adherence", arms=3, budget=1))
+    kept, carried = (Hierarchical(task, np.random.default_rng(0)) for _ in range(2))
+    carried.carried_to(task)
+    for time in range(301):
+        history = History(np.zeros(3, int), np.ones(3, int), time)
+        for learner in (kept, carried):
+            assert learner.prior is None
+            learner.scores(history)
+            learner.learn(history, np.array([True, False, False]), np.array([0, -1, -1]))
+    assert kept.prior is not None and carried.prior is None

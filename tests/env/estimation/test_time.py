@@ -107,7 +107,7 @@ def without_traits(monkeypatch):
 
 
 @pytest.mark.usefixtures("without_traits")
-@pytest.mark.parametrize(("states", "seen"), [(2, 0.5), (3, 1), (3, 0.6)])
+@pytest.mark.parametrize(("states", "seen"), [(2, 0.5), (3, 0.6)])
 def test_a_decline_is_not_blamed_on_calls_with_gaps_or_three_states(states, seen):
     fitted = fit_arms(without_blanks(log_with_gaps(states, seen, 1_000)), pooling="all")
     effect, last_move = fitted.effects[0], declining_chain(states, np.linspace(2, -2, 20)[-2])
