@@ -197,4 +197,5 @@ def test_the_opening_ends_sooner_on_a_few_arms_than_on_ever_new_ones(monkeypatch
             assert learner.prior is None
             learner.scores(history)
             learner.learn(history, np.array([True, False, False]), np.array([0, -1, -1]))
-    assert kept.prior is not None and carried.prior is None
+    assert kept.prior is not None
+    assert carried.prior is None
