@@ -234,3 +234,18 @@ def test_a_replay_takes_nothing_from_the_policys_generator():
     compare("six-arm", [drawing_from(used.random)], 20)
     fresh.random((6, 20, 6))
     assert used.random() == fresh.random()
+
+
+def test_state_and_generators_are_found_in_a_users_module(tmp_path, monkeypatch):
+    (tmp_path / "stateful.py").write_text(
+        "import random, threading\n"
+        "calls, rng, lock = 0, random.Random(1), threading.Lock()\n"
+        "def leaking(view):\n    global calls\n    calls += 1\n"
+        "    with lock:\n        return view.age if calls < 4 else -view.age\n"
+        "def tossing(view):\n"
+        "    with lock:\n        return view.age if rng.random() < 0.5 else -view.age\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    assert np.isfinite(compare("six-arm", {"x": "stateful:tossing"}, 5_000)["x"].mean)
+    with pytest.raises(InputError, match="chose differently"):
+        compare("six-arm", ["stateful:leaking"], 20)

@@ -52,7 +52,7 @@ def test_a_partial_is_the_policy_with_its_arguments(inner):
 @pytest.mark.parametrize("inner", [Weighted, weighted])
 def test_a_plan_takes_a_partial(folder, inner):
     arms = [Arm([[0.9, 0.1], [0.1, 0.9]], [0, 1], name=name) for name in "ab"]
-    (folder / "log.csv").write_text("arm,time,state\na,1,0\nb,5,1\n")
+    (folder / "log.csv").write_text("arm,time,state\na,1,0\nb,4,1\nb,5,1\n")
     made = [
         plan(Instance(arms, 1, 0.9, 5), "log.csv", 1, policy=partial(inner, weight=x), episodes=0)
         for x in (0, 2)
