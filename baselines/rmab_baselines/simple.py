@@ -9,11 +9,9 @@ from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.model.view_checks import checked_view
 from rmab_env.simulation.budget import Budget, budget_at, budget_of
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_CLOSED_FORM_WORK, MAX_RANDOM_ORDER_WORK
 from rmab_env.support.progress import report
 from rmab_policies import Policy
-
-MAX_CLOSED_FORM_WORK = 1e11  # slots x entries of the matrices, for the exact value of `Random`
-MAX_RANDOM_ORDER_WORK = 3e7  # with costs, that value follows every order of the arms
 
 _TIE = 1e-10  # the next slot's weight: above the rounding of a gain, and far below a real lead
 _LARGE_GAIN = 1e4  # times a small immediate gain

@@ -13,8 +13,7 @@ import math
 import numpy as np
 
 from rmab_env import InputError, Instance, View
-from rmab_env.model.arm import OBSERVED
-from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.model.kinds import ACTIVE, OBSERVED, PASSIVE
 from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.branching import branch, distinct_episodes, slot_rewards
 from rmab_env.simulation.budget import budget_at, budget_of

@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 
 from rmab_env.beliefs.mixtures import mixtures, spread_sample
 from rmab_env.beliefs.successors import Successors, from_tables
-from rmab_env.model.arm import OBSERVED, Arm
-from rmab_env.model.kinds import ACTIVE, NEVER
+from rmab_env.model.arm import Arm
+from rmab_env.model.kinds import ACTIVE, NEVER, OBSERVED
 from rmab_env.support.arrays import Floats, Ints, frozen
 from rmab_env.support.errors import TooLargeError
-
-MAX_JOINING_WORK = 3e10  # multiplications to join one arm's beliefs
+from rmab_env.support.limits import MAX_JOINING_WORK
 
 _SAME_BELIEF = 1e-13
 _WALKERS, _POOL_PER_NODE, _LONGEST_WALK = 128, 8, 1_000

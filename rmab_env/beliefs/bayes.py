@@ -8,8 +8,8 @@ paper's model has O = I if active and one signal if passive.
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.model.arm import NOISY, OBSERVED
 from rmab_env.model.instance import Instance
+from rmab_env.model.kinds import NOISY, OBSERVED
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined

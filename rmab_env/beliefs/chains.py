@@ -11,18 +11,16 @@ from numpy.typing import NDArray
 
 from rmab_env.beliefs.interface import Graph, Table
 from rmab_env.beliefs.successors import Successors, from_tables
-from rmab_env.model.arm import HIDDEN
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
+from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, PASSIVE
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.errors import InputError, TooLargeError
+from rmab_env.support.limits import MAX_CHAIN_BELIEFS
 from rmab_env.support.linear import copy, distance, propagate, propagate_in_place
 from rmab_env.support.progress import report
 from rmab_env.support.threads import stop_if_cancelled
-
-MAX_CHAIN_BELIEFS = 200_000_000  # over all kinds of arm; a table has an entry for each
 
 FIRST, LENGTH, LOOP = 0, 1, 2
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_env.model.arm import NOISY, OBSERVED
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
+from rmab_env.model.kinds import ACTIVE, NEVER, NOISY, OBSERVED, PASSIVE
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel

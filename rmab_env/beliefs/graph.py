@@ -8,8 +8,8 @@ from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.interface import Graph, Table, part_of_view
 from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.beliefs.successors import Successors, joined
-from rmab_env.model.arm import HIDDEN
 from rmab_env.model.instance import Instance
+from rmab_env.model.kinds import HIDDEN
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints
 

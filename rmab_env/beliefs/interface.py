@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_env.beliefs.successors import Successors
-from rmab_env.model.arm import NOISY
 from rmab_env.model.instance import Instance
+from rmab_env.model.kinds import NOISY
 from rmab_env.model.view import View, simulated_view
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError

@@ -8,9 +8,8 @@ import numpy as np
 
 from rmab_env.beliefs.arm_graph import arm_graph
 from rmab_env.beliefs.successors import Successors, from_tables
-from rmab_env.model.arm import HIDDEN, NOISY
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
+from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, NOISY, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.threads import spans
 

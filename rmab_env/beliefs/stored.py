@@ -19,16 +19,14 @@ from rmab_env.beliefs.interface import Graph, Table, interpolated_arms
 from rmab_env.beliefs.locator import Locator, locator_of
 from rmab_env.beliefs.look_ahead import Played, sum_shortfalls
 from rmab_env.beliefs.successors import Successors, joined
-from rmab_env.model.arm import NOISY
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import ACTIVE, NEVER
+from rmab_env.model.kinds import ACTIVE, NEVER, NOISY
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.errors import TooLargeError
+from rmab_env.support.limits import MAX_STORED_EDGES
 from rmab_env.support.threads import reported_map
-
-MAX_STORED_EDGES = 1e8  # over all kinds of arm, at 12 bytes each
 
 _NOISY_EDGES = 8e5  # shared among the kinds of noisy arm
 _NOISY_NODES = 60, 1_500  # for each

@@ -20,9 +20,9 @@ from rmab_env.simulation.selection import (
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
+from rmab_env.support.limits import MAX_DISCRETE_ENTRIES
 
 ACTION_FORMS = ("discrete", "scores")
-MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget, which a discrete space lists
 
 _INTEGERS = np.int64, int
 _ENTRIES_KEPT = 100_000

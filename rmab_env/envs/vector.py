@@ -8,7 +8,6 @@ from typing import Any, Unpack
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
 
 from rmab_env.envs.env import RestlessBanditEnv
 from rmab_env.envs.episodes import Episodes, OnEpisodes
@@ -17,10 +16,8 @@ from rmab_env.envs.rendering import RENDER_MODES
 from rmab_env.suite.catalog import InstanceLike, Overrides
 from rmab_env.suite.resampling import FamilyLike, source_of
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints, Observations
+from rmab_env.support.arrays import Flags, Floats, Ints, Observations
 from rmab_env.support.errors import InputError
-
-Flags = NDArray[np.bool_]
 
 
 class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):

@@ -23,19 +23,18 @@ from rmab_env.files.logs.questions import flag
 from rmab_env.files.logs.reading import read_for
 from rmab_env.files.logs.states import places, reward_question
 from rmab_env.model.action import TWO_ACTIONS, Action, two_actions
-from rmab_env.model.arm import Arm, check_size
+from rmab_env.model.arm import Arm
+from rmab_env.model.arm_fields import check_size
 from rmab_env.model.from_arrays import arms_from_arrays
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, shown
-from rmab_env.support.limits import MAX_STATES
+from rmab_env.support.limits import MAX_PASS_WORK, MAX_STATES
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted
-
-MAX_PASS_WORK = 3e9  # multiplications in one pass over the log
 
 _POOLINGS = ("none", "partial", "all")
 _ARM_TOLERANCE = 1e-7

@@ -13,10 +13,9 @@ from rmab_env.estimation.likelihood import Stretches, expected_counts
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import TooLargeError
+from rmab_env.support.limits import MAX_INTERVAL_WORK
 from rmab_env.support.progress import report
 from rmab_env.support.threads import spans
-
-MAX_INTERVAL_WORK = 2e11  # multiplications, for the curvatures of all models
 
 _HALF = 0.5
 _NUDGE = 1e-5

@@ -10,10 +10,10 @@ from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.beliefs.from_log import LoggedRows, signal_actions
 from rmab_env.files.logs.names import likeness
 from rmab_env.files.logs.states import places
-from rmab_env.model.arm import NOISY, Arm
+from rmab_env.model.arm import Arm
 from rmab_env.model.costs import Cost
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import PASSIVE
+from rmab_env.model.kinds import NOISY, PASSIVE
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown

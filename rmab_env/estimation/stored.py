@@ -30,9 +30,7 @@ from rmab_env.model.kinds import NEVER
 from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, located
-from rmab_env.support.limits import MAX_FILE_BYTES
-
-MAX_STORED_FITS, MAX_STORED_TRAITS = 200, 4  # each trait doubles the work of a fit
+from rmab_env.support.limits import MAX_FILE_BYTES, MAX_STORED_FITS, MAX_STORED_TRAITS
 
 _ARM_BYTES, _NUMBER_BYTES = 130, 22
 _OF_ONE_FILE = ("columns", "encoding", "sheet")  # a later log may well differ in these

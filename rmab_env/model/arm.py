@@ -29,14 +29,9 @@ from rmab_env.model.action import (
     two_actions,
 )
 from rmab_env.model.arm_fields import AsGiven, Field, Parts, default_signals
-from rmab_env.model.arm_fields import check_size as check_size
 from rmab_env.model.columns import ArmColumns
 from rmab_env.model.costs import Cost, by_resource, checked_cost
-from rmab_env.model.kinds import ACTIVE, PASSIVE, Kinds
-from rmab_env.model.kinds import HIDDEN as HIDDEN
-from rmab_env.model.kinds import NOISY as NOISY
-from rmab_env.model.kinds import OBSERVED as OBSERVED
-from rmab_env.model.stationary import stationary_belief as stationary_belief
+from rmab_env.model.kinds import ACTIVE, HIDDEN, NOISY, OBSERVED, PASSIVE, Kinds
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.containers import state_number

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmab_env.model.arm import OBSERVED
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import PASSIVE, Kinds
+from rmab_env.model.kinds import OBSERVED, PASSIVE, Kinds
 from rmab_env.support.arrays import Floats, Ints, Observations
 
 Plain = tuple[Any, ...]

@@ -25,9 +25,9 @@ from rmab_env.simulation.selection import TieStream, activated, position_sets, t
 from rmab_env.simulation.small_knapsack import diagram_of, make_best
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError
+from rmab_env.support.limits import MAX_CHOICE_COUNTING_WORK
 
 TOO_MANY_CHOICES = 10**18
-MAX_CHOICE_COUNTING_WORK = 2_000_000  # distinct sums of costs can double with each arm
 
 _COUNTING_WORK_PER_ARM = 500
 _SUMMING_ERROR = 1e-10  # a choice that fits must pass the check, which adds in another order

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from rmab_env.beliefs import bayes
-from rmab_env.model.arm import OBSERVED
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import cutoffs_of
+from rmab_env.model.kinds import OBSERVED, cutoffs_of
 from rmab_env.model.view import View, simulated_view
 from rmab_env.simulation import dynamics_kernels, signal_kernels
 from rmab_env.simulation.batch import Batch, Draws, laws_of, signal_laws_of

@@ -24,11 +24,10 @@ from rmab_env.beliefs.successors import Successors
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
+from rmab_env.support.limits import MAX_STRETCHED_WORK
 from rmab_env.support.linear import dot
 from rmab_env.support.progress import report, stage
 from rmab_env.support.threads import thread_map
-
-MAX_STRETCHED_WORK = 5e10  # edges x slots in one pass
 
 _WORK = 4e9  # what the sizes below aim at
 _SAMPLE_CELLS = 4e7

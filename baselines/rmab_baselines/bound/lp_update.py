@@ -29,8 +29,7 @@ from rmab_env.simulation.budget import budget_at
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
-
-MAX_LP_VARIABLES = 50_000  # in one programme, which is solved in every slot of every episode
+from rmab_env.support.limits import MAX_LP_VARIABLES
 
 _SOLVER_ERROR = 1e-6  # in arms
 _LARGE_LOSS = 1e4  # in ordinary rewards; the solver gets the logarithm of a far larger one

@@ -20,10 +20,8 @@ from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.support.arrays import Floats
+from rmab_env.support.limits import MAX_RELAXED_CELLS, MAX_RELAXED_CELLS_PER_ARM
 from rmab_env.support.threads import thread_map
-
-MAX_RELAXED_CELLS = 2.5e8  # slots x beliefs in a policy's table, over all kinds of arm
-MAX_RELAXED_CELLS_PER_ARM = 5e7  # each thread holds a table for the arm that it solves
 
 UNSMOOTHED = 1e-200  # its square is 0, so it adds nothing to a value
 

@@ -6,7 +6,7 @@ law of the first state, and an episode's first sighting is a move like any other
 
 import numpy as np
 
-from rmab_baselines.learners.learner import Flags, History, Task
+from rmab_baselines.learners.learner import History, Task
 from rmab_env.estimation.em import Peak, climb, normalised
 from rmab_env.estimation.likelihood import (
     Stretches,
@@ -14,7 +14,7 @@ from rmab_env.estimation.likelihood import (
     expected_counts,
     merged_moves,
 )
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 
 _TOLERANCE = 2e-3
 _ARM, _FROM, _ACTION, _GAP, _TO = range(5)

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 from scipy.special import softmax
 
-from rmab_baselines.learners.learner import Flags, History, Learner, Task, check_not_noisy
+from rmab_baselines.learners.learner import History, Learner, Task, check_not_noisy
 from rmab_baselines.simple import random_worths
 from rmab_env import InputError, TooLargeError
 from rmab_env.estimation.em import climb
@@ -23,9 +23,8 @@ from rmab_env.estimation.trait_fitting import Fitter
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.log import Log
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
-
-MAX_HIERARCHICAL_STATES, MAX_HIERARCHICAL_ARMS = 8, 5_000  # every model's laws are tabulated
+from rmab_env.support.arrays import Flags, Floats, Ints
+from rmab_env.support.limits import MAX_HIERARCHICAL_ARMS, MAX_HIERARCHICAL_STATES
 
 _OLDEST = 100  # an arm unseen for longer counts as this
 _HIGHEST_DISCOUNT = 0.99

@@ -7,14 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rmab_env import InputError, Instance
-from rmab_env.model.arm import NOISY, OBSERVED
-from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.support.arrays import Floats, Ints, frozen
-
-Flags = NDArray[np.bool_]
+from rmab_env.model.kinds import ACTIVE, NOISY, OBSERVED, PASSIVE
+from rmab_env.support.arrays import Flags, Floats, Ints, frozen
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,13 +18,13 @@ import numpy as np
 from scipy.special import gammaln
 
 from rmab_baselines.learners.evidence import Evidence
-from rmab_baselines.learners.learner import Flags, History, Learner, Task, check_not_noisy
+from rmab_baselines.learners.learner import History, Learner, Task, check_not_noisy
 from rmab_env import Instance
 from rmab_env.estimation.em import normalised
 from rmab_env.estimation.likelihood import expected_counts
 from rmab_env.model.view import simulated_view
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_policies import Whittle
 
 _OLDEST = 30

@@ -16,13 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_baselines.learners.learner import Flags, History, Learner, Task, check_not_noisy
+from rmab_baselines.learners.learner import History, Learner, Task, check_not_noisy
 from rmab_env import TooLargeError
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel
-
-MAX_Q_ENTRIES = 2e6  # arms x situations^2, for one run
+from rmab_env.support.limits import MAX_Q_ENTRIES
 
 _OLDEST = 8
 _FAST = 0.7  # the step of a value is its visits to minus this power

@@ -22,13 +22,10 @@ from rmab_env import InputError, Instance, View
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_INDUCTION_BYTES, MAX_INDUCTION_WORK, MAX_PATTERN_ENTRIES
 from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
 from rmab_env.support.threads import spans, thread_each
-
-MAX_INDUCTION_BYTES = 3e9  # of the values and the best choices at every joint belief
-MAX_INDUCTION_WORK = 1e11  # multiplications
-MAX_PATTERN_ENTRIES = 1.2e8  # patterns x choices x arms, which are sorted
 
 _OPERATIONS_PER_ENTRY = 10
 _WORK_PER_CALL = 2e7

@@ -13,7 +13,7 @@ from rmab_baselines.optimum.tensor import TensorProgramme
 from rmab_baselines.simple import immediate_gains, random_slot_rewards
 from rmab_env import Instance, TooLargeError, View
 from rmab_env.files.typed_numbers import budget_text
-from rmab_env.model.arm import OBSERVED
+from rmab_env.model.kinds import OBSERVED
 from rmab_env.simulation.branching import distinct_episodes, initial_view, slot_rewards
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike

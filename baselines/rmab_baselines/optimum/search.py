@@ -25,12 +25,9 @@ from rmab_env.beliefs.interface import Graph, interpolated_arms
 from rmab_env.beliefs.successors import Successors, joined
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_EXACT_TREE, MAX_SEARCH_ARM_SLOTS, MAX_SEARCH_CELLS
 from rmab_env.support.progress import report
 from rmab_env.support.threads import stop_if_cancelled
-
-MAX_SEARCH_CELLS = 3e7  # slots x beliefs of single arms, in tables of double precision
-MAX_SEARCH_ARM_SLOTS = 200_000  # in the frames, and on any one path
-MAX_EXACT_TREE = 400_000  # beliefs of a noisy arm, which multiply in every slot
 
 _ARMS_PER_UNIT = 8  # a step on a joint belief of more arms counts as more work
 _STEPS_PER_CALL = 2**19

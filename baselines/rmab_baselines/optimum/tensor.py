@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_baselines.optimum.dense import MAX_INDUCTION_BYTES, MAX_INDUCTION_WORK
 from rmab_env import Instance, View
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_INDUCTION_BYTES, MAX_INDUCTION_WORK
 from rmab_env.support.progress import report
 from rmab_env.support.threads import stop_if_cancelled
 

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.observations import by_arm
-from rmab_env.model.arm import OBSERVED
-from rmab_env.model.kinds import NEVER
+from rmab_env.model.kinds import NEVER, OBSERVED
 from rmab_env.support.arrays import Floats, Ints
 
 Inputs = NDArray[np.float32]

@@ -23,11 +23,10 @@ from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import located
+from rmab_env.support.limits import MAX_AGENT_BYTES
 from rmab_env.support.text import counted
 from rmab_env.support.threads import spans
 from rmab_policies import Policy
-
-MAX_AGENT_BYTES = 2**28  # unpacked
 
 SHARED_SETTINGS = "shared.json"  # the member that marks the file of a shared agent
 

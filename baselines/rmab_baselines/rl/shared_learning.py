@@ -30,9 +30,8 @@ from rmab_env.simulation.dynamics import Simulator
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_ROUND_INPUTS
 from rmab_env.support.threads import stop_if_cancelled
-
-MAX_ROUND_INPUTS = 5e7  # a round's are all held in memory
 
 _ROUNDS = 300  # by default
 _BATCH = 512

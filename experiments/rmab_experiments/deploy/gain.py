@@ -18,9 +18,8 @@ from rmab_baselines import Myopic
 from rmab_env import Instance
 from rmab_env.beliefs.from_log import LoggedRows, beliefs_at
 from rmab_env.estimation.population import REFITS, Population, Posterior
-from rmab_env.model.arm import OBSERVED
 from rmab_env.model.costs import Cost
-from rmab_env.model.kinds import ACTIVE
+from rmab_env.model.kinds import ACTIVE, OBSERVED
 from rmab_env.model.log import Log
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints

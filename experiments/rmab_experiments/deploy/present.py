@@ -13,20 +13,18 @@ import numpy as np
 from rmab_baselines import LPUpdate, Optimal, RoundRobin
 from rmab_env import Arm, InputError, Instance, TooLargeError, View
 from rmab_env.beliefs.bayes import noisy_arms
-from rmab_env.model.arm import NOISY, OBSERVED
 from rmab_env.model.arms import Arms
-from rmab_env.model.kinds import NEVER
+from rmab_env.model.kinds import NEVER, NOISY, OBSERVED
 from rmab_env.model.view import simulated_view
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import Simulator, drawn_states
 from rmab_env.simulation.playing import returns_after
 from rmab_env.support.arrays import Floats, Ints, frozen
+from rmab_env.support.limits import MAX_NOISY_KINDS
 from rmab_experiments.evaluate.blocks import Block, Blocks
 from rmab_policies import Policy, Rollout
 from rmab_policies.indices.hidden.roots import whittle_work
 from rmab_policies.policy import choice_of
-
-MAX_NOISY_KINDS = 1_000  # each takes up to half a second to solve
 
 _ARM_STEPS, _EPISODES = 2e7, (20, 2_000)  # for the default number of episodes
 _INDICES, _FEWEST_SLOTS = 1e6, 4  # of three-state arms, for the default horizon

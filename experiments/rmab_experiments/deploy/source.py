@@ -8,9 +8,9 @@ from rmab_env import Arm, InputError, Instance, load_instance
 from rmab_env.estimation.cautions import CALLS_ALONE
 from rmab_env.estimation.fitted import Fitted, stored_fit
 from rmab_env.estimation.stored import StoredFit, load_fit
-from rmab_env.model.arm import NOISY
 from rmab_env.model.arms import Arms
 from rmab_env.model.costs import Cost, checked_amounts
+from rmab_env.model.kinds import NOISY
 from rmab_env.suite.catalog import ANY_BUDGET, is_shipped
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown

@@ -15,10 +15,9 @@ from rmab_env import Instance, TooLargeError
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import Chooser, block_streams, play
 from rmab_env.support.arrays import Ints
+from rmab_env.support.limits import MAX_ARM_STEPS
 from rmab_env.support.progress import report
 from rmab_env.support.threads import thread_map
-
-MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 
 Played = TypeVar("Played")
 

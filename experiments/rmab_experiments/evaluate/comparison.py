@@ -10,7 +10,7 @@ from rmab_baselines import Lagrangian
 from rmab_baselines.bound.losses import Losses
 from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import InputError, Instance, TooLargeError, View, load_instance
-from rmab_env.model.arm import OBSERVED
+from rmab_env.model.kinds import OBSERVED
 from rmab_env.simulation.budget import budget_of
 from rmab_env.simulation.dynamics import REWARD_KINDS
 from rmab_env.suite.catalog import InstanceLike

@@ -17,13 +17,11 @@ from rmab_env.simulation.branching import (
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats
+from rmab_env.support.limits import MAX_EXACT_ENTRIES, MAX_EXACT_SLOT_ENTRIES
 from rmab_experiments.evaluate.leaks import WAY_ON, Snapshot, snapshot_of
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, label_of, make_policy
 from rmab_policies import Policy
 from rmab_policies.policy import choice_of
-
-MAX_EXACT_SLOT_ENTRIES = 3e7  # branches x arms x states in one slot
-MAX_EXACT_ENTRIES = 3e8  # in all slots
 
 _SLOT_OVERHEAD = 1e4  # in entries: what a slot costs however few its branches
 _SLOTS_KEPT, _BRANCHES_KEPT = 200, 64  # to ask a user's policy again

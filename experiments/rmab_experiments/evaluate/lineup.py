@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rmab_env import InputError, Instance
-from rmab_env.model.arm import HIDDEN
+from rmab_env.model.kinds import HIDDEN
 from rmab_env.support.errors import located
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_experiments.evaluate.comparison import labelled

@@ -17,6 +17,7 @@ from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.resampling import FamilyLike, Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_DECISIONS, MAX_LEARNER_ARM_STEPS
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate import drawing, registry
@@ -25,9 +26,6 @@ from rmab_experiments.evaluate.comparison import labelled
 from rmab_experiments.evaluate.estimates import Curve, Estimate
 from rmab_experiments.evaluate.learning_runs import RunPlan
 from rmab_experiments.evaluate.registry import LearnerLike, PolicyLike, blamed_on
-
-MAX_DECISIONS = 5e7  # runs x slots, each a call in Python: under an hour
-MAX_LEARNER_ARM_STEPS = 1e10  # a learner plans again and again, so an arm step costs more
 
 _CURVE_POINTS = 200
 

@@ -21,14 +21,13 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.resampling import FamilyLike, Resampler, source_of
 from rmab_env.support import checks
+from rmab_env.support.limits import MAX_TRAINING_STEPS, MAX_WEIGHTS
 from rmab_env.support.progress import Progress
 from rmab_experiments.evaluate.comparison import compare, sharpest_rewards
 from rmab_experiments.evaluate.estimates import Estimate
 
 DEFAULT_STEPS = {"ppo": 1_000_000, "dqn": 200_000}
 ALGORITHMS = (*DEFAULT_STEPS, "shared")  # whose default steps depend on the instance
-MAX_TRAINING_STEPS = 10**10  # days on one core
-MAX_WEIGHTS = 10**8  # with their gradients and Adam's moments, 1.6 GB
 
 _CHECKPOINTS = 20
 _SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 4

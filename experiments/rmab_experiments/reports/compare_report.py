@@ -12,7 +12,7 @@ from rmab_baselines.bound.lagrangian import searched_bound
 from rmab_env import Instance, TooLargeError
 from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
-from rmab_env.model.arm import NOISY
+from rmab_env.model.kinds import NOISY
 from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted

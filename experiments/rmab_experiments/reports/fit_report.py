@@ -8,11 +8,10 @@ import numpy as np
 
 from rmab_env import TooLargeError
 from rmab_env.estimation.fitted import EFFECTS_TITLE, FORMATS, Fitted, premises, verdicts
+from rmab_env.support.limits import MAX_ARM_ROWS
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.reports.report import Report
-
-MAX_ARM_ROWS = 1_000_000  # of a fit report, whose rows are all in memory
 
 
 def fit_report(fitted: Fitted, settings: dict[str, Any], by_arm: bool) -> Report:

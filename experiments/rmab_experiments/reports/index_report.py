@@ -10,7 +10,7 @@ from rmab_env.model.kinds import ACTIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import located
-from rmab_env.support.limits import MAX_HORIZON
+from rmab_env.support.limits import MAX_HORIZON, MAX_NOISY_KINDS
 from rmab_env.support.progress import report
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
@@ -24,8 +24,6 @@ from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.hidden.t_step import checked_settings
 from rmab_policies.indices.interface import ArmIndices, Verdict
 from rmab_policies.indices.whittle import indices_of
-
-MAX_NOISY_KINDS = 1_000  # each takes seconds
 
 _ARMS_PLOTTED = 6
 _WITNESSES_SHOWN = 10

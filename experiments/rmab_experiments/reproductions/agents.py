@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from rmab_env.support import checks
+from rmab_env.support.limits import MAX_SEEDS
 from rmab_env.support.result import Row, Table
 from rmab_experiments.reports.report import Report
 from rmab_experiments.runs.scoreboard import entries, tables
@@ -12,8 +13,6 @@ from rmab_experiments.runs.scoreboard.figure import curves_figure
 from rmab_experiments.runs.scoreboard.options import FOLDER, SEEDS, Options
 from rmab_experiments.runs.scoreboard.tuning import tuned_settings
 from rmab_experiments.runs.summaries import check_replaceable
-
-MAX_SEEDS = 100  # each trains every method on every task
 
 _SCORES = dict.fromkeys(("iqm", "low", "high", "late_gain", "late_gain_margin"), ".3f")
 

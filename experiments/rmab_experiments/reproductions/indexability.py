@@ -11,7 +11,7 @@ from rmab_env.support.result import Row, Table
 from rmab_env.support.threads import thread_map
 from rmab_experiments.reports.report import Report
 from rmab_policies import check_indexability, grid_indexability, indifference_subsidies
-from rmab_policies.indices.indexability import Verdict
+from rmab_policies.indices.interface import Verdict
 
 SAMPLES = 2_715
 DISCOUNT = 0.99

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from rmab_env.support import checks
+from rmab_env.support.limits import MAX_WORKERS
 from rmab_env.support.progress import report
 from rmab_env.support.threads import thread_count
 from rmab_experiments.runs.cells import Cell, CellStore, failure, run_cell
 from rmab_experiments.runs.cluster import Finished, run_on_cluster
 from rmab_experiments.runs.jobs import Outcome
 from rmab_experiments.runs.processes import Workers
-
-MAX_WORKERS = 1_024  # each is a process with its own copy of the library
 
 _HOW_TO_RESUME = (
     "The finished cells are stored. To resume with those of your own code too, pass --reuse "

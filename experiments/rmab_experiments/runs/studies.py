@@ -11,7 +11,7 @@ from rmab_env.files.paths import PathLike, checked_path, note_input
 from rmab_env.suite.catalog import Overrides
 from rmab_env.support import checks
 from rmab_env.support.errors import unknown
-from rmab_env.support.limits import MAX_EPISODES
+from rmab_env.support.limits import MAX_EPISODES, MAX_STUDY_CELLS
 from rmab_env.support.progress import Progress, reporting
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate import lineup
@@ -25,8 +25,6 @@ from rmab_experiments.runs.jobs import Best, LearnerRegret, PolicyValue
 from rmab_experiments.runs.players import Player
 from rmab_experiments.runs.runner import Runner
 from rmab_experiments.runs.summaries import check_replaceable
-
-MAX_CELLS = 100_000  # all are held in memory, and each is a file
 
 
 class Design(NamedTuple):
@@ -64,9 +62,9 @@ class Design(NamedTuple):
             seeds = self.seeds if isinstance(self.seeds, range) else list(self.seeds)
         else:
             seeds = range(checks.whole_number("seeds", self.seeds))
-        if len(seeds[: MAX_CELLS + 1]) * cells_each > MAX_CELLS:
+        if len(seeds[: MAX_STUDY_CELLS + 1]) * cells_each > MAX_STUDY_CELLS:
             raise TooLargeError(
-                f"the study has too many cells; the limit is {MAX_CELLS:,}. "
+                f"the study has too many cells; the limit is {MAX_STUDY_CELLS:,}. "
                 "Use a smaller grid, or fewer seeds with more episodes each"
             )
         if not (seeds := [checks.seed(x) for x in seeds]) or len(set(seeds)) < len(seeds):

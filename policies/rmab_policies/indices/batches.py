@@ -11,11 +11,10 @@ import numpy as np
 from rmab_env import TooLargeError
 from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.decorators import Function
+from rmab_env.support.limits import MAX_INDEX_WORK, MAX_WORK_PER_INDEX
 from rmab_env.support.row_set import RowSet
 from rmab_env.support.threads import reported_map, spans, stop_if_cancelled, thread_count
 
-MAX_INDEX_WORK = 5e12  # multiplications: tens of minutes on one core
-MAX_WORK_PER_INDEX = 5e9  # one index is one kernel call, which Ctrl-C cannot stop
 LABEL = "indices"  # of progress reports
 
 _WORK_WORTH_A_THREAD = 1e7

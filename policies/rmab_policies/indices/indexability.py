@@ -14,14 +14,12 @@ from numpy.typing import ArrayLike
 from rmab_env import Arm, TooLargeError
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
-from rmab_env.support.limits import MAX_DEPTH, MAX_HORIZON
+from rmab_env.support.limits import MAX_DEPTH, MAX_GRID_ENTRIES, MAX_HORIZON
 from rmab_policies.indices.batches import check_work, paced
 from rmab_policies.indices.hidden.lookahead import fill_gaps, new_lookahead
 from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.interface import Verdict
 from rmab_policies.indices.whittle import indices_of
-
-MAX_GRID_ENTRIES = 50_000_000  # subsidies x depths
 
 
 def check_indexability(

@@ -8,12 +8,12 @@ from rmab_baselines.rl.saved import stable_baselines
 from rmab_env import InputError
 from rmab_env.support import checks
 from rmab_env.support.errors import shown
+from rmab_env.support.limits import MAX_EFFORT
 from rmab_experiments.evaluate.registry import module_of
 from rmab_experiments.runs.runner import Runner
 from rmab_experiments.runs.scoreboard.tasks import METHODS, TASKS, Method, ScoredTask
 
 SEEDS = 3
-MAX_EFFORT = 1_000  # times the usual experience, which takes minutes
 FOLDER = "agents-cells"
 
 

@@ -25,6 +25,7 @@ from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import shown
+from rmab_env.support.limits import MAX_CHECKPOINTS
 from rmab_experiments.evaluate import registry
 from rmab_experiments.evaluate.comparison import compare
 from rmab_experiments.evaluate.estimates import Estimate, student_factor
@@ -37,7 +38,6 @@ from rmab_experiments.runs.scoreboard.tasks import Kind
 from rmab_experiments.runs.scoreboard.tuning import Settings
 
 EPISODES = 500  # that score a policy or a trained agent
-MAX_CHECKPOINTS = 1_000  # each is scored by simulation
 
 _LEARNER_POINTS = 10
 _SCORED_SHARE = 0.2  # a learner's last episodes

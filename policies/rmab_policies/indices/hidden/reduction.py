@@ -18,14 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmab_env import InputError, TooLargeError
-from rmab_env.model.arm import stationary_belief
 from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.model.stationary import stationary_belief
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
+from rmab_env.support.limits import MAX_INDEX_DISCOUNT
 from rmab_env.support.linear import copy, dot, extremes, propagate_in_place, square_chain
 
-MAX_INDEX_DISCOUNT = 0.99999  # nearer to 1, rounding decides the waits
 WORTH, USAGE = 0, 1
 FOREVER = -1  # the waiting time of a policy that never activates
 

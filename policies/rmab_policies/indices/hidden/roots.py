@@ -17,6 +17,7 @@ import numpy as np
 from rmab_env import TooLargeError
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
+from rmab_env.support.limits import MAX_KNOT_BYTES
 from rmab_env.support.linear import dot
 from rmab_policies.indices.average import long_run_limit
 from rmab_policies.indices.batches import paced
@@ -44,8 +45,6 @@ from rmab_policies.indices.hidden.reduction import (
     arm_at,
     reduce_arms,
 )
-
-MAX_KNOT_BYTES = 2**29  # for one index
 
 _FIRST_CAPACITY = 128
 _NEWTON_STEPS = 100

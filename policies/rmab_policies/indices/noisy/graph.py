@@ -12,7 +12,7 @@ from rmab_env import Arm, TooLargeError
 from rmab_env.beliefs.arm_graph import both_actions, edge_tables, with_visited
 from rmab_env.beliefs.mixtures import mixtures, spread_sample
 from rmab_env.beliefs.successors import Successors, from_tables
-from rmab_env.model.arm import stationary_belief
+from rmab_env.model.stationary import stationary_belief
 from rmab_env.support.arrays import Floats, Ints
 from rmab_policies.indices.batches import shared_cache
 from rmab_policies.indices.observed.parametric import SWITCHES_PER_STATE, trace_subsidy

@@ -22,7 +22,6 @@ from rmab_policies.indices.observed.parametric import SWITCHES_PER_STATE, withou
 
 Decimals = NDArray[Any]
 
-MAX_DECIMAL_STATES = 200  # a dense arm of this size takes half a minute or more
 
 _LEAK_DIGITS = (20, 80, 320)
 _SPARE_DIGITS = 50

@@ -10,11 +10,12 @@ from rmab_env import InputError
 from rmab_env.beliefs.arm_graph import arm_graph
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
+from rmab_env.support.limits import MAX_DECIMAL_STATES
 from rmab_policies.indices.average import check_finite
 from rmab_policies.indices.batches import check_work
 from rmab_policies.indices.finite_horizon_graphs import graph_indices, graph_work
 from rmab_policies.indices.interface import ArmIndices, Verdict, Witness, plain_arm
-from rmab_policies.indices.observed.decimal_trace import MAX_DECIMAL_STATES, precise_switches
+from rmab_policies.indices.observed.decimal_trace import precise_switches
 from rmab_policies.indices.observed.large import large_switches
 from rmab_policies.indices.observed.parametric import (
     REENTRY,

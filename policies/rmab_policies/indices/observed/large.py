@@ -10,8 +10,8 @@ import numpy as np
 from rmab_env import Arm, TooLargeError
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats
+from rmab_env.support.limits import MAX_DECIMAL_STATES
 from rmab_env.support.threads import stop_if_cancelled
-from rmab_policies.indices.observed.decimal_trace import MAX_DECIMAL_STATES
 from rmab_policies.indices.observed.parametric import (
     REENTRY,
     TOLERANCE,
