@@ -13,10 +13,11 @@ import numpy as np
 from rmab_env.files.tables.workbook import UNCALCULATED
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
-from rmab_env.support.spelling import decimal_marks, parse_number
+from rmab_env.support.spelling import cell_text, decimal_marks, parse_number
 
 _MISSING = frozenset(("", "na", "nan", "<na>", "n/a", "#n/a", "null", "none"))
 _NUMBER = re.compile(r"\s*[-+=(\u2212']*[.,]?\d[\d.,/\u2044\seE+%)-]*")
+_WITH_EXPONENT = re.compile(r"[0-9](?:[.,]([0-9]+))?[eE]\+([0-9]{1,3})")
 _FLAGS = dict.fromkeys(("true", "t", "yes"), True) | dict.fromkeys(("false", "f", "no"), False)
 
 
@@ -38,6 +39,14 @@ def parse_flag(cell: str) -> bool:
 def holds_number(cell: object) -> bool:
     """Whether the cell has the look of a number, a fraction or a percentage."""
     return not isinstance(cell, str) or bool(_NUMBER.fullmatch(unicodedata.normalize("NFKC", cell)))
+
+
+def id_in_full(name: str) -> str | None:
+    """An id that NumPy wrote as 7.000e+00 is 7. None if it has lost digits, as 4.41207E+13 has."""
+    if not (match := _WITH_EXPONENT.fullmatch(name)):
+        return name
+    number = float(name.replace(",", "."))
+    return None if len(match[1] or "") < int(match[2]) or number > 2**53 else cell_text(number)
 
 
 def cell_numbers(cells: Any, headings: Sequence[object]) -> Floats:

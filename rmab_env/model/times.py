@@ -19,13 +19,14 @@ _MONTHS = (
 _MONTH_NUMBERS = {name[:end]: n for n, name in enumerate(_MONTHS, 1) for end in range(3, 10)}
 # A label, what follows it, and its number. REDCap appends the arm of the study to a visit.
 _NUMBERED = re.compile(r"([^\W\d_]\D{0,40}?)([ _.+\u2212\u2013-]*)([0-9]{1,9})(?:_arm_\d+)?")
-_COUNTED = re.compile(r"^(\d+)[ _]?(week|month|year)s?(?=$|_arm_)")
+_COUNTED = re.compile(r"^(\d+)[ _]?(week|wk|month|year|d|hr|min)s?(?=$|_arm_)")
 _DURATION = re.compile(
     r"-?\d+ ?(days?|h|hours?|min|minutes?|s|seconds?)|(-?\d+ days?,? \+?)?\d+:.*"
 )
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _TIME_OF_DAY = re.compile(
-    r"[ t,]+([01]?\d|2[0-4]):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
+    r"(?:[ t,]+|(?<=\d{4}):)"  # SAS joins it to the year with a colon
+    r"([01]?\d|2[0-4]):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt|([-+])(\d\d):?(\d\d)?)?$"
 )
 _STAMP_IN_R = re.compile(r"^x(\d{4}\.\d\d\.\d\d)[.t](\d\d)\.(\d\d)\.(\d\d)$")
@@ -33,7 +34,7 @@ _ORNAMENT = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|t
 # Each format, with the order of day and month that it takes for granted.
 _FORMATS: dict[str, str | None] = {
     **dict.fromkeys(("%Y-%m-%d", "%Y-%m", "%m-%Y", "%G-w%V-%u", "%d-%b-%Y", "%b-%d-%Y")),
-    **dict.fromkeys(("%Y-%b-%d", "%d-%b-%y", "%b-%d-%y", "%d%b%Y", "%b-%Y", "%Y-%b", "%b-%y")),
+    **dict.fromkeys(("%Y-%b-%d", "%d-%b-%y", "%b-%d-%y", "%b-%Y", "%Y-%b", "%b-%y")),
     **{"%d-%m-%Y": "dmy", "%d-%m-%y": "dmy", "%m-%d-%Y": "mdy", "%m-%d-%y": "mdy"},
     "%y-%m-%d": "ymd",
 }
@@ -153,12 +154,14 @@ def _days_and_hours(texts: Sequence[str]) -> tuple[Any, list[str], Floats, Float
 def _plain_day(text: str) -> str:
     """With hyphens between its parts. A week, a quarter or a period of pandas is its first day."""
     text = _ORNAMENT.sub("", text)
+    text = re.sub(r"(?<![a-z])(week|wk)(?![a-z])", "w", text)
     text = re.sub(r"[a-z]{4,}", lambda x: x[0][:3] if x[0] in _MONTH_NUMBERS else "?", text)
-    text = re.sub(r"[-/., 年月日]+", "-", text).strip("-")
+    text = re.sub(r"[-/.,_' 年月日]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)", "-", text).strip("-")
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     text = re.sub(r"^(\d{4}-\d\d-\d\d)-\d{4}-\d\d-\d\d$", r"\1", text)
-    text = re.sub(r"^(\d{4})-?q([1-4])$", lambda q: f"{q[1]}-{3 * int(q[2]) - 2}", text)
-    text = re.sub(r"^(\d{4})-?w(\d\d?)$", r"\1-w\2-1", text)
+    text = re.sub(r"^([qwm]-\d\d?)-(\d{4})$", r"\2-\1", text).replace("-m-", "-")
+    text = re.sub(r"^(\d{4})-q-([1-4])$", lambda q: f"{q[1]}-{3 * int(q[2]) - 2}", text)
+    text = re.sub(r"^(\d{4})-w-(\d\d?)$", r"\1-w\2-1", text)
     return text if re.search(r"\d", text) else ""  # pandas takes "now" for a date
 
 

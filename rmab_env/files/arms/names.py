@@ -1,18 +1,15 @@
 """The names that a table gives its arms and their states."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from rmab_env.files.arms.header import Column, hint
-from rmab_env.files.typed_numbers import holds_number, is_missing, refuse_uncalculated
+from rmab_env.files.typed_numbers import holds_number, id_in_full, is_missing, refuse_uncalculated
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labelled
 from rmab_env.support.spelling import SPREADSHEET_ERROR, cell_text
 from rmab_env.support.text import from_spreadsheet_text, typed_name
-
-_SCIENTIFIC = re.compile(r"[0-9](?:[.,]([0-9]+))?e\+([0-9]{1,3})", re.IGNORECASE)
 
 
 def name_in(cell: object) -> str:
@@ -21,14 +18,11 @@ def name_in(cell: object) -> str:
     text = typed_name(from_spreadsheet_text(text.strip())) or ""
     if SPREADSHEET_ERROR.fullmatch(text):
         raise InputError(f"{shown(text)} is a spreadsheet's error, and no name; repair the cell")
-    if match := _SCIENTIFIC.fullmatch(text):
-        number = float(text.replace(",", "."))
-        if len(match[1] or "") < int(match[2]) or number > 2**53:
-            raise InputError(
-                f"{shown(text)} is an id that has lost digits; export the ids again, as text"
-            )
-        return cell_text(number)  # numpy.savetxt writes every digit
-    return text
+    if (name := id_in_full(text)) is None:
+        raise InputError(
+            f"{shown(text)} is an id that has lost digits; export the ids again, as text"
+        )
+    return name
 
 
 def counted_from_one(matrix: Floats) -> Labelled:

@@ -1,5 +1,7 @@
 """Number a log's actions: yes and no, or several by name."""
 
+import re
+
 import numpy as np
 
 from rmab_env.files.logs.columns import Texts, by_frequency, naturally, renamed
@@ -15,7 +17,8 @@ MAX_LOGGED_ACTIONS = 12
 
 _NO = {*NO, "passive", "none", "not called"}
 _YES = {*YES, "active", "x", "call", "called"}
-_RESTING = _NO | {"wait", "rest", "idle", "nothing", "do nothing", "no action", "no contact", "-"}
+_RESTING = _NO | {"wait", "rest", "idle", "nothing", "do nothing", "no action", "no contact", *"-."}
+_LIKELY_RESTING = re.compile(r"no|un|control|placebo|sham|usual|standard|off|skip|-", re.IGNORECASE)
 
 
 def numbered_actions(cells: Texts, rows: Ints, reading: Reading) -> tuple[Ints, tuple[str, ...]]:
@@ -72,6 +75,7 @@ def _found(spelling: dict[str, str], is_mostly_blank: bool, reading: Reading) ->
     if resting or is_mostly_blank or ("" in spelling and len(active) == 1):
         reading.note(f"The active actions are {listed(active, MAX_LOGGED_ACTIONS)}.")
     elif len(active) <= MAX_LOGGED_ACTIONS:
+        active.sort(key=lambda name: not _LIKELY_RESTING.match(name))  # only for the example
         reading.ask(
             f"none of the actions {listed(active, MAX_LOGGED_ACTIONS)} is known to be the passive "
             f"one. List them with it first, as in {flag('actions', active)}, or give "

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from rmab_env.files.logs.actions import MAX_LOGGED_ACTIONS
 from rmab_env.files.logs.columns import Frame, Texts, coded, in_order, texts_of
 from rmab_env.files.logs.questions import flag
 from rmab_env.files.logs.roles import NO_COLUMN, PERIODS, ROLES, WHO, Roles, key_of
-from rmab_env.files.logs.states import folding, shows_no_state
+from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
 from rmab_env.model.times import are_times
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
@@ -20,7 +21,12 @@ from rmab_env.support.text import counted, listed
 LAYOUTS = LONG, ROW_PER_ARM, ROW_PER_SLOT = "long", "row-per-arm", "row-per-slot"
 
 _OF_TIMES = re.compile(rf"date|({PERIODS}|state|status|w|d|m|y|x)s?")
-_FOLLOWS_ITS_ACTION = re.compile(r"outcome|result|respon|repl[yi]|success|after|next|reward")
+_FOLLOWS_ITS_ACTION = re.compile(
+    r"outcome|result|respon|repl[yi]|answer|success|conver[st]|reward|after|next|follow|post"
+    r"|^(new|end|final)"
+)
+_OF_CONTACT = re.compile(r"call|phoned|contacted|outreach|sent\b|remind|interven|treat|dose")
+_IF_WIDE = f"for a wide log give {flag('layout', ROW_PER_ARM)} or {flag('layout', ROW_PER_SLOT)}"
 _WITHOUT = {
     "arm": "all rows are of one arm",
     "time": "an arm's rows are successive slots",
@@ -44,11 +50,15 @@ def entries_of(roles: Roles) -> Frame:
 
 
 def _timed(roles: Roles) -> dict[str, list[int]]:
-    """The sets of columns whose headings are dates, numbers, or one label with numbers."""
+    """The sets of columns whose headings are dates, numbers, or one label with numbers.
+
+    The likeliest to hold the states comes first.
+    """
     columns, families = roles.unused, defaultdict(list)
     for n, kind in zip(columns, are_times([roles.headings[n] for n in columns]), strict=True):
         families[key_of(kind)].append(n)
-    return {kind: members for kind, members in families.items() if kind and len(members) > 1}
+    ranked = sorted(families, key=lambda x: (not _OF_TIMES.fullmatch(x), -len(families[x])))
+    return {kind: families[kind] for kind in ranked if kind and len(families[kind]) > 1}
 
 
 def _layout(roles: Roles) -> str:
@@ -70,6 +80,8 @@ def _layout(roles: Roles) -> str:
     kind, members = next(iter(timed.items()), ("", [0]))
     first = 0 if roles.index is None else roles.index
     is_labelled = first < members[0] and not all(map(is_number, roles.texts(first).categories))
+    if kind in ("x", "y") and first < members[0] and roles.repeats(first):
+        return LONG  # with covariates
     if re.fullmatch(WHO, kind):
         return ROW_PER_SLOT
     if _OF_TIMES.fullmatch(kind) or is_labelled or ("columns" in given and not kind):
@@ -79,14 +91,16 @@ def _layout(roles: Roles) -> str:
 
 def _long(roles: Roles) -> tuple[dict[str, Texts], Ints]:
     found, reading, count = roles.found, roles.reading, len(roles.table)
+    dates = _dates_in_parts(roles)
     for role in (*ROLES[1:], "year"):
-        roles.find(role)
+        roles.find(role, _IF_WIDE if role == "state" else "")
     if "time" not in roles.settled and roles.index is not None and roles.holds_dates(roles.index):
         roles.take("time", roles.index)
     _settle_state(roles)
+    _doubt_if_constant(roles, "action", lambda n: _could_be_actions(roles, n))
     _ask_about_spare_columns(roles)
     _ask_about_order(roles)
-    columns = {role: roles.texts(n) for role, n in found.items()}
+    columns = {role: roles.texts(n) for role, n in found.items()} | dates
     used = ", ".join(f"{role} from {shown(roles.headings[n])}" for role, n in found.items())
     _note_columns(roles, f"with {used}", roles.unused)
     is_absent = {role: role not in roles.settled or role in reading.given for role in _WITHOUT}
@@ -100,6 +114,24 @@ def _long(roles: Roles) -> tuple[dict[str, Texts], Ints]:
     return columns, np.arange(count)
 
 
+def _dates_in_parts(roles: Roles) -> dict[str, Texts]:
+    """The times, if they are in columns headed year, month and day."""
+    parts = {roles.keys[n]: n for n in roles.unused if roles.keys[n] in ("year", "month", "day")}
+    if "time" in roles.found:
+        parts[roles.keys[roles.found["time"]]] = roles.found["time"]
+    elif "time" in roles.settled or any(map(roles.holds_dates, roles.proposed("time"))):
+        return {}
+    if parts.keys() != {"year", "month", "day"}:
+        return {}
+    year, month, day = (np.asarray(roles.texts(parts[x])) for x in ("year", "month", "day"))
+    dates = texts_of(np.where(day == "", "", year + "-" + month + "-" + day))
+    if are_times(dates.categories).count("date") <= len(dates.categories) / 2:
+        return {}
+    for role, part in ("time", "day"), ("year", "year"), ("month", "month"):
+        roles.take(role, parts[part])
+    return {"time": dates}
+
+
 def _readable(roles: Roles, columns: list[int]) -> list[int]:
     """A column that is not used need not be readable."""
     kept = []
@@ -109,19 +141,23 @@ def _readable(roles: Roles, columns: list[int]) -> list[int]:
     return kept
 
 
+def _doubt_if_constant(roles: Roles, role: str, could_be: Callable[[int], bool]) -> None:
+    """Ask if no arm ever changes in the column that its heading chose, and another one could do."""
+    is_by_heading = role in roles.found and role not in roles.reading.given and roles.unused
+    if not is_by_heading or roles.varies(roles.found[role], blanks=role == "action"):
+        return
+    if others := list(filter(could_be, _readable(roles, roles.unused))):
+        roles.ask(role, [*others, roles.found.pop(role)])
+
+
 def _settle_state(roles: Roles) -> None:
-    wide = f"for a wide log give {flag('layout', ROW_PER_ARM)} or {flag('layout', ROW_PER_SLOT)}"
     if "state" in roles.settled:
-        is_by_heading = "state" in roles.found and "state" not in roles.reading.given
-        if is_by_heading and roles.unused and not roles.varies(roles.found["state"]):
-            others = [n for n in _readable(roles, roles.unused) if roles.varies(n)]
-            if others:  # since no arm ever changes its state there
-                roles.ask("state", [*others, roles.found.pop("state")])
+        _doubt_if_constant(roles, "state", roles.varies)
     elif len(roles.unused) == 1:
         roles.take("state", roles.unused[0])
     else:
         varying = [n for n in _readable(roles, roles.unused) if roles.varies(n)]
-        roles.ask("state", varying or roles.unused or list(roles.found.values()), wide)
+        roles.ask("state", varying or roles.unused or list(roles.found.values()), _IF_WIDE)
 
 
 def _ask_about_spare_columns(roles: Roles) -> None:
@@ -142,6 +178,13 @@ def _ask_about_spare_columns(roles: Roles) -> None:
     for role, test in tests.items():
         if role not in roles.settled and (columns := list(filter(test, spare))):
             roles.ask(role, columns, f"give {flag(role, NO_COLUMN)} if {_WITHOUT[role]}")
+    contacts = [n for n in spare if _OF_CONTACT.search(roles.headings[n].casefold())]
+    contacts = [n for n in contacts if roles.texts(n).isin(["", "0", "NA"]).any()]
+    if "action" not in roles.settled and (columns := list(filter(roles.varies, contacts))):
+        roles.reading.ask(
+            f"{roles.listed(columns)} may show when there was an action. Add a column of yes and "
+            f"no headed action, or give {flag('action', NO_COLUMN)} if {_WITHOUT['action']}"
+        )
 
 
 def _could_be_actions(roles: Roles, column: int) -> bool:
@@ -149,7 +192,8 @@ def _could_be_actions(roles: Roles, column: int) -> bool:
     texts, arms = roles.texts(column), roles.arms
     if len(texts.categories) > MAX_LOGGED_ACTIONS or not roles.varies(column, blanks=True):
         return False
-    if "time" in roles.found and arms.any():
+    is_yes_or_no = {text.casefold() for text in texts.categories} <= {"", *NO, *YES}
+    if "time" in roles.found and arms.any() and not is_yes_or_no:
         times = roles.texts(roles.found["time"]).codes
         if not roles.varies(column, times, blanks=True) and roles.repeats(roles.found["time"]):
             return False  # it is the same for all at a time, as the month is
@@ -167,7 +211,7 @@ def _ask_about_order(roles: Roles) -> None:
     is_absent = "action" not in roles.settled or reading.given.get("action") == NO_COLUMN
     is_open = "state" in roles.found and "state_seen" not in reading.given
     matters = reading.action_effect or not is_absent
-    if is_open and matters and _FOLLOWS_ITS_ACTION.search(key_of(heading)):
+    if is_open and matters and _FOLLOWS_ITS_ACTION.search(heading.casefold()):
         reading.ask(
             f"{shown(heading)} may be what followed the action in its row. If so, give "
             f"{flag('state_seen', 'after')}. If it was seen before the action took effect, give "
@@ -251,7 +295,8 @@ def _ask_about_columns(roles: Roles, chosen: list[int], states: Texts, ignored: 
         if all(x.casefold() in known or shows_no_state(x) for x in roles.texts(n).categories)
     ]
     if odd or missed:
-        likely = [roles.headings[n] for n in sorted({*chosen, *missed} - {*odd} or chosen)]
+        apart = {*odd}.union(*(x for x in _timed(roles).values() if x != chosen))
+        likely = [roles.headings[n] for n in sorted({*chosen, *missed} - apart or chosen)]
         cause = "other values than the rest" if odd else "states too, or something like them"
         roles.reading.ask(
             f"{roles.listed(odd or missed)} holds {cause}. List the columns of states in "

@@ -1,6 +1,5 @@
 """Tell a log's arms apart by their ids, and put each in its group."""
 
-import re
 from collections import defaultdict
 
 import numpy as np
@@ -15,6 +14,7 @@ from rmab_env.files.logs.columns import (
     without_unused,
 )
 from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.typed_numbers import id_in_full
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints
 from rmab_env.support.limits import MAX_ARMS
@@ -22,29 +22,18 @@ from rmab_env.support.text import counted, listed, listed_rows
 
 ONE_GROUP, NO_GROUP = "all", "(no group)"
 
-_WITH_EXPONENT = re.compile(r"([0-9])(?:[.,]([0-9]+))?[eE]\+([0-9]{1,3})")
-_EXACT_DIGITS = 15  # of a float
-
 
 def likeness(name: str) -> str:
     """Equal for ids that differ only in what typing or a spreadsheet changes."""
-    return name.casefold().lstrip("0")
-
-
-def _in_full(name: str) -> str:
-    """An id that NumPy wrote as 7.000e+00 is 7. One that has lost digits stays as it is."""
-    if not (match := _WITH_EXPONENT.fullmatch(name)):
-        return name
-    digits, length = match[1] + (match[2] or ""), int(match[3]) + 1
-    is_whole = length <= min(len(digits), _EXACT_DIGITS) and not digits[length:].strip("0")
-    return digits[:length] if is_whole else name
+    return name.casefold().lstrip("+0")
 
 
 def arm_names(cells: Texts, rows: Ints, reading: Reading) -> Texts:
     checks.whole_number("the number of arms", len(cells.categories), limit=MAX_ARMS)
-    if any(map(_WITH_EXPONENT.fullmatch, cells.categories.tolist())):
-        cells = renamed(cells, _in_full)
-    if rounded := list(filter(_WITH_EXPONENT.fullmatch, cells.categories.tolist())):
+    in_full = {name: id_in_full(name) for name in cells.categories.tolist() if "+" in name}
+    if in_full:
+        cells = renamed(cells, lambda name: in_full.get(name) or name)
+    if rounded := [name for name, digits in in_full.items() if digits is None]:
         reading.ask(
             f"{listed_rows(rows[cells.isin(rounded)])}: ids such as {listed(rounded[:1])} were "
             "rounded by a spreadsheet, so different people may share one. Export the log again "

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rmab_env.files.logs.questions import Reading, flag
-from rmab_env.files.logs.slot_length import A_MONDAY, WEEK, named_length
+from rmab_env.files.logs.slot_length import A_MONDAY, WEEK, common_step, named_length
+from rmab_env.model.clock import plain
 from rmab_env.model.times import DAY, Times, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, shown
@@ -32,6 +33,13 @@ def labelled(times: Times, heading: str) -> Times:
     return times._replace(label=_PARTS.get(named_length(label), label))
 
 
+def spelt_out(texts: list[str], heading: str) -> list[str]:
+    """Under a heading of weeks or quarters, 2024-03 is 2024-W03 or 2024-Q3, and not March."""
+    if not (part := re.search("week|wk|quarter", heading.lower())):
+        return texts
+    return [re.sub(r"^(\d{4})[-/_ ]0?(\d\d?)$", rf"\1-{part[0][0]}\2", text) for text in texts]
+
+
 def _dates(years: Floats, numbers: Floats, part: str) -> Times:
     """The first days of these months, quarters or ISO weeks."""
     months = 12 * (years - 1970) + (0 if part == "week" else (numbers - 1) * 12 // _IN_A_YEAR[part])
@@ -48,12 +56,13 @@ def _fit_in_a_year(numbers: Floats, part: str) -> bool:
     return bool(np.isin(numbers, range(1 - spare, _IN_A_YEAR[part] + spare + 1)).all())
 
 
-def coded_dates(times: Times, reading: Reading) -> Times | None:
+def coded_dates(times: Times, heading: str, reading: Reading) -> Times | None:
     """The dates of numbers such as 202152 or a spreadsheet's 45292, and other numbers unchanged."""
     slot, values = reading.given.get("slot"), times.values
     length = named_length(slot)
     if slot is not None and not length[0]:
         return times
+    parts, meaning = [], ""
     if values.min() > 190_000 and values.max() < 210_000:
         years, numbers = np.divmod(values, 100)
         parts = [part for part in ("week", "month") if _fit_in_a_year(numbers, part)]
@@ -64,16 +73,27 @@ def coded_dates(times: Times, reading: Reading) -> Times | None:
         if slot is not None:
             return Times(((values - _SPREADSHEET_1970) * DAY).round(), "date")
         parts, meaning = ["week", "day"], "a spreadsheet's day numbers"
+    if parts:
+        way_on = "give " + " or ".join(flag("slot", part) for part in parts)
+    elif slot is None and _may_be_packed(times, heading):
+        meaning, way_on = "parts of a date run together", "write them as 2024-03-31 or 2024-W13"
     else:
         return times
-    if not parts:
-        return times
+    step = common_step(np.array([values[:-1], values[1:]])) if (values % 1).any() else 1
     reading.ask(
-        f"Times such as {values[0]:.0f} look like {meaning}. If so, give "
-        f"{' or '.join(flag('slot', part) for part in parts)}. If they are plain numbers, give "
-        f"{flag('slot', 1)}."
+        f"Times such as {plain(values[0])} look like {meaning}. If so, {way_on}. If they are plain "
+        f"numbers, give {flag('slot', step or 1)}."
     )
     return None
+
+
+def _may_be_packed(times: Times, heading: str) -> bool:
+    """Whether large numbers are headed as dates, or leap as 231231 does to 240101."""
+    distinct = np.unique(times.values)
+    if len(distinct) < 3 or not 100 < distinct[0] < 1e8 or times.label == "year":
+        return False
+    steps = np.diff(distinct)
+    return "date" in heading.lower() or bool(steps.max() > 6 * np.median(steps))
 
 
 def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times | None:

@@ -55,4 +55,8 @@ def flag(name: str, value: object = None) -> str:
     if isinstance(value, Sequence) and not isinstance(value, str):
         csv.writer(line := io.StringIO(), lineterminator="").writerow(value)
         value = line.getvalue()
-    return switch if value is None else f"{switch} {shlex.quote(str(value))}"
+    if value is None:
+        return switch
+    quoted = shlex.quote(text := str(value))
+    quoted = f"'{text}'" if quoted.endswith(".") else quoted  # or it passes for a full stop
+    return f"{switch}={quoted}" if re.match(r"-(?!\d*$)", text) else f"{switch} {quoted}"

@@ -20,10 +20,14 @@ WHO = (
     "|student|machine|device|sensor|channel|unit|asset|item"
 )
 PERIODS = "time|t|slot|step|period|round|day|week|wk|month|quarter|year|wave|visit|hour"
+_CALENDAR = "(iso|epi|mmwr|calendar)?"
 # Of headings without case, spaces or punctuation: the usual ones, then the next to try.
 _HEADINGS = {
     "arm": (rf"({WHO})(id|no|num|number)?|(p|record|study)?id|({WHO})?name", r".+id"),
-    "time": (rf"date|datetime|timestamp|timestep|({PERIODS})s?(no|num|number)?", r".+date|date.+"),
+    "time": (
+        rf"date|datetime|timestamp|timestep|{_CALENDAR}({PERIODS})s?(no|num|number|ofyear)?",
+        r".+date|date.+",
+    ),
     "state": (
         r"states?|status|observation|obs|signal|outcome|result|value|(was|is)?(engaged|engagement"
         r"|adherent|adherence|adhered|compliant|attended|attendance|listened)(level|yn|today)?",
@@ -35,7 +39,7 @@ _HEADINGS = {
         r"|(phone|service)?calls?(made|placed)?|(sms|text|reminder)sent)(yn|today|thisweek)?",
     ),
     "group": (r"(group|cohort|segment|cluster)(id|name)?",),
-    "year": (r"(iso)?(year|yr)",),
+    "year": (rf"{_CALENDAR}(year|yr)",),
 }
 _OF_ROW_NUMBERS = ("", "index", "x", "rownames")  # what pandas and R put above them
 
@@ -139,14 +143,14 @@ class Roles:
                 return columns
         return []
 
-    def find(self, role: str) -> None:
+    def find(self, role: str, otherwise: str = "") -> None:
         """Give the role its column, or ask which of several it is."""
         if role in self.settled or not (columns := self.proposed(role)):
             return
         if len(columns) > 1:
             columns = self._borne_out(role, columns)
         if len(columns) > 1:
-            self.ask(role, columns)
+            self.ask(role, columns, otherwise if len(columns) > 2 else "")
         else:
             self.take(role, columns[0])
 

@@ -14,11 +14,17 @@ from rmab_env.support.text import counted, listed, listed_rows
 
 Rows = tuple[Ints, Ints, Ints, Ints]  # each row's arm, slot, state and action
 
-_TOTALS = ("total", "totals", "grand total", "average")
+_TOTALS = ("total", "totals", "grand total", "subtotal", "sum", "average", "mean")
+_NO_ID = ("NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", "?", "-")
 
 
-def _lacks_an_arm(text: str) -> bool:
-    return not text or text.casefold() in _TOTALS or bool(SPREADSHEET_ERROR.fullmatch(text))
+def _may_be_an_id(text: str) -> bool:
+    """Whether it usually stands for no arm, though it could name one."""
+    return text in _NO_ID or text.casefold() in _TOTALS
+
+
+def _is_no_id(text: str) -> bool:
+    return not text or bool(SPREADSHEET_ERROR.fullmatch(text))
 
 
 def _lacks_a_time(text: str) -> bool:
@@ -27,7 +33,9 @@ def _lacks_a_time(text: str) -> bool:
 
 def placed(entries: Frame, reading: Reading) -> Frame:
     """The entries that have an arm and a time."""
-    tests = {"arm": _lacks_an_arm, "time": _lacks_a_time, "year": _lacks_a_time}
+    tests = {"arm": _is_no_id, "time": _lacks_a_time, "year": _lacks_a_time}
+    if reading.given.get("lookalikes") != "apart":
+        tests["arm"] = lambda text: _is_no_id(text) or _may_be_an_id(text)
     keys, lacking = [key for key in tests if key in entries], {}
     says_something, is_unplaced = np.zeros((2, len(entries)), bool)
     for role in {"state", "action"} & set(entries):
@@ -51,11 +59,13 @@ def placed(entries: Frame, reading: Reading) -> Frame:
 
 
 def _ask_or_note(entries: Frame, lost: dict[str, Flags], reading: Reading) -> None:
-    how, parts, has_blanks = reading.given.get("incomplete_rows"), [], False
+    how, parts, has_blanks, keep = reading.given.get("incomplete_rows"), [], False, ""
     for key, mask in lost.items():
         if mask.any():
             texts = list(entries[key][mask].unique())
             has_blanks |= "" in texts
+            if key == "arm" and any(map(_may_be_an_id, texts)):
+                keep = f". If that is an arm's name, give {flag('lookalikes', 'apart')}"
             only = f", only {listed([*filter(None, texts)])}" * any(texts)
             parts.append(f"{listed_rows(entries.index[mask])} with no {key}{only}")
     rows = " and ".join(parts)
@@ -66,6 +76,7 @@ def _ask_or_note(entries: Frame, lost: dict[str, Flags], reading: Reading) -> No
     reading.ask(
         f"there are states or actions in {rows}. Correct the log, or give "
         f"{fill * (has_blanks and how is None)}{flag('incomplete_rows', 'drop')} to leave them out"
+        + keep
     )
 
 

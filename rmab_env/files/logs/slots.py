@@ -79,10 +79,10 @@ def _readings(
     """Each way to read the time of every entry, and what the clock needs to show such times."""
     column, given = entries["time"].cat, reading.given
     texts, codes = column.categories.tolist(), column.codes.to_numpy()
-    readings = read_times(texts, given.get("date_order"))
+    heading = entries.attrs["heading"]
+    readings = read_times(new_year.spelt_out(texts, heading), given.get("date_order"))
     was_listed = "times" in given or "columns" in given
     is_stated = column.ordered and (was_listed or not _sorted_as_text(texts, readings))
-    heading = entries.attrs["heading"]
     readings = [new_year.labelled(x, heading) if x.kind == "number" else x for x in readings]
     if is_stated:
         readings = [each for each in readings if _rises(each)]
@@ -97,7 +97,7 @@ def _readings(
     ]
     if not readings or readings[0].kind != "number":
         return readings, {}
-    times = new_year.coded_dates(readings[0], reading)
+    times = new_year.coded_dates(readings[0], heading, reading)
     needs_dates = named_length(given.get("slot"))[0]
     has_years = "year" in entries and (needs_dates or entries["year"].nunique() > 1)
     if times and times.kind == "number" and has_years:

@@ -18,6 +18,7 @@ NO, YES = ("no", "false", "n", "f", "0"), ("yes", "true", "y", "t", "1")  # the 
 
 _NOT_AVAILABLE = ("", "na", "n/a", "<na>", "nan", "nat", "null", "\\n")
 _NOT_A_NUMBER = ("none", "-", "\u2013", "\u2014", ".", "?")  # but each can name a state
+_RARE = 20  # how many times rarer than 0 and 1 a 2 must be, to be taken for a possible slip
 
 
 def shows_no_state(text: str) -> bool:
@@ -88,15 +89,21 @@ def numbered_states(
     names, is_ordered = _found(present) if stated is None else (stated, True)
     numbers = dict(zip(present, places(present, names), strict=True))
     known = stated or reading.rewarded
+    by_text = [UNSEEN if numbers.get(text) is None else numbers[text] for text in cells.categories]
+    state = np.array(by_text, np.int64)[cells.codes]
+    totals = np.bincount(state[state != UNSEEN], minlength=len(names))
     if known is None:
-        strays, way_on = _strays(names), flag("states", names)
+        strays, way_on = _strays(names, totals), flag("states", names)
     else:
         strays = [x for x, n in zip(present, places(present, known), strict=True) if n is None]
         way_on = flag("states", [*known, *strays]) if stated else "a reward for each in --reward"
     if strays:
         others = [name for name in known or names if name not in strays]
+        written = [
+            x for x, n in zip(present, places(present, strays), strict=True) if n is not None
+        ]
         reading.ask(
-            f"{listed_rows(rows[cells.isin(strays)])}: {listed(strays)} stands beside the states "
+            f"{listed_rows(rows[cells.isin(written)])}: {listed(strays)} stands beside the states "
             f"{listed(others, 12)}. If it means that no state was seen, give "
             f"{flag('missing', [*reading.given.get('missing', ()), *strays[:50]])}. "
             f"If it is a state, give {way_on}"
@@ -110,9 +117,6 @@ def numbered_states(
         f"{n:,} {shown(x) if x else 'blank'}" for x, n in counts.items() if x not in numbers
     ]:
         reading.note(f"Cells that show no state: {', '.join(unseen)}.")
-    by_text = [UNSEEN if numbers.get(text) is None else numbers[text] for text in cells.categories]
-    state = np.array(by_text, np.int64)[cells.codes]
-    totals = np.bincount(state[state != UNSEEN], minlength=len(names))
     sighted = ", ".join(f"{shown(name)} {n:,}" for name, n in zip(names[:20], totals, strict=False))
     reading.note(f"Sightings by state: {sighted}{', ...' if len(names) > 20 else '.'}")
     return state, tuple(names), is_ordered or bool(strays and known is None)
@@ -143,7 +147,7 @@ def _found(present: list[str]) -> tuple[list[str], bool]:
     return sorted(spelling.values(), key=naturally), False
 
 
-def _strays(names: list[str]) -> list[str]:
+def _strays(names: list[str], totals: Ints) -> list[str]:
     """What breaks a scale: a word beside numbers or beside yes and no, or a code such as 99."""
     words = [name for name in names if not is_number(name)]
     answers = [
@@ -155,5 +159,7 @@ def _strays(names: list[str]) -> list[str]:
         return words if len(names) - len(words) > 1 else []
     gaps = np.diff(numbers_in(names))
     cut = int(gaps.argmax()) + 1
-    is_even = gaps.max() < 1.5 * gaps.min()
-    return [] if is_even else min(names[cut:], names[:cut], key=len)
+    if gaps.max() >= 1.5 * gaps.min():
+        return min(names[cut:], names[:cut], key=len)
+    is_lone = names[:2] == ["0", "1"] and len(names) == 3 and totals[2] * _RARE < totals[:2].min()
+    return names[:1] if names[:2] == ["-1", "0"] else names[2:] * bool(is_lone)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 UNCALCULATED = "#UNCALCULATED!"  # the text of a formula whose result the file does not hold
 
 _SETTINGS = ("xl/styles.xml", "xl/workbook.xml", "[Content_Types].xml")
-_PADDED = r"0[-\\ 0]*0"  # a number format that adds zeros, such as 000 or 000-0000
+_PADDED = r"0[-\\ 0]*0(?:_.|;@)?"  # a number format that adds zeros, such as 000 or 000-0000
 
 
 def is_workbook(data: bytes) -> bool:

@@ -261,3 +261,66 @@ def test_everything_that_is_open_is_asked_at_once(rmab):
     asked = set(re.findall(r"--[a-z-]+", error))
     wanted = "--action --state-seen --date-order --lookalikes --incomplete-rows --reward"
     assert asked >= set(wanted.split())
+
+
+@pytest.mark.parametrize("blank", ["NA", "NULL", "nan", "?", "Mean"])
+def test_what_a_program_writes_for_no_id_is_no_person(blank):
+    frame = changed(tidy(), "id", {5: blank})
+    check_answered(frame, "--incomplete-rows drop", expected=tidy().drop(index=5))
+    assert blank in answered(frame, "--lookalikes apart").arms
+
+
+@pytest.mark.parametrize(("code", "shown"), [("2", "2"), ("-1", "-1"), ("99.00", "99")])
+def test_a_lone_code_in_any_spelling_or_next_to_the_scale(code, shown):
+    frame = tidy().assign(state=lambda x: (x.state == "Yes").astype(int))
+    expected = changed(frame, "state", {5: None})
+    check_answered(changed(frame, "state", {5: code}), f"--missing {shown}", expected=expected)
+
+
+def test_a_trial_arm_does_not_hide_the_actions():
+    frame = tidy().rename(columns={"action": "Outreach"})
+    check_answered(frame.assign(treatment=np.arange(PEOPLE).repeat(WEEKS) % 2), "--action Outreach")
+
+
+def test_actions_that_all_get_at_once_are_asked_about():
+    frame = tidy().assign(action=WEEK % 2)
+    check_answered(
+        frame.rename(columns={"action": "Outreach"}), "--action Outreach", expected=frame
+    )
+
+
+@pytest.mark.parametrize("heading", ["Status (after call)", "post_state", "Follow-up status"])
+def test_other_headings_of_what_follows_an_action(heading):
+    check_answered(tidy().rename(columns={"state": heading}), "--state-seen before")
+
+
+def test_the_offered_actions_can_be_pasted():
+    def named(passive, active):
+        return tidy().assign(action=lambda x: x.action.map({"no": passive, "yes": active}))
+
+    check(named(".", "1"))
+    check_answered(named("placebo", "drug"), "--actions placebo,drug")
+    with pytest.raises(InputError, match="--actions=-1,1"):  # or it passes for another flag
+        read_log(named(-1, 1))
+
+
+def test_numbered_details_do_not_displace_the_weeks_of_a_wide_log():
+    wide = tidy().assign(week=WEEK).pivot(index="id", columns="week", values="state")
+    wide = wide.add_prefix("week").reset_index()
+    details = pd.DataFrame({"Address1": [f"{n} High St" for n in range(PEOPLE)], "Address2": "Ely"})
+    check(pd.concat([details, wide], axis=1), expected=wide)
+
+
+def test_a_date_in_several_columns():
+    frame, dates = tidy().drop(columns="date"), tidy().date.dt
+    check(frame.assign(year=dates.year, month=dates.month, day=dates.day))
+    check(frame.assign(Day=dates.day, Month=dates.month_name(), Year=dates.year), time="Day")
+    weeks = (tidy().date - pd.Timedelta(weeks=8)).dt.isocalendar()
+    check(frame.assign(epi_year=weeks.year, epi_week=weeks.week))
+
+
+@pytest.mark.parametrize(("heading", "blank"), [("Called on", None), ("Call minutes", 0)])
+def test_actions_with_many_values_are_not_passed_over(heading, blank):
+    frame = tidy().drop(columns="action")
+    details = pd.Series(range(1, len(WEEK) + 1)).where(tidy().action == "yes", blank)
+    check_answered(frame.assign(**{heading: details}), "--action none", expected=frame)

@@ -295,3 +295,33 @@ def test_slots_run_on_when_the_clocks_change(start, step):
 def test_times_that_keep_to_the_local_clock(step):
     times = pd.date_range("2024-03-29", periods=20, freq=step).tz_localize("Europe/Berlin")
     assert slots(times, slot=step) == list(range(20))
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%d%b%y", "%Y_%m_%d", "%d%b%Y:00:00:00", "%d %b '%y", "Week %V, %G", "%G wk %V", "%G-%V"],
+)
+def test_further_spellings_over_a_new_year(form):
+    found, clock = placed(days([-21, -14, -7, 0, 14]).strftime(form), heading="week")
+    assert (found, clock.slot) == ([0, 1, 2, 3, 5], "week")
+
+
+@pytest.mark.parametrize(
+    ("heading", "times"),
+    [
+        ("quarter", "2023-3,2023-4,2024-1"),
+        ("quarter", "Q3 2023,Q4 2023,Q1 2024"),
+        ("month", "2023M11,2023M12,2024M01"),
+        ("month", "Nov2023,Dec2023,Jan2024"),
+        ("week", "2024-03,2024-04,2024-05"),
+    ],
+)
+def test_periods_with_their_year(heading, times):
+    found, clock = placed(times, heading=heading)
+    assert (found, clock.slot) == ([0, 1, 2], heading)
+
+
+@pytest.mark.parametrize("form", ["%y%m%d", "%d%m%Y", "%y%V", "%G.%V", "%Y%j"])
+def test_parts_of_a_date_run_together_are_no_plain_numbers(form):
+    asks("run together", days(7 * np.arange(-6, 6)).strftime(form), heading="date")
+    assert slots([2345, 2346, 2347, 2401], slot=1) == [0, 1, 2, 56]
