@@ -221,7 +221,7 @@ def _ask_about_order(roles: Roles) -> None:
 
 def _note_columns(roles: Roles, how: str, ignored: list[int]) -> None:
     carried = set(map(roles.position, roles.reading.given.get("carry", ())))
-    notes = [f"Read {len(roles.table):,} rows, {how}."]
+    notes = [f"Read {counted(len(roles.table), 'row')}, {how}."]
     if ignored := [n for n in ignored if n not in carried]:
         notes.append(f"Ignored {counted(len(ignored), 'column')}: {roles.listed(ignored)}.")
     roles.reading.notes[:0] = notes

@@ -1,10 +1,11 @@
 """Numbers that stand for a place in the calendar, and so need not rise as time passes."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rmab_env.files.logs.columns import Frame
 from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.slot_length import A_MONDAY, WEEK, common_step, named_length
 from rmab_env.model.clock import plain
@@ -12,9 +13,6 @@ from rmab_env.model.times import DAY, Times, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _PARTS: dict[tuple[str, float], str] = {
     ("second", WEEK): "week",
@@ -96,7 +94,7 @@ def _may_be_packed(times: Times, heading: str) -> bool:
     return "date" in heading.lower() or bool(steps.max() > 6 * np.median(steps))
 
 
-def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times | None:
+def with_years(times: Times, entries: Frame, reading: Reading) -> Times | None:
     """Each entry's date, from its number and its year. A running count needs no year."""
     numbers, column = times.values, entries["year"].cat
     part = times.label or _PARTS.get(named_length(reading.given.get("slot")), "")
@@ -111,9 +109,14 @@ def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times
     runs_on = len(steps) and steps.min() > 0 and np.median(steps) <= 2 * np.median(moves[same_arm])
     if runs_on or (part not in parts and not (steps <= 0).any()):
         return times
-    if are_years and parts and (part or numbers.max() > 50):
+    if part == "week" and _has_calendar_years(numbers, years, arm):
+        reading.ask(
+            "Week 1 follows week 52 or 53 within one year, as when ISO weeks stand beside calendar "
+            "years. Write each week's own ISO year, or write the times as dates."
+        )
+    elif are_years and parts and (part or numbers.max() > 50):
         return _dates(years, numbers, part or "week")
-    if are_years and parts:
+    elif are_years and parts:
         ways = " or ".join(flag("slot", each) for each in parts)
         reading.ask(f"The times start again each year. To say what they count, give {ways}.")
     else:
@@ -122,6 +125,14 @@ def with_years(times: Times, entries: "pd.DataFrame", reading: Reading) -> Times
             "the years as 2024 beside weeks, months or quarters, or write the times as dates."
         )
     return None
+
+
+def _has_calendar_years(weeks: Floats, years: Floats, arm: Ints) -> bool:
+    """Whether rows that are otherwise in order pass the last week without a change of year."""
+    order = np.argsort(arm, kind="stable")
+    moves = np.diff(weeks[order])[(np.diff(arm[order]) == 0) & (np.diff(years[order]) == 0)]
+    falls = moves[moves < 0]
+    return 0 < len(falls) < len(moves) / 2 and bool(falls.max() <= -50)
 
 
 def year_length(times: Times) -> int:
@@ -148,9 +159,7 @@ def first_given(times: Times, given: Any) -> float:
     return float(readings[0].values[0])
 
 
-def first_of_year(
-    times: Times, arm: Ints, entries: "pd.DataFrame", reading: Reading
-) -> float | None:
+def first_of_year(times: Times, arm: Ints, entries: Frame, reading: Reading) -> float | None:
     """The number at which the entries start, which is their lowest unless they pass a new year."""
     distinct, cycle = np.unique(times.values), year_length(times)
     lowest, highest = distinct[0], distinct[-1]

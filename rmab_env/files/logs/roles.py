@@ -25,7 +25,8 @@ _CALENDAR = "(iso|epi|mmwr|calendar)?"
 _HEADINGS = {
     "arm": (rf"({WHO})(id|no|num|number)?|(p|record|study)?id|({WHO})?name", r".+id"),
     "time": (
-        rf"date|datetime|timestamp|timestep|{_CALENDAR}({PERIODS})s?(no|num|number|ofyear)?",
+        r"date|datetime|timestamp|timestep|year(week|month|quarter)|redcapeventname"
+        rf"|{_CALENDAR}({PERIODS})s?(no|num|number|ofyear)?",
         r".+date|date.+",
     ),
     "state": (

@@ -4,11 +4,12 @@ import re
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rmab_env.files.logs import new_year
+from rmab_env.files.logs.columns import Frame
 from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.slot_length import (
     clock_for,
@@ -23,14 +24,11 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.text import counted, listed_rows
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _MOST_LABELS = 60  # that a question offers to list
 _FAR_STEPS, _FAR_SECONDS = 10, 180 * DAY
 
 
-def in_slots(entries: "pd.DataFrame", reading: Reading) -> tuple[Ints, Ints, Clock] | None:
+def in_slots(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Clock] | None:
     """The order of the entries by arm and time, their slots in that order, and the clock.
 
     It is None if the times are not certain, and `reading` then holds the questions.
@@ -73,9 +71,7 @@ def in_slots(entries: "pd.DataFrame", reading: Reading) -> tuple[Ints, Ints, Clo
     return order, slots, clock
 
 
-def _readings(
-    entries: "pd.DataFrame", arm: Ints, reading: Reading
-) -> tuple[list[Times], dict[str, Any]]:
+def _readings(entries: Frame, arm: Ints, reading: Reading) -> tuple[list[Times], dict[str, Any]]:
     """Each way to read the time of every entry, and what the clock needs to show such times."""
     column, given = entries["time"].cat, reading.given
     texts, codes = column.categories.tolist(), column.codes.to_numpy()
@@ -129,13 +125,13 @@ def _rises(times: Times) -> bool:
     return bool((np.diff(values) >= 0).all())
 
 
-def _described(entries: "pd.DataFrame", mask: Any) -> str:
+def _described(entries: Frame, mask: Any) -> str:
     is_wide = entries.attrs["layout"] == "row-per-arm"
     place = "a heading" if is_wide else listed_rows(entries.index[mask])
     return f"{shown(entries['time'].iloc[np.argmax(mask)])} ({place})"
 
 
-def _ask_what_times_are(entries: "pd.DataFrame", reading: Reading) -> None:
+def _ask_what_times_are(entries: Frame, reading: Reading) -> None:
     """Name a time that is unlike the others, and offer to take them all as labels."""
     texts = entries["time"].unique().tolist()
     kinds = are_times(texts)
@@ -155,9 +151,7 @@ def _ask_what_times_are(entries: "pd.DataFrame", reading: Reading) -> None:
     reading.ask(f"The time {_described(entries, entries['time'] == texts[odd])} {cause}. {way}")
 
 
-def _ask_date_order(
-    readings: list[Times], entries: "pd.DataFrame", arm: Ints, reading: Reading
-) -> None:
+def _ask_date_order(readings: list[Times], entries: Frame, arm: Ints, reading: Reading) -> None:
     """Offer each order, with a slot if it would need one."""
     ways = []
     for each in readings:

@@ -325,3 +325,11 @@ def test_periods_with_their_year(heading, times):
 def test_parts_of_a_date_run_together_are_no_plain_numbers(form):
     asks("run together", days(7 * np.arange(-6, 6)).strftime(form), heading="date")
     assert slots([2345, 2346, 2347, 2401], slot=1) == [0, 1, 2, 56]
+
+
+@pytest.mark.parametrize("start", ["2020-11-06", "2024-11-04"])
+def test_iso_weeks_beside_calendar_years(start):
+    dates = pd.date_range(start, periods=16, freq="7D")
+    iso = dates.isocalendar()
+    asks("ISO year", iso.week, year=dates.year, heading="week")
+    assert slots(iso.week, year=iso.year.to_numpy(), heading="week") == list(range(16))
