@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.files.tables.workbook import UNCALCULATED
+from rmab_env.files.tables.workbook import NO_STORED_VALUE, UNCALCULATED
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, decimal_marks, parse_number
@@ -82,7 +82,7 @@ def cell_numbers(cells: Any, headings: Sequence[object]) -> Floats:
 
 def refuse_uncalculated(text: str) -> str:
     if text == UNCALCULATED:
-        raise InputError("its formula has no stored value; open the workbook and save it again")
+        raise InputError(f"it is {NO_STORED_VALUE}")
     return text
 
 

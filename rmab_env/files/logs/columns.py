@@ -65,6 +65,8 @@ def by_frequency(texts: Texts) -> dict[str, int]:
 
 def naturally(text: str) -> tuple[Any, ...]:
     """A key that sorts p2 before p10."""
+    if text.isascii() and text.isdigit():  # as most ids are, and far quicker
+        return "", int(text), "", -1, text
     parts: list[Any] = _DIGITS.split(text.casefold())
     parts[1::2] = map(int, parts[1::2])
     return *parts, -1, text  # text and numbers alternate, so keys of any lengths compare

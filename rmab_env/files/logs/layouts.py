@@ -119,9 +119,9 @@ def _dates_in_parts(roles: Roles) -> dict[str, Texts]:
     parts = {roles.keys[n]: n for n in roles.unused if roles.keys[n] in ("year", "month", "day")}
     if "time" in roles.found:
         parts[roles.keys[roles.found["time"]]] = roles.found["time"]
-    elif "time" in roles.settled or any(map(roles.holds_dates, roles.proposed("time"))):
+    if parts.keys() != {"year", "month", "day"} or roles.reading.given.get("time") == NO_COLUMN:
         return {}
-    if parts.keys() != {"year", "month", "day"}:
+    if "time" not in roles.found and any(map(roles.holds_dates, roles.proposed("time"))):
         return {}
     year, month, day = (np.asarray(roles.texts(parts[x])) for x in ("year", "month", "day"))
     dates = texts_of(np.where(day == "", "", year + "-" + month + "-" + day))

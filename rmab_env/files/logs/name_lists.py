@@ -12,7 +12,7 @@ from typing import Any
 
 from rmab_env.files.decoding import decoded, read_bytes
 from rmab_env.files.paths import PathLike, checked_path
-from rmab_env.files.tables.workbook import UNCALCULATED, is_workbook, sheet_cells
+from rmab_env.files.tables.workbook import NO_STORED_VALUE, UNCALCULATED, is_workbook, sheet_cells
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.spelling import cell_text
 
@@ -97,7 +97,5 @@ def _lines(source: PathLike, encoding: str | None) -> list[str]:
         return decoded(data, encoding)[0].splitlines() if data.strip(_BLANK_BYTES) else []
     rows = [row for cells in sheet_cells(data).values() for row in cells.to_numpy().tolist()]
     if any(UNCALCULATED in row for row in rows):
-        raise InputError(
-            "a formula has no stored value; open the workbook in a spreadsheet program and save it"
-        )
+        raise InputError(f"it has {NO_STORED_VALUE}")
     return list(map(";".join, rows))

@@ -39,17 +39,19 @@ def arm_names(cells: Texts, rows: Ints, reading: Reading) -> Texts:
             "rounded by a spreadsheet, so different people may share one. Export the log again "
             "with that column as text"
         )
-    spellings = defaultdict(list)
-    for name in cells.categories.tolist():
+    ids, spellings = cells.categories.tolist(), defaultdict(list)
+    if len(set(map(likeness, ids))) == len(ids):
+        return cells
+    for name in ids:
         spellings[likeness(name)].append(name)
     alike = [names for names in spellings.values() if len(names) > 1]
-    if alike and "lookalikes" not in reading.given:
+    if "lookalikes" not in reading.given:
         reading.ask(
             f"{listed_rows(rows[cells.isin(alike[0][1:])])}: the ids {listed(alike[0])} differ "
             f"only in case or leading zeros ({counted(len(alike), 'such set')}). Give "
             "--lookalikes merge if such ids are one arm, or --lookalikes apart if they are not"
         )
-    if alike and reading.given.get("lookalikes") == "merge":
+    if reading.given.get("lookalikes") == "merge":
         reading.note(f"Merged {counted(len(alike), 'set')} of ids such as {listed(alike[0])}.")
         counts = by_frequency(cells)
         best = {

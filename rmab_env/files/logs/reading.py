@@ -17,7 +17,7 @@ from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.roles import ROLES, Roles
 from rmab_env.files.logs.slots import in_slots
 from rmab_env.files.logs.states import numbered_states, reward_question
-from rmab_env.files.tables.workbook import UNCALCULATED
+from rmab_env.files.tables.workbook import NO_STORED_VALUE, UNCALCULATED
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.model.times import DATE_ORDERS
@@ -170,10 +170,7 @@ def _log(roles: Roles, reading: Reading) -> Log:
     layout = entries.attrs["layout"]
     for role in set(ROLES) & set(entries):
         if len(blind := entries.index[entries[role] == UNCALCULATED]):
-            raise InputError(
-                f"{listed_rows(blind)}: the {role} is a formula with no stored value; open the "
-                "workbook in a spreadsheet program and save it, or write the values themselves"
-            )
+            raise InputError(f"{listed_rows(blind)}: the {role} is {NO_STORED_VALUE}")
     entries = rows.placed(entries, reading)
     if "arm" in entries:
         arms = names.arm_names(entries.arm.array, entries.index, reading)

@@ -35,7 +35,7 @@ def placed(entries: Frame, reading: Reading) -> Frame:
     """The entries that have an arm and a time."""
     tests = {"arm": _is_no_id, "time": _lacks_a_time, "year": _lacks_a_time}
     if reading.given.get("lookalikes") != "apart":
-        tests["arm"] = lambda text: _is_no_id(text) or _may_be_an_id(text)
+        tests["arm"] = lambda text: not text.isdigit() and (_is_no_id(text) or _may_be_an_id(text))
     keys, lacking = [key for key in tests if key in entries], {}
     says_something, is_unplaced = np.zeros((2, len(entries)), bool)
     for role in {"state", "action"} & set(entries):

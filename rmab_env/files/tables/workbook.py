@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 UNCALCULATED = "#UNCALCULATED!"  # the text of a formula whose result the file does not hold
+NO_STORED_VALUE = "a formula with no stored value; open the workbook in a spreadsheet and save it"
 
 _SETTINGS = ("xl/styles.xml", "xl/workbook.xml", "[Content_Types].xml")
 _PADDED = r"0[-\\ 0]*0(?:_.|;@)?"  # a number format that adds zeros, such as 000 or 000-0000
