@@ -1,1 +1,1 @@
-"""What kernels are built from: their decorators, their cache and the compiler."""
+"""What kernels are built from: their decorators, their cache and the notice of compiling."""

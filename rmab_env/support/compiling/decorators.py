@@ -4,63 +4,40 @@ Kernels fill arrays that the caller allocates. That lets them run without Numba'
 counting, which would otherwise dominate loops over three-state arms.
 """
 
+import contextlib
 import functools
+import gc
+import itertools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.compiler_lock import global_compiler_lock
+from numba.core import event
+from numba.extending import overload, register_jitable
 
-from rmab_env.support.compiling.cache import enable_cache, turn_to_compile
-from rmab_env.support.compiling.progress import Compilation
+from rmab_env.support.compiling.cache import Turn, cached_dispatcher
+from rmab_env.support.compiling.progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "_nrt": False,
+    "_nrt": False,  # private, but no public option turns reference counting off
     "no_cfunc_wrapper": True,
     "forceinline": False,  # unless set, a helper inherits it from an `inlined` caller
 }
 
-# A change to the private parts under the pipeline could crash, so an untried Numba uses its own.
-_OWN_PIPELINE = (0, 61) <= numba.version_info.short <= (0, 68)
-if _OWN_PIPELINE:
-    from rmab_env.support.compiling.pipeline import Pipeline
-
-    _OPTIONS["pipeline_class"] = Pipeline
-
-
-def _load_or_compile(compiled: Any, by_numba: Callable[[Any], Any], signature: Any) -> Any:
-    compilation = Compilation(compiled)
-    # Numba's lock comes first, or two threads could each hold what the other waits for.
-    with (
-        global_compiler_lock,
-        compilation.reported(),
-        turn_to_compile(compiled, signature, compilation.announce),
-    ):
-        return by_numba(signature)
-
-
-def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and cache on disk if any cache folder is writable."""
-    compiled = numba.njit(**_OPTIONS)(function)
-    if hasattr(compiled, "py_func"):  # not under NUMBA_DISABLE_JIT
-        enable_cache(compiled)
-        compiled.compile = functools.partial(_load_or_compile, compiled, compiled.compile)
-    return cast(Function, compiled)
+_turns: dict[Any, Turn] = {}  # by each kernel's dispatcher
+_this_thread = threading.local()
 
 
 def subroutine(function: Function, **options: Any) -> Function:
-    """Compile a helper that only kernels call. It is cached as part of them."""
-    helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS | options)(function)
-    # Numba would compile a copy for each integer constant passed in, doubling the first run's wait.
-    if template_for := getattr(helper, "get_call_template", None):
-        helper.get_call_template = lambda args, kws: template_for(
-            tuple(map(numba.types.unliteral, args)), kws
-        )
-    return cast(Function, helper)
+    """Compile a helper into the kernels that call it. Called from Python, it runs as Python."""
+    vars(function)["options"] = options = _OPTIONS | options  # for the cache's digest
+    # Unlike `njit`, this does not compile a copy for each integer constant passed in.
+    return cast(Function, register_jitable(**options)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -69,9 +46,77 @@ def inlined(function: Function) -> Function:
 
 
 def spliced(function: Function) -> Function:
-    """A `subroutine` that is a thin layer above a large one.
+    """A `subroutine` that is a thin layer above a large one, merged into its callers' Python code.
 
-    Numba's own pipeline optimises all that a function calls once more at each level of the call
-    tree, so there it is merged into its caller before compiling.
+    Numba optimises all that a function calls once more at each level of the call tree.
     """
-    return subroutine(function, inline="never" if _OWN_PIPELINE else "always")
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache on disk if any cache folder is writable."""
+    if numba.config.DISABLE_JIT:
+        return function
+    run: Callable[..., Any]
+
+    def first_call(*arguments: Any, **keywords: Any) -> Any:
+        """Only now are all the helpers defined, whose code names the cache's files."""
+        nonlocal run
+        dispatcher, turn = cached_dispatcher(function, _OPTIONS)
+        _turns[dispatcher] = turn
+        run = dispatcher
+        return run(*arguments, **keywords)
+
+    run = first_call
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return run(*arguments, **keywords)
+        except _NotCompiledError as missing:
+            dispatcher, signature = missing.args
+        _compile(dispatcher, signature)
+        return dispatcher(*arguments, **keywords)
+
+    # To another kernel, this one is a subroutine.
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *arguments, **keywords: function)
+    return cast(Function, call)
+
+
+class _NotCompiledError(Exception):
+    """A kernel is in neither memory nor the cache for these types of arguments."""
+
+
+class _Watcher(event.Listener):  # type: ignore[misc]
+    """Stops Numba from compiling a kernel outside `_compile`, and reports its progress inside."""
+
+    def on_start(self, compiling: event.Event) -> None:
+        if labels := getattr(_this_thread, "labels", None):
+            if compiling.is_start:
+                announce(next(labels))
+        elif compiling.data["dispatcher"] in _turns:
+            raise _NotCompiledError(compiling.data["dispatcher"], compiling.data["args"])
+
+    on_end = on_start  # the listeners that did not hear of the start must not hear of the end
+
+
+event.register("numba:compile", _Watcher())
+
+
+def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+    function = dispatcher.py_func
+    label = f"compiling {function.__module__.rpartition('.')[2]}.{function.__name__}"
+    _this_thread.labels = (f"{label}, function {count}" for count in itertools.count(1))
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler's many objects would be searched again and again
+    try:
+        announce(label)
+        with contextlib.suppress(OSError), _turns[dispatcher]():
+            dispatcher.compile(signature)
+        with contextlib.suppress(OSError):  # in case the turn failed; a full disk is no obstacle
+            dispatcher.compile(signature)
+    finally:
+        _this_thread.labels = None
+        announce(None)
+        if collecting:
+            gc.enable()

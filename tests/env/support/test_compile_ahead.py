@@ -8,6 +8,7 @@ import numba
 import pytest
 
 from rmab_env.support.compiling import ahead
+from rmab_env.support.compiling.progress import reporting_compilation
 
 MODULE = """
 from rmab_env.support.compiling.decorators import kernel
@@ -62,10 +63,10 @@ def test_a_kernel_compiled_ahead_is_loaded_and_equals_one_compiled_here(folder, 
     rehearsed, deadline = importlib.import_module("rehearsed"), time.monotonic() + 60
     with ahead.compiling_ahead(rehearsed.rehearse) as start:
         start()
-        while not list(folder.rglob("*.nbc")) and time.monotonic() < deadline:
+        while not any(map(os.path.getsize, folder.rglob("*.sum"))):
+            assert time.monotonic() < deadline
             time.sleep(0.05)
-    assert rehearsed.harmonic(1_000) == numba.njit(rehearsed.harmonic.py_func)(1_000)
-    assert (len(rehearsed.harmonic.stats.cache_hits), rehearsed.harmonic.stats.cache_misses) == (
-        1,
-        {},
-    )
+    heard = []
+    with reporting_compilation(heard.append):
+        assert rehearsed.harmonic(1_000) == numba.njit(rehearsed.harmonic.__wrapped__)(1_000)
+    assert heard == []

@@ -2,17 +2,19 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import pytest
 
+from rmab_env.support.compiling import cache
 from rmab_env.support.compiling.decorators import kernel, subroutine
-from rmab_env.support.compiling.file_lock import turn_at
 from rmab_env.support.compiling.progress import NOTICE, reporting_compilation
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
 SCRIPT = """
+from numba.core import event
 from rmab_env.support.compiling.decorators import kernel
 @kernel
 def double(x):
@@ -20,9 +22,9 @@ def double(x):
 def compilations(item):
     if item is None:
         return 0
-    before = len(double.stats.cache_misses)
-    assert (double(1), double(1.5)) == (2, 3.0)
-    return len(double.stats.cache_misses) - before
+    with event.install_recorder("numba:compile") as recorder:
+        assert (double(1), double(1.5)) == (2, 3.0)
+    return sum(each.is_start for _, each in recorder.buffer)
 def in_workers():  # the first item compiles nothing, so another must bring the notice
     from rmab_experiments.runs.processes import in_processes
     return sum(future.result() for _, future in in_processes(compilations, [None, 0, 1], 2))
@@ -51,6 +53,7 @@ def _outer(x):
 
 
 def test_a_listener_hears_the_compiling_of_other_threads_but_not_a_users_own(folder, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder))  # Numba reads it again as it compiles
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder))
     heard = []
     with reporting_compilation(heard.append):
@@ -60,16 +63,13 @@ def test_a_listener_hears_the_compiling_of_other_threads_but_not_a_users_own(fol
         thread.start()
         thread.join()
     name = "compiling test_compile_progress._outer"
-    assert list(dict.fromkeys(heard)) == [f"{name}, function {n} of 2" for n in (1, 2)] + [None]
+    assert heard == [name, f"{name}, function 1", f"{name}, function 2", None]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="no such locks")
-def test_a_turn_is_awaited_only_so_long_and_is_not_needed(folder):
-    waits = []
-    with (
-        turn_at(folder / "lock", pytest.fail),
-        turn_at(folder / "lock", lambda: waits.append(1), patience=0.1),
-    ):
-        assert waits
-    with turn_at(folder / "lock", pytest.fail), turn_at(folder / "no" / "lock", pytest.fail):
-        assert not (folder / "no").exists()
+def test_a_turn_is_awaited_only_so_long(folder, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder))  # Numba reads it again as it compiles
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder))
+    monkeypatch.setattr(cache, "_SECONDS_TO_WAIT_FOR_A_TURN", 0.1)
+    turn = cache.cached_dispatcher(_outer, {})[1]
+    with turn(), ThreadPoolExecutor() as threads:
+        assert threads.submit(kernel(_outer), 1).result() == 4
