@@ -111,7 +111,7 @@ def _scan(
     return best, wait, False
 
 
-@subroutine
+@inlined
 def best_wait(
     arm: ReducedArm, knots: Knots, knot: int, belief: Floats, first: int
 ) -> tuple[float, int]:

@@ -158,7 +158,7 @@ def _fill_advantages(look: Lookahead, discount: float, subsidy: float, states: i
             look.usage[h, i] = 1 + discount * usage
 
 
-@subroutine
+@inlined
 def set_subsidy(look: Lookahead, discount: float, subsidy: float) -> None:
     states = look.gains.shape[1]
     if states == 3:  # a constant unrolls the loops
@@ -209,7 +209,7 @@ def indifference_subsidy(
     return subsidy
 
 
-@subroutine
+@inlined
 def fill_normals(look: Lookahead, passive: Floats, discount: float) -> None:
     """Fill t vectors such that the gap at any belief x is the least of x . normal."""
     normals, (depth, states) = look.normals, look.normals.shape

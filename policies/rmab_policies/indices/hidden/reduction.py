@@ -197,7 +197,7 @@ def _solve(system: Floats, rewards: Floats, lines: Floats) -> None:
             lines[line, p] = total / system[p, p]
 
 
-@subroutine
+@inlined
 def drift(powers: Floats, belief: Floats, slots: int, spare: Floats, out: Floats) -> None:
     """out = belief @ P^slots, in one product per set bit of `slots`. `out` may be `belief`."""
     states = len(out)
@@ -209,7 +209,7 @@ def drift(powers: Floats, belief: Floats, slots: int, spare: Floats, out: Floats
             propagate_in_place(out, powers[level], spare, states)
 
 
-@subroutine
+@inlined
 def after_waiting(arm: ReducedArm, belief: Floats, wait: int, out: Floats) -> None:
     """out = b^wait * belief @ P^wait, or zero if the wait is forever."""
     drift(arm.powers, belief, max(wait, 0), arm.walk[-1], out)
