@@ -15,6 +15,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, PASSIVE
 from rmab_env.model.view import View
 from rmab_env.support.arrays import Floats, Ints, read_only
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.errors import InputError, TooLargeError
 from rmab_env.support.limits import MAX_CHAIN_BELIEFS
@@ -165,6 +166,7 @@ def _measure_chains(
     chains: Ints,
 ) -> tuple[int, int]:
     """Go on until there are `enough` nodes. Returns how many chains are done, and their nodes."""
+    moves, scratch = borrowed(moves), borrowed(scratch)
     origins = (moves.shape[1] - 1) * moves.shape[3] + 1
     for chain in range(start, len(chains)):
         if nodes >= enough:
@@ -192,6 +194,7 @@ def _fill_beliefs(
     scratch: Floats,
     out: Floats,
 ) -> None:
+    moves, scratch, out = borrowed(moves), borrowed(scratch), borrowed(out)
     origins = (moves.shape[1] - 1) * moves.shape[3] + 1
     for row in range(len(out)):
         n, steps = kinds[row], positions[row]
@@ -226,6 +229,8 @@ def _look_up(
     chains: Ints, kind_of: Ints, last_state: Ints, age: Ints, table: Table, tile: Nodes, out: Floats
 ) -> None:
     """An empty table stands for the nodes' own numbers."""
+    chains, last_state, age = borrowed(chains), borrowed(last_state), borrowed(age)
+    tile, out = borrowed(tile), borrowed(out)
     for start in range(0, len(age), len(tile)):
         arms = min(len(tile), len(age) - start)
         for n in range(start, start + arms):

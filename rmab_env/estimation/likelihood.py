@@ -17,6 +17,7 @@ import numpy as np
 
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import copy, dot, propagate, square_chain
 from rmab_env.support.threads import spans, thread_each
@@ -284,6 +285,8 @@ def _fill_counts(
     counts: Floats,
     scratch: Floats,
 ) -> None:
+    models, work, laws = borrowed(models), borrowed(work), borrowed(laws)
+    counts, scratch = borrowed(counts), borrowed(scratch)
     (_, rows, states), (then, expected, visits) = models.shape, (scratch[0], scratch[1], scratch[2])
     timed_rows = rows - 1 if len(stretches.factors) else 0
     for m in range(len(models)):

@@ -12,8 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.simulation.batch import COLUMN, KIND, STATES, TRUE_KIND, Batch, Laws, Plain
+from rmab_env.simulation.batch import (
+    COLUMN,
+    KIND,
+    STATES,
+    TRUE_KIND,
+    Batch,
+    Laws,
+    Plain,
+    borrowed_batch,
+    borrowed_laws,
+)
 from rmab_env.support.arrays import Floats, Ints, Observations
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import copy, dot, propagate_in_place
 
@@ -76,9 +87,9 @@ def _reveal(batch: Batch, actions: Ints) -> None:
 
 @inlined
 def lane_of(laws: Laws, batch: Batch, actions: Ints, uniforms: Floats, draw: int, n: int) -> Lane:
-    place, draws = laws.places[n], uniforms[draw + n * len(batch.rewards) :]
+    place, draws = laws.places[n], borrowed(uniforms)[draw + n * len(batch.rewards) :]
     tables = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    return Lane(*tables, actions[n], batch.hidden[n], draws, batch.arm_rewards[n])
+    return Lane(*tables, borrowed(actions)[n], batch.hidden[n], draws, batch.arm_rewards[n])
 
 
 @inlined
@@ -124,7 +135,7 @@ def advance(
     expected: bool,
     clock: float,
 ) -> None:
-    laws, batch = Laws(*plain_laws), Batch(*plain_batch)
+    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
     beliefs, observations, totals = batch.beliefs, batch.observations, batch.rewards
     begin_slot(batch, clock)
     _reveal(batch, actions)
@@ -185,7 +196,7 @@ def advance_states(
     plain_laws: Plain, plain_batch: Plain, actions: Ints, uniforms: Floats, draw: int
 ) -> None:
     """`advance` with sampled rewards, and without beliefs."""
-    laws, batch = Laws(*plain_laws), Batch(*plain_batch)
+    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
     totals, wide = batch.rewards, actions.shape[1] >= _EPISODES_WORTH_VECTORS
     begin_slot(batch, 0.0)
     _reveal(batch, actions)
@@ -205,7 +216,7 @@ def advance_states(
 
 @kernel
 def recall_beliefs(plain_laws: Plain, history: Ints, scratch: Floats, beliefs: Floats) -> None:
-    laws = Laws(*plain_laws)
+    laws, beliefs, scratch = borrowed_laws(plain_laws), borrowed(beliefs), borrowed(scratch)
     for n in range(len(beliefs)):
         moves, states = laws.moves[laws.places[n, KIND]], laws.places[n, STATES]
         for e in range(beliefs.shape[1]):

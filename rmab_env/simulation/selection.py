@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import kernel, subroutine
 from rmab_env.support.errors import InputError, shown
 
@@ -164,6 +165,7 @@ def _fill_top_arms(
     scores: Floats, at_most: bool, uniforms: Floats, scratch: Floats, actions: Ints
 ) -> bool:
     """Returns whether more arms tied at some cut-off than there were places left."""
+    scores, scratch = borrowed(scores), borrowed(scratch)
     contested, arms = False, len(actions)
     values, spare, lists = scratch[:arms], scratch[arms:], scratch[2 * arms :].view(np.int64)
     listed, chosen, budget = lists[:arms], lists[arms:], len(lists) - arms

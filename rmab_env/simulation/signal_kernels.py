@@ -20,6 +20,9 @@ from rmab_env.simulation.batch import (
     Laws,
     Plain,
     SignalLaws,
+    borrowed_batch,
+    borrowed_laws,
+    borrowed_signals,
 )
 from rmab_env.simulation.dynamics_kernels import (
     Lane,
@@ -30,6 +33,7 @@ from rmab_env.simulation.dynamics_kernels import (
     set_belief,
 )
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import dot
 
@@ -121,10 +125,10 @@ def _start_arm(laws: Laws, batch: Batch, n: int, uniforms: Floats, states: int) 
 @kernel
 def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) -> None:
     """Draw each arm's first state, and set its belief and history."""
-    laws, batch = Laws(*plain_laws), Batch(*plain_batch)
+    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
     arms, episodes = batch.hidden.shape
     for n in range(arms):
-        draws, states = uniforms[draw + n * episodes :], laws.places[n, STATES]
+        draws, states = borrowed(uniforms)[draw + n * episodes :], laws.places[n, STATES]
         if states == 3:
             _start_arm(laws, batch, n, draws, 3)
         else:
@@ -195,7 +199,8 @@ def advance(
     settings: tuple[bool, bool, float],
 ) -> None:
     """Pay, draw what each arm shows, move its state, and update its belief."""
-    laws, signals, batch = Laws(*plain_laws), SignalLaws(*plain_signals), Batch(*plain_batch)
+    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    signals = borrowed_signals(plain_signals)
     (uniforms, draw, signal_uniforms, signal_draw), (expected, resumed, clock) = draws, settings
     arms, episodes = actions.shape
     begin_slot(batch, clock)
@@ -207,7 +212,7 @@ def advance(
         elif place[KNOWN]:
             _advance_observed(lane, batch, n, column, expected, resumed, states)
         else:
-            own_draws = signal_uniforms[signal_draw + n * episodes :]
+            own_draws = borrowed(signal_uniforms)[signal_draw + n * episodes :]
             arm = lane, _filter(laws, signals, place[KIND]), batch, n, column, own_draws, expected
             if states == 2:
                 _advance_unobserved(*arm, 2)
@@ -224,7 +229,8 @@ def take_signals(
     plain_laws: Plain, plain_signals: Plain, plain_batch: Plain, actions: Ints, shown: Ints
 ) -> None:
     """Update the beliefs and the history by what each arm showed."""
-    laws, signals, batch = Laws(*plain_laws), SignalLaws(*plain_signals), Batch(*plain_batch)
+    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    signals = borrowed_signals(plain_signals)
     for n in range(len(shown)):
         place = laws.places[n]
         kind, column, states = place[KIND], place[COLUMN], place[STATES]

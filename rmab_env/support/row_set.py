@@ -3,6 +3,7 @@
 import numpy as np
 
 from rmab_env.support.arrays import Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 
 
@@ -53,6 +54,7 @@ def _slot_of(row: Ints, slots: Ints, distinct: Ints) -> int:
 
 @kernel
 def _insert(rows: Ints, slots: Ints, distinct: Ints, first: Ints, numbers: Ints) -> int:
+    rows, slots, distinct = borrowed(rows), borrowed(slots), borrowed(distinct)
     count = 0
     for position in range(len(rows)):
         slot = _slot_of(rows[position], slots, distinct)
@@ -68,5 +70,6 @@ def _insert(rows: Ints, slots: Ints, distinct: Ints, first: Ints, numbers: Ints)
 
 @kernel
 def _find(rows: Ints, slots: Ints, distinct: Ints, out: Ints) -> None:
+    rows, slots, distinct = borrowed(rows), borrowed(slots), borrowed(distinct)
     for position in range(len(rows)):
         out[position] = slots[_slot_of(rows[position], slots, distinct)]

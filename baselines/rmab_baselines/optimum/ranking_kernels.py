@@ -12,6 +12,7 @@ import numpy as np
 from rmab_baselines.optimum.knapsack_kernels import EXHAUSTED, FOUND
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined
 
 
@@ -31,8 +32,17 @@ def ranking_of(advantages: Floats, places: int, budget: int) -> Ranking:
 
 
 @inlined
+def _borrowed(ranking: Ranking) -> Ranking:
+    advantages, order, members, floors, tops = ranking
+    return Ranking(
+        borrowed(advantages), borrowed(order), borrowed(members), borrowed(floors), borrowed(tops)
+    )
+
+
+@inlined
 def least_loss(ranking: Ranking, slot: int, nodes: Ints) -> float:
     """The loss in this slot of activating the arms with the greatest advantages."""
+    ranking = _borrowed(ranking)
     advantages, tops, loss = ranking.advantages[slot], ranking.tops, 0.0
     for rank in range(len(tops)):
         tops[rank] = -math.inf
@@ -48,6 +58,7 @@ def least_loss(ranking: Ranking, slot: int, nodes: Ints) -> float:
 
 @inlined
 def start_ranking(ranking: Ranking, slot: int, nodes: Ints) -> None:
+    ranking = _borrowed(ranking)
     advantages, order = ranking.advantages[slot], ranking.order[slot]
     for place in range(len(nodes)):
         rank = place
@@ -63,6 +74,7 @@ def next_ranked(
     ranking: Ranking, slot: int, nodes: Ints, allowance: float, actions: Ints
 ) -> tuple[int, float]:
     """As `next_choice`. Once moving a member on loses too much, it turns to the member before."""
+    ranking = _borrowed(ranking)
     advantages, order, members = (
         ranking.advantages[slot],
         ranking.order[slot],

@@ -22,6 +22,7 @@ from rmab_baselines.optimum.knapsack_kernels import (
 from rmab_baselines.optimum.ranking_kernels import Ranking, least_loss, next_ranked, start_ranking
 from rmab_env.beliefs.successors import Successors
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 
 ENTER, NEXT_ACTION, DESCEND, RETURN = range(4)  # what a frame does next
@@ -65,6 +66,25 @@ class Frames(NamedTuple):
 
 
 @inlined
+def _borrowed_graph(graph: Successors) -> Successors:
+    rewards, starts, targets, weights = graph
+    return Successors(borrowed(rewards), borrowed(starts), borrowed(targets), borrowed(weights))
+
+
+@inlined
+def _borrowed_frames(frames: Frames) -> Frames:
+    cursor, nodes, actions, edges, numbers, keys = frames
+    return Frames(
+        borrowed(cursor),
+        borrowed(nodes),
+        borrowed(actions),
+        borrowed(edges),
+        borrowed(numbers),
+        borrowed(keys),
+    )
+
+
+@inlined
 def _row_of(key: Ints, memo: Ints) -> int:
     """The row that holds the key, or the free one where it belongs. Some always are.
 
@@ -89,6 +109,7 @@ def _row_of(key: Ints, memo: Ints) -> int:
 @kernel
 def move_entries(old: Ints, new: Ints) -> None:
     """Copy rows of a memo into a larger one."""
+    old, new = borrowed(old), borrowed(new)
     for entry in old:
         if entry[0] != 0:
             row = _row_of(entry, new)
@@ -148,6 +169,7 @@ def search(
     a lower bound on it.
     """
     graph, last_slot, discount, layout = problem
+    graph, frames, memo = _borrowed_graph(graph), _borrowed_frames(frames), borrowed(memo)
     (time, roots, losses, best_actions), cursor = asked, frames.cursor
     root, slot, step = cursor[ROOT], cursor[SLOT], cursor[STEP]
     value, exact, steps = 0.0, True, 0

@@ -1,8 +1,4 @@
-"""Decorators for Numba kernels.
-
-Kernels fill arrays that the caller allocates. That lets them run without Numba's reference
-counting, which would otherwise dominate loops over three-state arms.
-"""
+"""Decorators for Numba kernels, which fill arrays that the caller allocates."""
 
 import contextlib
 import functools
@@ -24,7 +20,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "_nrt": False,  # private, but no public option turns reference counting off
     "no_cfunc_wrapper": True,
     "forceinline": False,  # unless set, a helper inherits it from an `inlined` caller
 }
@@ -43,14 +38,6 @@ def subroutine(function: Function, **options: Any) -> Function:
 def inlined(function: Function) -> Function:
     """A `subroutine` small and hot enough to be copied into its callers."""
     return subroutine(function, forceinline=True)
-
-
-def spliced(function: Function) -> Function:
-    """A `subroutine` that is a thin layer above a large one, merged into its callers' Python code.
-
-    Numba optimises all that a function calls once more at each level of the call tree.
-    """
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:

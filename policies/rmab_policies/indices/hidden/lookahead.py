@@ -21,6 +21,7 @@ import numpy as np
 
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot, expect, propagate
 from rmab_policies.indices.batches import paced
@@ -47,6 +48,18 @@ def new_lookahead(states: int, depth: int) -> Lookahead:
     return Lookahead(gains, advantages, usage, normals, chains, np.empty((4, states)))
 
 
+@inlined
+def borrowed_lookahead(look: Lookahead) -> Lookahead:
+    return Lookahead(
+        borrowed(look.gains),
+        borrowed(look.advantages),
+        borrowed(look.usage),
+        borrowed(look.normals),
+        borrowed(look.chains),
+        borrowed(look.spare),
+    )
+
+
 def finite_horizon_work(states: int, depth: int) -> float:
     return 500 + 3 * (depth * states) ** 2 + depth * states**3
 
@@ -66,6 +79,7 @@ def finite_horizon_indices(
 def _fill_roots(
     look: Lookahead, arms: ScaledArms, discount: float, places: Ints, beliefs: Floats, out: Floats
 ) -> None:
+    look, beliefs = borrowed_lookahead(look), borrowed(beliefs)
     low = high = 0.0
     for row in range(len(places)):
         n = places[row]
@@ -188,6 +202,7 @@ def indifference_subsidy(
     The gap can have several roots. Opening with `bisections` halvings picks the one that plain
     bisection would, unless they are closer than the bracket that is left.
     """
+    look = borrowed_lookahead(look)
     subsidy = min(max(start, low), high)
     for step in range(_ROOT_STEPS):
         set_subsidy(look, discount, subsidy)

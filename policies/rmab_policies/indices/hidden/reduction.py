@@ -22,6 +22,7 @@ from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.stationary import stationary_belief
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.limits import MAX_INDEX_DISCOUNT
 from rmab_env.support.linear import copy, dot, extremes, propagate_in_place, square_chain
@@ -86,6 +87,25 @@ def arm_at(arms: ReducedArm, n: int) -> ReducedArm:
         arms.walk,
         arms.drifted[n],
         n,
+    )
+
+
+@inlined
+def borrowed_arm(arm: ReducedArm) -> ReducedArm:
+    return ReducedArm(
+        borrowed(arm.powers),
+        borrowed(arm.resets),
+        borrowed(arm.stationary),
+        borrowed(arm.gain),
+        arm.discount,
+        arm.longest_wait,
+        arm.lowest,
+        arm.highest,
+        borrowed(arm.system),
+        borrowed(arm.lines),
+        borrowed(arm.walk),
+        borrowed(arm.drifted),
+        arm.number,
     )
 
 
@@ -171,7 +191,7 @@ def _solve(system: Floats, rewards: Floats, lines: Floats) -> None:
     discount near 1 loses no digits to cancellation.
     """
     states = len(rewards)
-    leak = system[states]
+    leak = borrowed(system)[states]
     for i in range(states):
         lines[WORTH, i] = rewards[i]
         lines[USAGE, i] = 1.0
@@ -221,7 +241,7 @@ def after_waiting(arm: ReducedArm, belief: Floats, wait: int, out: Floats) -> No
 @subroutine
 def evaluate_waits(arm: ReducedArm, waits: Ints) -> None:
     """Fill `arm.lines` for the policy that waits `waits[i]` after state i."""
-    states = len(waits)
+    arm, states = borrowed_arm(arm), len(waits)
     log_discount = math.log(arm.discount)
     for i in range(states):
         drifted, slots = arm.drifted[i], max(waits[i], 0)

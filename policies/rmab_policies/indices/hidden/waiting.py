@@ -10,9 +10,10 @@ differences: `first_crossing` takes them one residue at a time, with P^stride in
 import math
 
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, subroutine
 from rmab_env.support.linear import copy, distance, dot, extremes, propagate
-from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, drift
+from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, borrowed_arm, drift
 
 BLOCK = 32
 
@@ -59,9 +60,9 @@ def _best_stride(arm: ReducedArm) -> int:
 @subroutine
 def _look_ahead(arm: ReducedArm, stride: int) -> float:
     """Put the two beliefs after `walk[1]` below it. Returns the norm of their second difference."""
-    walk = arm.walk
+    walk, powers = borrowed(arm.walk), borrowed(arm.powers)
     for row in range(1, 3):
-        drift(arm.powers, walk[row], stride, walk[-1], walk[row + 1])
+        drift(powers, walk[row], stride, walk[-1], walk[row + 1])
     bend = 0.0
     for i in range(walk.shape[1]):
         bend += abs(walk[3, i] - 2 * walk[2, i] + walk[1, i])
@@ -84,6 +85,7 @@ def first_crossing(
 
     `known_stride[0]` keeps the belief's stride between calls, and starts as 0.
     """
+    arm, normals = borrowed_arm(arm), borrowed(normals)
     states, walk = len(belief), arm.walk
     origin, here, ahead = walk[0], walk[1], walk[2]
     drift(arm.powers, belief, first, walk[-1], origin)
@@ -137,6 +139,7 @@ def best_late_wait(
     `delayed[r]` is (bP)^r a, so one belief gives the terms of BLOCK slots at K products each.
     `block` is (K + 1, BLOCK) scratch.
     """
+    arm, delayed, block = borrowed_arm(arm), borrowed(delayed), borrowed(block)
     states, walk = len(belief), arm.walk
     marked, here, terms = walk[0], walk[1], block[states]
     for i in range(states):
@@ -181,6 +184,7 @@ def best_late_wait(
 @subroutine
 def _steps_without_a_peak(arm: ReducedArm, values: Floats, bar: float) -> float:
     """For how many slots from `walk[1]` the terms surely stay under the bar, or keep rising."""
+    arm, values = borrowed_arm(arm), borrowed(values)
     states, discount, walk = len(arm.gain), arm.discount, arm.walk
     bend = _look_ahead(arm, 1)
     if distance(walk[1], walk[2], states) <= _SETTLED:
