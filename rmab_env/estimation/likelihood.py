@@ -200,7 +200,7 @@ def _add_stretch(
 ) -> float:
     """Add one stretch's derivatives to `work[1]`, and return its log-likelihood."""
     states, first, weight = len(initial), stretches.starts[i], stretches.weights[i]
-    steps, emissions = stretches.starts[i + 1] - first, stretches.emissions
+    steps, emissions = stretches.starts[i + 1] - first, borrowed(stretches.emissions)
     copy(initial if stretches.hidden else emissions[-1], laws[0], states)
     product, total = _weigh(laws[0], emissions[stretches.firsts[i]], states), 0.0
     for t in range(steps):

@@ -12,7 +12,9 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.text import from_spreadsheet_text
 
-SPREADSHEET_ERROR = re.compile(r"#[A-Z/0_]+[!?]|#N/A|#GETTING_DATA|#{3,}|Err:\d{3}", re.IGNORECASE)
+SPREADSHEET_ERROR = re.compile(
+    r"#[¡¿]?[\w/]+[!?]|#N/[AD]|#NV|#GETTING_DATA|#{3,}|Err:\d{3}", re.IGNORECASE
+)
 
 _LONGEST = 400
 _PLAIN = re.compile(r"-?(?:0\.[0-9]+|[0-9]+|[0-9]\.[0-9]{4,}(?:e[+-][0-9]{2})?)")

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numba.core import event
 
-from rmab_env.support.compiling.decorators import inlined, kernel, spliced, subroutine
+from rmab_env.support.compiling.borrowing import borrowed
+from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -31,7 +32,7 @@ def _third(x):
     return x / 3
 
 
-@spliced
+@inlined
 def _mixed(pair, i):
     side = pair.left if i % 3 else pair.right
     return _third(_clipped(side[i])) + _shifted(i, 1) * _shifted(i, 2)
@@ -58,6 +59,20 @@ def test_kernels_agree_with_numpy_to_the_bit_and_compile_no_copy_for_a_constant(
     heard = [(each.data["dispatcher"].__name__, each.is_start) for _, each in recorder.buffer]
     assert heard.count(("_shifted", True)) == 1
     assert heard.count(("_walk", True)) == heard.count(("_walk", False)) == 1
+
+
+def _add_row(table, out):
+    table, out = borrowed(table), borrowed(out)
+    for i in range(len(out)):
+        out[i] += table[1][i]
+
+
+@pytest.mark.parametrize("arranged", [np.array, np.asfortranarray, lambda x: x[:, ::-1]])
+def test_a_borrowed_array_is_the_same_memory_in_any_layout(arranged):
+    table, out = arranged(np.arange(6.0).reshape(2, 3)), np.ones(3)
+    table.flags.writeable = False
+    kernel(_add_row)(table, out)
+    assert out.tolist() == (table[1] + 1).tolist()
 
 
 def test_a_kernel_without_a_source_file_runs_uncached():
