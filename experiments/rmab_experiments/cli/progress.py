@@ -38,13 +38,14 @@ def progress_display() -> Iterator[Progress]:
 
 
 def _rehearse() -> None:
-    """The steps of `rmab compare`: first the slowest to compile, then backwards from the last."""
+    """The steps of `rmab compare`, in an order that seldom waits for the command's own process."""
     from rmab_baselines import optimal_value
     from rmab_env import load_instance
     from rmab_experiments.evaluate.comparison import compare
     from rmab_experiments.evaluate.registry import builder_of
 
     instance = load_instance("six-arm")
+    compare(instance, ["myopic"], 2)
     builder_of("whittle")(instance)
     optimal_value(instance)
     compare(instance, ["myopic", "lagrangian", "finite-horizon"], 2, rewards="controlled")
