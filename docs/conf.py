@@ -46,13 +46,12 @@ html_css_files = ["site.css"]
 
 
 def _skip_member(app, kind, name, member, skipped, options):
-    """Leave out what a class inherits from other libraries, and what only this library calls."""
+    """Leave out what a class inherits from other libraries."""
     if kind == "module":
         return None
     function = getattr(member, "fget", None) or getattr(member, "func", member)
     is_ours = (getattr(function, "__module__", None) or "").startswith("rmab_")
-    is_internal = (function.__doc__ or "").startswith("For the library's own use")
-    return True if is_internal or not is_ours else None
+    return None if is_ours else True
 
 
 def _escape_stars(app, kind, name, member, options, lines):
