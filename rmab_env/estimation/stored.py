@@ -22,7 +22,6 @@ from rmab_env.estimation.traits import BUMPS, Traits
 from rmab_env.files import json_format
 from rmab_env.files.atomic import write_atomically
 from rmab_env.files.decoding import decoded, read_bytes
-from rmab_env.files.logs.actions import MAX_LOGGED_ACTIONS
 from rmab_env.files.paths import PathLike, checked_path
 from rmab_env.model.arm import Arm
 from rmab_env.model.instance import Instance
@@ -30,7 +29,12 @@ from rmab_env.model.kinds import NEVER
 from rmab_env.model.log import Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, TooLargeError, located
-from rmab_env.support.limits import MAX_FILE_BYTES, MAX_STORED_FITS, MAX_STORED_TRAITS
+from rmab_env.support.limits import (
+    MAX_FILE_BYTES,
+    MAX_LOGGED_ACTIONS,
+    MAX_STORED_FITS,
+    MAX_STORED_TRAITS,
+)
 
 _ARM_BYTES, _NUMBER_BYTES = 130, 22
 _OF_ONE_FILE = ("columns", "encoding", "sheet")  # a later log may well differ in these

@@ -9,9 +9,9 @@ import numpy as np
 from rmab_env.model.times import DAY, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
+from rmab_env.support.limits import MAX_SLOTS
 from rmab_env.support.spelling import cell_text
 
-MAX_SLOTS = 10**9
 MICROSECOND = 1e-6  # a float holds no finer part of today's seconds since 1970
 _ROUNDING = 1e-6  # of a slot, so that 0.3 is in slot 3 at a length of 0.1
 # The lengths that have names.

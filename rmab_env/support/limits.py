@@ -23,6 +23,11 @@ MAX_COLUMNS = 500_000  # enough for an arm of 700 states in one row
 MAX_WORKBOOK_CELLS = 5_000_000
 MAX_SHEET_AREA = 20_000_000  # rows x columns, up to the last in use
 MAX_WORKBOOK_SETTINGS = 500_000  # XML tags in its styles; Excel itself allows 65,490 formats
+MAX_ARRAYS = 100  # in an .npz file
+MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES  # of those arrays
+MAX_CELL_LENGTH = 1_000  # characters, in a log
+MAX_LOGGED_ACTIONS = 12
+MAX_SLOTS = 10**9  # from a log's first time to its last
 
 # Simulation and exact evaluation
 MAX_EPISODES = 10_000_000

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from rmab_env.support import checks
 from rmab_env.support.errors import InputError, located, shown
-from rmab_env.support.limits import MAX_FILE_BYTES, MAX_MATRIX_ENTRIES
-
-MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
-_MAX_ARRAYS = 100
+from rmab_env.support.limits import (
+    MAX_ARRAYS,
+    MAX_MATRIX_ENTRIES,
+    MAX_UNPACKED_BYTES,
+)
 
 
 def is_npy(data: bytes) -> bool:
@@ -56,7 +57,7 @@ def read_npz(data: bytes) -> dict[str, NDArray[Any]]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
-            checks.whole_number("the number of arrays", len(members), limit=_MAX_ARRAYS)
+            checks.whole_number("the number of arrays", len(members), limit=MAX_ARRAYS)
             size = sum(member.file_size for member in members)
             checks.whole_number("the unpacked size in bytes", size, 0, MAX_UNPACKED_BYTES)
             # Only for these does zipfile unpack no more than it is asked for.

@@ -10,10 +10,9 @@ from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError
+from rmab_env.support.limits import MAX_LOGGED_ACTIONS
 from rmab_env.support.spelling import SPREADSHEET_ERROR, is_number
 from rmab_env.support.text import counted, listed, listed_rows
-
-MAX_LOGGED_ACTIONS = 12
 
 _NO = {*NO, "passive", "none", "not called"}
 _YES = {*YES, "active", "x", "call", "called"}

@@ -10,12 +10,12 @@ import numpy as np
 
 from rmab_env.support.arrays import Flags, Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
+from rmab_env.support.limits import MAX_CELL_LENGTH
 from rmab_env.support.spelling import cell_text
 
 Frame: TypeAlias = Any  # a pandas.DataFrame
 Texts: TypeAlias = Any  # a pandas.Categorical of `cell_text`s, in which a blank is ""
 
-MAX_CELL_LENGTH = 1_000
 
 _DIGITS = re.compile(r"([0-9]+)")
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rmab_env.files.logs.actions import MAX_LOGGED_ACTIONS
 from rmab_env.files.logs.columns import Frame, Texts, coded, in_order, texts_of
 from rmab_env.files.logs.questions import flag
 from rmab_env.files.logs.roles import NO_COLUMN, PERIODS, ROLES, WHO, Roles, key_of
@@ -15,6 +14,7 @@ from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
 from rmab_env.model.times import are_times
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
+from rmab_env.support.limits import MAX_LOGGED_ACTIONS
 from rmab_env.support.spelling import is_number
 from rmab_env.support.text import counted, listed
 

@@ -145,6 +145,18 @@ def year_length(times: Times) -> int:
     return 0
 
 
+def starts_again(times: Times, arm: Ints, entries: Frame) -> bool:
+    """Whether rows that are otherwise in order fall back, as hours do at midnight."""
+    by_arm = np.argsort(arm, kind="stable")
+    moves = np.diff(times.values[by_arm])[np.diff(arm[by_arm]) == 0]
+    falls = moves[moves < 0]
+    if not 0 < len(falls) <= np.count_nonzero(moves > 0) / 2:
+        return False
+    texts = entries["time"][arm == np.bincount(arm).argmax()].tolist()
+    is_sorted_as_text = texts == sorted(texts)  # 10 comes before 9
+    return bool(falls.max() < -np.ptp(times.values) / 2) and not is_sorted_as_text
+
+
 def unwrapped(numbers: Any, first: Any, cycle: int) -> Any:
     """With those below the first in the next year."""
     return numbers + cycle * (numbers < first)

@@ -18,7 +18,7 @@ from rmab_env.files.logs.slot_length import (
     named_length,
     plain_slot,
 )
-from rmab_env.model.clock import Clock
+from rmab_env.model.clock import Clock, plain
 from rmab_env.model.times import DAY, Times, are_times, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
@@ -42,6 +42,15 @@ def in_slots(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Clock] | Non
     times, slot = readings[0], reading.given.get("slot", 1 if "labels" in names else None)
     if times.kind == "date" and times.label and not named_length(slot)[0]:
         slot = f"{slot or 1} {times.label}"  # the numbers of weeks or months became dates
+    is_count = times.kind != "date" and "labels" not in names and not names.get("cycle")
+    is_open = is_count and "first_time" not in reading.given
+    if is_open and new_year.starts_again(times, arm, entries):
+        reading.ask(
+            "The times rise and then start again, as hours do at midnight or days at a new year. "
+            "Write them as dates, or as a running count. If the rows are only out of order, give "
+            f"{flag('first_time', plain(times.values.min()))}."
+        )
+        return None
     far = _far_dates(times)
     if is_doubtful := far.any() and not reading.given.get("keep_far_dates"):
         reading.ask(

@@ -333,3 +333,22 @@ def test_iso_weeks_beside_calendar_years(start):
     iso = dates.isocalendar()
     asks("ISO year", iso.week, year=dates.year, heading="week")
     assert slots(iso.week, year=iso.year.to_numpy(), heading="week") == list(range(16))
+
+
+@pytest.mark.parametrize(
+    ("times", "heading"),
+    [
+        ("21,22,23,0,1,2", "hour"),
+        ("363,364,365,1,2,3", "day"),
+        ("29,30,31,1,2,3", "day"),
+        ("21:00,22:00,23:00,00:00,01:00,02:00", "time"),
+    ],
+)
+def test_times_that_start_again_are_not_sorted_by_value(times, heading):
+    asks("start again", times, heading=heading)
+
+
+def test_rows_that_are_only_out_of_order_are_read_once_that_is_said():
+    asks("--first-time 100", "103,104,105,100,101,102")
+    assert slots("103,104,105,100,101,102", first_time=100) == [3, 4, 5, 0, 1, 2]
+    assert slots("10,11,12,7,8,9", heading="day") == [3, 4, 5, 0, 1, 2]  # sorted as text
