@@ -5,9 +5,9 @@ REMADE := out/make-results
 SITE := out/site
 # Test processes fill the cores already; PyTorch's and BLAS's own threads would fight them.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
-# These run whole commands, worker processes, training and the manual.
+# These run whole commands, worker processes, fits, training and the manual.
 LONG_TESTS := $(addprefix tests/experiments/,cli deploy reproductions runs) tests/baselines/rl \
-	tests/baselines/learners tests/test_manual.py tests/test_docstrings.py
+	tests/baselines/learners tests/env/estimation tests/env/support tests/test_manual.py tests/test_docstrings.py
 PACKAGES := rmab_env policies baselines experiments/rmab_experiments
 
 .PHONY: reproduce test test-long test-bounds install lint docs benchmarks results examples clean

@@ -1,5 +1,7 @@
 """From arms and a log to the list of whom to activate next."""
 
+from __future__ import annotations
+
 import contextlib
 import warnings
 from collections.abc import Iterator

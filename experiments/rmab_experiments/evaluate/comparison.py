@@ -1,5 +1,7 @@
 """Simulate policies on common random numbers."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace

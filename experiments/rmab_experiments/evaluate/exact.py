@@ -1,5 +1,7 @@
 """A policy's value without sampling: follow every outcome, merging those with equal futures."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Find the policy or the learner that a name, class, function or object stands for."""
 
+from __future__ import annotations
+
 import functools
 import importlib
 import numbers

@@ -4,6 +4,8 @@ Each slot counts its expected reward under the true beliefs, which has the mean 
 and less noise.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -1,5 +1,7 @@
 """Train PPO, DQN or the shared agent on the batched simulator, scoring the agent as it learns."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import io

@@ -1,5 +1,7 @@
 """The paper's four six-arm figures, evaluated exactly, beside unselected instances."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 

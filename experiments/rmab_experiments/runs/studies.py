@@ -1,5 +1,7 @@
 """Run instances by a grid by policies by seeds, resumably. `rmab sweep` is this from the shell."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
