@@ -33,14 +33,14 @@ def seconds_to_solve(instance: Instance) -> float:
 
 def beside_plain_search() -> None:
     def ours() -> float:
-        return optimal_value(random_instance(horizon=5))
+        return optimal_value(random_instance(horizon=4))
 
     def plain() -> float:
-        return reference.optimum(random_instance(horizon=5))
+        return reference.optimum(random_instance(horizon=4))
 
-    own, peer = best_seconds(ours, plain, rounds=1)
+    own, peer = best_seconds(ours, plain, rounds=3)
     show(
-        "6 arms, T = 5",
+        "6 arms, T = 4",
         f"{1e3 * own:.1f} ms, plain search {peer:.2f} s: {peer / own:.0f}x; "
         f"they differ by {abs(ours() - plain()):.0e}",
     )

@@ -87,9 +87,9 @@ def _reveal(batch: Batch, actions: Ints) -> None:
 
 @inlined
 def lane_of(laws: Laws, batch: Batch, actions: Ints, uniforms: Floats, draw: int, n: int) -> Lane:
-    place, draws = laws.places[n], borrowed(uniforms)[draw + n * len(batch.rewards) :]
+    place, draws = laws.places[n], uniforms[draw + n * len(batch.rewards) :]
     tables = laws.cutoffs[place[TRUE_KIND]], laws.payouts[place[KIND]]
-    return Lane(*tables, borrowed(actions)[n], batch.hidden[n], draws, batch.arm_rewards[n])
+    return Lane(*tables, actions[n], batch.hidden[n], draws, batch.arm_rewards[n])
 
 
 @inlined
@@ -136,6 +136,7 @@ def advance(
     clock: float,
 ) -> None:
     laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    actions, uniforms = borrowed(actions), borrowed(uniforms)
     beliefs, observations, totals = batch.beliefs, batch.observations, batch.rewards
     begin_slot(batch, clock)
     _reveal(batch, actions)
@@ -187,8 +188,9 @@ def _advance_small_arm_states(lane: Lane, totals: Floats, states: int) -> None:
         past_low = uniform >= _entry(low, active, state)
         past_high = (uniform >= _entry(high, active, state)) & (states == 3)
         hidden[e] = np.int32(past_low) + np.int32(past_high)
-        rewards[e] = reward = _entry(paid, active, state)
-        totals[e] += reward
+        rewards[e] = _entry(paid, active, state)
+    for e in range(len(totals)):  # apart, or checking the arrays for overlap bars a short vector
+        totals[e] += rewards[e]
 
 
 @kernel
@@ -197,6 +199,7 @@ def advance_states(
 ) -> None:
     """`advance` with sampled rewards, and without beliefs."""
     laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    actions, uniforms = borrowed(actions), borrowed(uniforms)
     totals, wide = batch.rewards, actions.shape[1] >= _EPISODES_WORTH_VECTORS
     begin_slot(batch, 0.0)
     _reveal(batch, actions)

@@ -126,9 +126,9 @@ def _start_arm(laws: Laws, batch: Batch, n: int, uniforms: Floats, states: int) 
 def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) -> None:
     """Draw each arm's first state, and set its belief and history."""
     laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
-    arms, episodes = batch.hidden.shape
+    uniforms, (arms, episodes) = borrowed(uniforms), batch.hidden.shape
     for n in range(arms):
-        draws, states = borrowed(uniforms)[draw + n * episodes :], laws.places[n, STATES]
+        draws, states = uniforms[draw + n * episodes :], laws.places[n, STATES]
         if states == 3:
             _start_arm(laws, batch, n, draws, 3)
         else:
@@ -202,7 +202,8 @@ def advance(
     laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
     signals = borrowed_signals(plain_signals)
     (uniforms, draw, signal_uniforms, signal_draw), (expected, resumed, clock) = draws, settings
-    arms, episodes = actions.shape
+    actions, uniforms = borrowed(actions), borrowed(uniforms)
+    signal_uniforms, (arms, episodes) = borrowed(signal_uniforms), actions.shape
     begin_slot(batch, clock)
     for n in range(arms):
         place, lane = laws.places[n], lane_of(laws, batch, actions, uniforms, draw, n)
@@ -212,7 +213,7 @@ def advance(
         elif place[KNOWN]:
             _advance_observed(lane, batch, n, column, expected, resumed, states)
         else:
-            own_draws = borrowed(signal_uniforms)[signal_draw + n * episodes :]
+            own_draws = signal_uniforms[signal_draw + n * episodes :]
             arm = lane, _filter(laws, signals, place[KIND]), batch, n, column, own_draws, expected
             if states == 2:
                 _advance_unobserved(*arm, 2)
