@@ -92,7 +92,7 @@ class Regrets(ByName[LearnerResult]):
         title += " (new arms in every episode)" * self.resample
         return [Table("results", self.rows(), title, {"stderr": None})]
 
-    def _draw(self, ax: "drawing.Axes") -> None:
+    def _draw(self, ax: drawing.Axes) -> None:
         drawing.plot_bands(ax, next(iter(self.values())).slots, self)
         ax.set(xlabel="slots", ylabel=f"cumulative regret against {drawing.plain(self.reference)}")
 
