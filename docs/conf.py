@@ -63,7 +63,7 @@ def _show_defaults():
     """sphinx-click does not see that the group turns these on for all its commands."""
     for command in rmab.commands.values():
         for option in command.params:
-            has_default = option.to_info_dict()["default"] is not None
+            has_default = option.to_info_dict()["default"] not in (None, (), [])
             if has_default and getattr(option, "show_default", "") is None and not option.is_flag:
                 option.show_default = True
 
