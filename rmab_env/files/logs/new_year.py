@@ -152,9 +152,13 @@ def starts_again(times: Times, arm: Ints, entries: Frame) -> bool:
     falls = moves[moves < 0]
     if not 0 < len(falls) <= np.count_nonzero(moves > 0) / 2:
         return False
+    half = np.ptp(times.values) / 2
+    ends = entries.assign(value=times.values).groupby(arm)["value"].agg(["first", "last"])
+    progress = ends["last"] - ends["first"]  # a late row leaves the other arms running forward
+    most_end_earlier = (progress < 0).sum() > (progress > half).sum()
     texts = entries["time"][arm == np.bincount(arm).argmax()].tolist()
     is_sorted_as_text = texts == sorted(texts)  # 10 comes before 9
-    return bool(falls.max() < -np.ptp(times.values) / 2) and not is_sorted_as_text
+    return bool(falls.max() < -half and most_end_earlier) and not is_sorted_as_text
 
 
 def unwrapped(numbers: Any, first: Any, cycle: int) -> Any:

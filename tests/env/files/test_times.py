@@ -352,3 +352,8 @@ def test_rows_that_are_only_out_of_order_are_read_once_that_is_said():
     asks("--first-time 100", "103,104,105,100,101,102")
     assert slots("103,104,105,100,101,102", first_time=100) == [3, 4, 5, 0, 1, 2]
     assert slots("10,11,12,7,8,9", heading="day") == [3, 4, 5, 0, 1, 2]  # sorted as text
+
+
+def test_one_late_row_is_no_new_start():
+    found = slots("102,103,104,101,101,102,103,104", arm=[0, 0, 0, 0, 1, 1, 1, 1])
+    assert found == [1, 2, 3, 0, 0, 1, 2, 3]
