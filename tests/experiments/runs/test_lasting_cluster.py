@@ -66,7 +66,7 @@ def test_edits_and_threads_leave_the_numbers_of_a_local_sweep(rmab, folder, clus
     (home / "own.py").write_text("from other import policy")
     (home / "other.py").write_text(STATEFUL.format(3))
     [failure] = rmab(f"{line} {scheduler}", status=1).json()["failures"]
-    assert "other.py was changed during the sweep, or is not the same" in failure["error"]
+    assert "other.py was changed during the study, or is not the same" in failure["error"]
 
 
 def test_a_worker_of_another_version_says_so(rmab, cluster, monkeypatch):
