@@ -9,7 +9,7 @@ chains.
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.beliefs.interface import Graph, Table
+from rmab_env.beliefs.interface import Graph, Table, slots_followed
 from rmab_env.beliefs.successors import Successors, from_tables
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, PASSIVE
@@ -55,6 +55,7 @@ class BeliefGraph(Graph):
         scratch = np.empty((3, self.width))
         flat = self.chains.reshape(-1, 3)
         self.size = done = 0
+        longest = slots_followed(instance)
         nodes_per_call = int(_WORK_PER_CALL / (self.width**2 + 16))
         while done < len(flat):  # each call measures at least one chain
             stop_if_cancelled()
@@ -62,7 +63,7 @@ class BeliefGraph(Graph):
                 report("listing beliefs", done / len(flat))
             enough = self.size + nodes_per_call
             done, self.size = _measure_chains(
-                *arms, instance.horizon, merge, scratch, done, self.size, enough, flat
+                *arms, longest, merge, scratch, done, self.size, enough, flat
             )
             # Refuse as soon as the chains so far show where the count is heading.
             if self.size > MAX_CHAIN_BELIEFS * min(1.0, 0.05 + 2 * done / len(flat)):
@@ -71,6 +72,12 @@ class BeliefGraph(Graph):
                     f"beliefs; the limit is {MAX_CHAIN_BELIEFS:.0e}. Shorten the horizon, use "
                     "fewer distinct arms, or use a policy without tables, such as myopic"
                 )
+        unsettled = instance.is_endless and flat[:, LENGTH].max() == longest
+        if unsettled and instance.discount**longest > merge:
+            raise TooLargeError(
+                f"the belief of a resting arm does not settle within {longest:,} slots, which is "
+                "the limit with no horizon. Give a horizon or a discount"
+            )
         self._firsts = flat[:, FIRST].astype(np.int64)
         self.bounds = np.append(self._firsts[:: self.chains.shape[1]], self.size)
 

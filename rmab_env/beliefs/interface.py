@@ -16,6 +16,7 @@ from rmab_env.model.kinds import NOISY
 from rmab_env.model.view import View, simulated_view
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError
+from rmab_env.support.limits import MAX_HORIZON
 
 Table = NDArray[np.floating[Any]]
 
@@ -113,6 +114,11 @@ class Graph(ABC):
     @abstractmethod
     def _entries(self, table: Table, view: View) -> Floats:
         """`look_up` without its checks. An empty table stands for the nodes' own numbers."""
+
+
+def slots_followed(instance: Instance) -> int:
+    """How far beliefs are followed. With no horizon, they must settle within the longest one."""
+    return int(min(instance.horizon, MAX_HORIZON))
 
 
 def interpolated_arms(instance: Instance) -> Ints:

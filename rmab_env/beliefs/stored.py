@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_env.beliefs.arm_graph import ArmGraph, arm_graph, observed_successors
-from rmab_env.beliefs.interface import Graph, Table, interpolated_arms
+from rmab_env.beliefs.interface import Graph, Table, interpolated_arms, slots_followed
 from rmab_env.beliefs.locator import Locator, locator_of
 from rmab_env.beliefs.look_ahead import Played, sum_shortfalls
 from rmab_env.beliefs.successors import Successors, joined
@@ -169,10 +169,10 @@ def _noisy_graphs(instance: Instance, exact_size: int) -> list[ArmGraph]:
             "process's limit (ulimit -v). Use fewer distinct arms, or a policy without tables, "
             "such as myopic"
         )
-    arms = instance.first_arms[noisy].tolist()
+    arms, slots = instance.first_arms[noisy].tolist(), slots_followed(instance)
 
     def build(i: int) -> ArmGraph:
-        return arm_graph(instance.arms[arms[i]], instance.horizon, int(sizes[i]), exact_size)
+        return arm_graph(instance.arms[arms[i]], slots, int(sizes[i]), exact_size)
 
     return reported_map("listing beliefs", build, range(len(arms)))
 

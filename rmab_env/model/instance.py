@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,16 +38,17 @@ from rmab_env.model.kinds import (
 )
 from rmab_env.support import checks
 from rmab_env.support.arrays import ArrayT, Floats, Ints, frozen
-from rmab_env.support.errors import TooLargeError
+from rmab_env.support.errors import InputError, TooLargeError
 from rmab_env.support.labels import Labels
-from rmab_env.support.limits import MAX_HORIZON, MAX_MATRIX_ENTRIES
+from rmab_env.support.limits import MAX_MATRIX_ENTRIES
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Instance:
     """A restless bandit problem: its arms, budget, discount and horizon.
 
-    The goal is to maximise the expected sum of `discount**t * reward[t]` over the slots. An
+    The goal is to maximise the expected sum of `discount**t * reward[t]` over the slots. With
+    no horizon and a discount of 1, it is the long-run average reward of a slot instead. An
     instance cannot be changed once it is made, but `replace` makes a changed copy.
 
     Args:
@@ -54,7 +56,7 @@ class Instance:
         budget: Exactly this many arms are active in every slot. With costs, it is the most that a
             slot may spend: a number, or a dict by resource.
         discount: Above 0 and at most 1. The first slot is undiscounted.
-        horizon: The number of slots.
+        horizon: The number of slots, or `math.inf` for no end.
         name: A label for tables and plots.
         description: One line on what it models or where it comes from.
         at_most: Whether some budget may be left unspent. By default only if there are costs.
@@ -73,7 +75,7 @@ class Instance:
     arms: tuple[Arm, ...] | Arms
     budget: Any  # an int, unless it `has_costs`
     discount: float
-    horizon: int
+    horizon: Any  # an int, unless it `is_endless`
     name: str | None
     description: str | None
     at_most: bool
@@ -86,7 +88,7 @@ class Instance:
         arms: Iterable[Arm],
         budget: Cost,
         discount: float,
-        horizon: int,
+        horizon: float,
         name: str | None = None,
         description: str | None = None,
         at_most: bool | None = None,
@@ -98,7 +100,7 @@ class Instance:
             arms=arms.for_users(),
             budget=budget,
             discount=checks.discount_factor(discount),
-            horizon=checks.whole_number("horizon", horizon, limit=MAX_HORIZON),
+            horizon=checks.horizon(horizon),
             name=checks.optional_text("name", name),
             description=checks.optional_text("description", description),
             at_most=at_most,
@@ -123,7 +125,7 @@ class Instance:
         cost: Field | None = None,
         budget: Cost,
         discount: float,
-        horizon: int,
+        horizon: float,
         names: Iterable[str | None] | None = None,
         name: str | None = None,
         description: str | None = None,
@@ -157,7 +159,7 @@ class Instance:
         state_names: Iterable[str] | None = None,
         budget: Cost,
         discount: float,
-        horizon: int,
+        horizon: float,
         names: Iterable[str | None] | None = None,
         name: str | None = None,
         description: str | None = None,
@@ -199,6 +201,21 @@ class Instance:
         changes.setdefault("arms", self._arms)  # with the columns that it already has
         changes.setdefault("at_most", self.at_most or None)  # new costs may require it
         return dataclasses.replace(self, **changes)
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether it has no horizon."""
+        return bool(self.horizon == math.inf)
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether its goal is the long-run average reward of a slot, and not a sum."""
+        return self.is_endless and self.discount == 1
+
+    def check_horizon(self, instead: str) -> None:
+        """Refuse, on behalf of a method that needs a horizon, if there is none."""
+        if self.is_endless:
+            raise InputError(f"it needs a horizon, and this instance has none; use {instead}")
 
     def discounted(self, slot_rewards: Floats) -> float:
         """The discounted sum of a reward per slot."""

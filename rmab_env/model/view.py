@@ -65,8 +65,8 @@ class View:
         return len(self.age if self.simulated else self.beliefs)
 
     @property
-    def slots_left(self) -> int:
-        """The slots still to play, this one included."""
+    def slots_left(self) -> Any:
+        """The slots still to play, this one included: an int, or `math.inf` with no horizon."""
         return self.instance.horizon - self.time
 
     @property

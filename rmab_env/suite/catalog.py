@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -39,7 +40,7 @@ class Overrides(TypedDict, total=False):
 
     budget: float | Mapping[str, float] | None
     discount: float | None
-    horizon: int | None
+    horizon: float | None
     at_most: bool | None
     arms: int | None
     seed: int | None
@@ -75,7 +76,7 @@ def load_instance(
     *,
     budget: float | Mapping[str, float] | None = None,
     discount: float | None = None,
-    horizon: int | None = None,
+    horizon: float | None = None,
     at_most: bool | None = None,
     arms: int | None = None,
     seed: int | None = None,
@@ -176,6 +177,8 @@ def _family_member(source: str, settings: dict[str, Any]) -> Instance:
         with located(key):
             if key == "at_most":
                 inline[key] = parse_flag(value)
+            elif key == "horizon" and value.lower() == "inf":
+                inline[key] = math.inf
             else:
                 inline[key] = int(value) if value.isdecimal() else parse_number(value, {"."})
     given: dict[str, Any] = inline | settings

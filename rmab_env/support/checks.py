@@ -10,6 +10,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.containers import listed, refuse_masked, unpacked
 from rmab_env.support.errors import InputError, TooLargeError, shown, unknown
 from rmab_env.support.labels import Labels, ordered_beliefs
+from rmab_env.support.limits import MAX_HORIZON
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)  # how far 1 - p - q can fall below a true zero
@@ -33,6 +34,13 @@ def whole_number(field: str, value: Any, low: int = 1, limit: int | None = None)
     if limit is not None and value > limit:
         raise TooLargeError(f"{field} is {shown(int(value))}; the limit is {limit:,}")
     return int(value)
+
+
+def horizon(value: Any) -> float:
+    """A number of slots, or infinity."""
+    if _is_number(scalar(value)) and value == np.inf:
+        return np.inf
+    return whole_number("horizon", value, limit=MAX_HORIZON)
 
 
 def seed(value: Any) -> int:
