@@ -34,7 +34,7 @@ class FiniteHorizon(Policy):
         max_depth: The most slots left that it counts, so that a long horizon costs no more a slot.
 
     Raises:
-        InputError: If there are more than two actions, or several resources.
+        InputError: If there are more than two actions, several resources, or no horizon.
 
     >>> round(exact_value("six-arm", FiniteHorizon), 3)
     5.096
@@ -45,6 +45,7 @@ class FiniteHorizon(Policy):
 
     def __init__(self, instance: InstanceLike, max_depth: int = 20) -> None:
         super().__init__(instance)
+        self.instance.check_horizon("whittle or lagrangian")
         check_rankable(self.instance)
         self.max_depth = checks.whole_number("max_depth", max_depth, limit=MAX_DEPTH)
         depth = min(self.max_depth, self.instance.horizon)

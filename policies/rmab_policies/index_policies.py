@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rmab_env import Arm, InputError, View, load_instance
+from rmab_env import Arm, InputError, Instance, View, load_instance
 from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
@@ -66,6 +66,11 @@ class IndexPolicy(Policy):
             if others := tables_on_edges(self._graph, self._node_indices):
                 self.table = np.concatenate([self.table, *others])
 
+    def _set_discount(self, instance: Instance, discount: float | None) -> None:
+        self._discount = instance.discount if discount is None else whittle_discount(discount)
+        if discount is not None:
+            self.name = f"{self.name}:discount={self._discount}"
+
     def _node_indices(self, arm: Arm, graph: ArmGraph) -> Floats:
         return self.index(arm, graph.beliefs)
 
@@ -107,6 +112,7 @@ class TStep(IndexPolicy):
     Args:
         instance: The instance to play.
         depth, rule: As in `t_step_index`. Depth 1 is the one-step policy of Liu (2025).
+        discount: The index's own, by default the instance's. One below 1 can play at discount 1.
 
     Raises:
         InputError: If an arm has no t-step index, or there are several resources.
@@ -115,7 +121,13 @@ class TStep(IndexPolicy):
     5.101
     """
 
-    def __init__(self, instance: InstanceLike, depth: int = 5, rule: str = "threshold") -> None:
+    def __init__(
+        self,
+        instance: InstanceLike,
+        depth: int = 5,
+        rule: str = "threshold",
+        discount: float | None = None,
+    ) -> None:
         self.depth, self.rule = checked_settings(depth, rule)
         self.name = f"t-step:{self.depth}" + ("" if rule == "threshold" else f":{rule}")
         instance = load_instance(instance)
@@ -123,12 +135,13 @@ class TStep(IndexPolicy):
         if len(others := np.flatnonzero(instance.sights != HIDDEN)):
             raise InputError(
                 f"the t-step index is for the paper's model, but arm {others[0]} is "
-                f"{indices_of(instance.arms[others[0]], 1).seen}; use whittle or finite-horizon"
+                f"{indices_of(instance.arms[others[0]], 1).seen}; use whittle or lagrangian"
             )
+        self._set_discount(instance, discount)
         super().__init__(instance)
 
     def index(self, arm: Arm, beliefs: Floats) -> Floats:
-        return t_step_index(arm, beliefs, self.instance.discount, self.depth, self.rule)
+        return t_step_index(arm, beliefs, self._discount, self.depth, self.rule)
 
     def work_per_belief(self, states: int) -> float:
         return t_step_work(states, self.depth, self.rule)
@@ -136,7 +149,7 @@ class TStep(IndexPolicy):
     def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         if not self._has_index_of(TStep):
             return None
-        settings = index_discount(self.instance.discount), self.depth, self.rule
+        settings = index_discount(self._discount), self.depth, self.rule
         return lambda arms, w: t_step_indices(arms, probability_rows("belief", w), *settings)
 
 
@@ -145,6 +158,7 @@ class Whittle(IndexPolicy):
 
     Args:
         instance: The instance to play.
+        discount: The index's own, by default the instance's. At 1 the index can be infinite.
 
     Raises:
         InputError: If there are more than two actions, or several resources.
@@ -155,8 +169,12 @@ class Whittle(IndexPolicy):
 
     name = "whittle"
 
+    def __init__(self, instance: InstanceLike, discount: float | None = None) -> None:
+        self._set_discount(instance := load_instance(instance), discount)
+        super().__init__(instance)
+
     def index(self, arm: Arm, beliefs: Floats) -> Floats:
-        return whittle_index(arm, beliefs, self.instance.discount)
+        return whittle_index(arm, beliefs, self._discount)
 
     def work_per_belief(self, states: int) -> float:
         return whittle_work(states)
@@ -164,7 +182,7 @@ class Whittle(IndexPolicy):
     def _node_indices(self, arm: Arm, graph: ArmGraph) -> Floats:
         if not self._has_index_of(Whittle):
             return self.index(arm, graph.beliefs)
-        indices = indices_of(arm, whittle_discount(self.instance.discount))
+        indices = indices_of(arm, whittle_discount(self._discount))
         return indices.table(graph.beliefs, self._noisy_kinds)
 
     @cached_property
@@ -174,7 +192,7 @@ class Whittle(IndexPolicy):
     def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         if not self._has_index_of(Whittle):
             return None
-        discount = whittle_discount(self.instance.discount)
+        discount = whittle_discount(self._discount)
         if len(graph.counts) >= _KINDS_WORTH_A_CLOSED_FORM:
             return partial(two_state_indices, discount=discount)
         return lambda arms, w: whittle_indices(arms, probability_rows("belief", w), discount)

@@ -55,6 +55,7 @@ class Rollout(Policy):
         self, instance: InstanceLike, candidates: int = 3, samples: int = 16, lookahead: int = 10
     ) -> None:
         super().__init__(instance)
+        self.instance.check_horizon("whittle or lagrangian")
         self.candidates = checks.whole_number("candidates", candidates, limit=100)
         self.samples = checks.whole_number("samples", samples, low=2, limit=10_000)
         self.lookahead = checks.whole_number("lookahead", lookahead, limit=1_000)

@@ -53,7 +53,7 @@ def test_the_t_step_policy_names_what_to_use_on_other_arms(sight):
     rng = np.random.default_rng(0)
     arm = sample_arm(rng)
     TStep(Instance([arm, arm], 1, 0.9, 3, at_most=True))
-    with pytest.raises(InputError, match=f"arm 1 is {sight}; use whittle or finite-horizon"):
+    with pytest.raises(InputError, match=f"arm 1 is {sight}; use whittle or lagrangian"):
         TStep(Instance([arm, seen_by(sight, arm, rng)], 1, 0.9, 3))
 
 

@@ -37,13 +37,17 @@ def named(policies: list[str]) -> Lineup:
 def _check_defined(name: str, instance: Instance) -> None:
     if name in (*_T_STEP, "whittle", "finite-horizon"):
         check_rankable(instance)
-    if name == "whittle":
+    if name == "finite-horizon":
+        instance.check_horizon("whittle or lagrangian")
+    elif name == "whittle":
         whittle_discount(instance.discount)
     elif name in _T_STEP:
         if (instance.sights != HIDDEN).any():
             raise InputError("the t-step index is not defined for noisy or observed arms")
         if instance.discount == 1:
-            raise InputError("the t-step index needs a discount below 1")
+            raise InputError(
+                "the t-step index needs a discount below 1; t-step:5:discount=0.99 has its own"
+            )
         index_discount(instance.discount)
 
 

@@ -30,7 +30,9 @@ from rmab_env import InputError, Instance, View, load_instance
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
+from rmab_env.support.spelling import parse_number
 from rmab_policies import FiniteHorizon, Policy, Rollout, TStep, Whittle
+from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.hidden.t_step import checked_settings
 from rmab_policies.policy import FunctionPolicy
 
@@ -58,6 +60,7 @@ _BUILT_IN: dict[str, Builder] = {
     "lp-update": baselines.LPUpdate,
     "optimal": baselines.Optimal,
 }
+_EXAMPLES = ("t-step:5", "t-step:5:discount=0.99", "whittle:discount=0.99", "module:attribute")
 LEARNERS: dict[str, type[Learner]] = {
     str(each.name): each for each in (Thompson, PlugIn, Optimistic, QWhittle, Hierarchical)
 }
@@ -195,6 +198,12 @@ def _builder_by_name(name: str) -> Builder:
             return builder_of(agent)
         statistics = load_statistics(files[1], agent, _trusted.get())
         return functools.partial(AgentPolicy, agent=agent, statistics=statistics)
+    index, has_discount, text = name.partition(":discount=")
+    if has_discount and (index in ("whittle", "one-step") or index.startswith("t-step")):
+        with located(f"policy {shown(name)}"):
+            discount = whittle_discount(parse_number(text, {"."}))
+        build: Callable[..., Policy] = _builder_by_name(index)
+        return functools.partial(build, discount=discount)
     head, _, rest = name.partition(":")
     if head == "t-step":
         depth, _, rule = rest.partition(":")
@@ -202,14 +211,14 @@ def _builder_by_name(name: str) -> Builder:
             if not depth.isdecimal() or len(depth) > 20:
                 raise InputError("give a depth, as in t-step:5 or t-step:5:self-consistent")
             settings = checked_settings(int(depth), rule or "threshold")
-        return lambda instance: TStep(instance, *settings)
+        return functools.partial(TStep, depth=settings[0], rule=settings[1])
     if module_of(name):
         with blamed_on(name):
             found = imported(head, rest)
             if isinstance(found, str):
                 raise InputError(f"it is the text {shown(found)}, not a policy")
             return builder_of(found)
-    raise unknown("policy", name, [*_BUILT_IN, "t-step:5", "module:attribute"])
+    raise unknown("policy", name, [*_BUILT_IN, *_EXAMPLES])
 
 
 def learner_factory(learner: LearnerLike) -> LearnerFactory:

@@ -17,9 +17,10 @@ _RATIO = 4
 _LEAKS = 2.0**-18 / _RATIO ** np.arange(9)  # powers of two, so that 1 - leak is exact
 _TOLERANCE = 1e-7
 _ROUGH_LEAKS, _ROUGH_TOLERANCE = 3, 0.05
+_INSTEAD = "use a discount below 1, as whittle:discount=0.99 does, or the lagrangian policy"
 _NOT_FINITE = (
     "the long-run average index is not finite: one action changes what the arm earns for ever "
-    "after; use a discount below 1, or the finite-horizon policy"
+    f"after; {_INSTEAD}"
 )
 
 
@@ -54,7 +55,7 @@ def long_run_limit(
         raise InputError(_NOT_FINITE)
     raise InputError(
         "the long-run average index does not settle as the discount nears 1, because the arm "
-        "mixes too slowly; use a discount below 1, or the finite-horizon policy"
+        f"mixes too slowly; {_INSTEAD}"
     )
 
 

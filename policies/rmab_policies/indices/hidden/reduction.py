@@ -126,7 +126,7 @@ def index_discount(discount: float) -> float:
     if (discount := whittle_discount(discount)) == 1:
         raise InputError(
             "this index needs a discount below 1, and this one is 1; "
-            "lower it, or use the whittle or finite-horizon policy"
+            "lower it, as t-step:5:discount=0.99 does, or use the whittle policy"
         )
     return discount
 
