@@ -145,12 +145,12 @@ class Fitted(Result):
         # The curvature takes the terms in time as known, and the refits do not.
         return odds[0], np.maximum(odds[1], self._posterior.group_log_odds()[1])
 
-    def instance(self, budget: Any, discount: float, horizon: int, **more: Any) -> Instance:
+    def instance(self, budget: Any, discount: float, horizon: float, **more: Any) -> Instance:
         """The arms as an instance. Further arguments are those of `Instance`."""
         _check_rewards(self)
         return Instance(self.arms, budget, discount, horizon, **more)
 
-    def save(self, path: PathLike, budget: Any, discount: float, horizon: int) -> None:
+    def save(self, path: PathLike, budget: Any, discount: float, horizon: float) -> None:
         """Write a .json instance file that also keeps all that `plan` needs of the fit.
 
         It has the arms' names, groups and matrices, but none of their rows. A new file is private.

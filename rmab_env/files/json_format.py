@@ -7,6 +7,7 @@ from typing import Any
 
 from rmab_env.files.arm_records import arm_records, given_parts, plain_amounts
 from rmab_env.files.json_text import loads, too_deep
+from rmab_env.files.typed_numbers import parse_horizon
 from rmab_env.model.action import ARRAY_FIELDS, SIGNAL_FIELDS, Action
 from rmab_env.model.arm import Arm
 from rmab_env.model.arms import Arms
@@ -17,7 +18,7 @@ from rmab_env.support.limits import MAX_ARMS, MAX_NESTING, MAX_OBSERVED_STATES
 from rmab_env.support.spelling import parse_number
 from rmab_env.support.text import typed_name
 
-FORMAT = 3  # the second added signals and observed arms, and the third costs and named actions
+FORMAT = 4  # 2 added signals and observed arms, 3 costs and named actions, and 4 a null horizon
 SETTINGS = ("budget", "discount", "horizon")
 
 _NOT_NUMBERS = ("observed", "state_names")
@@ -33,6 +34,7 @@ def to_dict(instance: Instance, editable: bool = False) -> dict[str, Any]:
     fields = {key: getattr(instance, key) for key in (*_LABELS, *SETTINGS)}
     given = {key: value for key, value in fields.items() if value is not None}
     given["budget"] = plain_amounts(instance.budget)
+    given["horizon"] = None if instance.is_endless else instance.horizon
     if instance.at_most:
         given["at_most"] = True
     return {"format": FORMAT, **given, "arms": arms}
@@ -175,7 +177,7 @@ def _numbers(field: str, value: Any, depth: int = 0) -> Any:
         return {name: _numbers(f"{field}[{shown(name)}]", x) for name, x in value.items()}
     if isinstance(value, bool):
         raise InputError(f"{field} is {json.dumps(value)}, not a number")
-    if isinstance(value, str):
+    if isinstance(value, str) or field == "horizon":
         with located(field):
-            return parse_number(value, marks=set())
+            return parse_horizon(value) if field == "horizon" else parse_number(value, marks=set())
     return value

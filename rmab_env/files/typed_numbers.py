@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import functools
+import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, decimal_marks, parse_number
 
 _MISSING = frozenset(("", "na", "nan", "<na>", "n/a", "#n/a", "null", "none"))
+_ENDLESS = frozenset(("inf", "infinity", "infinite", "\u221e", "none", "null"))
 _NUMBER = re.compile(r"\s*[-+=(\u2212']*[.,]?\d[\d.,/\u2044\seE+%)-]*")
 _WITH_EXPONENT = re.compile(r"[0-9](?:[.,]([0-9]+))?[eE]\+([0-9]{1,3})")
 _FLAGS = dict.fromkeys(("true", "t", "yes"), True) | dict.fromkeys(("false", "f", "no"), False)
@@ -105,6 +107,13 @@ def parse_budget(text: str) -> float | dict[str, float]:
         return int(text)
     except ValueError:
         return whole_as_int(parse_number(text, set()))
+
+
+def parse_horizon(given: Any) -> Any:
+    """The number in a text, or `math.inf` from None or a word for it. Any other value stays."""
+    if given is None or (isinstance(given, str) and given.strip().lower() in _ENDLESS):
+        return math.inf
+    return whole_as_int(parse_number(given, set())) if isinstance(given, str) else given
 
 
 def budget_text(budget: float | Mapping[str, float]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from rmab_env.files.atomic import write_atomically
 from rmab_env.files.json_format import SETTINGS
 from rmab_env.files.paths import PathLike, checked_path, note_input
 from rmab_env.files.sources import Data, from_data, from_file, is_data
-from rmab_env.files.typed_numbers import parse_flag
+from rmab_env.files.typed_numbers import parse_flag, parse_horizon
 from rmab_env.model.affordable import ample_budget
 from rmab_env.model.arms import Arms
 from rmab_env.model.instance import Instance
@@ -177,8 +176,8 @@ def _family_member(source: str, settings: dict[str, Any]) -> Instance:
         with located(key):
             if key == "at_most":
                 inline[key] = parse_flag(value)
-            elif key == "horizon" and value.lower() == "inf":
-                inline[key] = math.inf
+            elif key == "horizon":
+                inline[key] = parse_horizon(value)
             else:
                 inline[key] = int(value) if value.isdecimal() else parse_number(value, {"."})
     given: dict[str, Any] = inline | settings

@@ -199,7 +199,7 @@ def member(
     arms: int | None = None,
     budget: Cost | None = None,
     discount: float | None = None,
-    horizon: int | None = None,
+    horizon: float | None = None,
     seed: int = 0,
     **own_settings: int,
 ) -> Instance:

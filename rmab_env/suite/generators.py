@@ -74,7 +74,7 @@ def random_instance(
     concentration: float = 1.0,
     budget: int = 1,
     discount: float = 0.99,
-    horizon: int = 6,
+    horizon: float = 6,
     seed: int = 0,
 ) -> Instance:
     """Draw an instance of independent random arms, whose states are seen only when they are active.

@@ -15,6 +15,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.suite.action_families import ACTION_FAMILIES
 from rmab_env.suite.families import FAMILIES, GENERAL_FAMILIES, Family, member
 from rmab_env.support import checks
+from rmab_env.support.errors import InputError
 from rmab_env.support.limits import MAX_OBSERVED_STATES
 
 _CLASSICS = json.loads((Path(__file__).parent / "data" / "classics.json").read_bytes())
@@ -26,7 +27,7 @@ def _classic_instance(
     arms: int = 30,
     budget: int | None = None,
     discount: float = 1.0,
-    horizon: int = 100,
+    horizon: float = 100,
     seed: int = 0,
 ) -> Instance:
     """Copies of a published arm, so no seed changes it. The default budget is the source's."""
@@ -40,11 +41,13 @@ def _classic_instance(
     return Instance([Arm(**classic["arm"])] * arms, budget, discount, horizon, name, description)
 
 
-def _bernoulli(horizon: int) -> dict[str, Any]:
+def _bernoulli(horizon: float) -> dict[str, Any]:
     """A coin with a uniform prior, as an entry of `_CLASSICS`.
 
     A state is the successes and failures so far. Those of the last slot have no successors.
     """
+    if checks.horizon(horizon) == math.inf:
+        raise InputError("it needs a horizon, as its states count the pulls; try conveyor instead")
     horizon = checks.whole_number("horizon", horizon, limit=_LONGEST_BERNOULLI)
     pulls, successes = np.tril_indices(horizon)  # the states, in this order
     chance = (successes + 1) / (pulls + 2)

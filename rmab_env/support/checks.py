@@ -40,6 +40,8 @@ def horizon(value: Any) -> float:
     """A number of slots, or infinity."""
     if _is_number(scalar(value)) and value == np.inf:
         return np.inf
+    if value is None or isinstance(value, str):
+        raise InputError(f"horizon must be a whole number or math.inf, not {shown(value)}")
     return whole_number("horizon", value, limit=MAX_HORIZON)
 
 

@@ -103,7 +103,7 @@ _names = functools.partial(option, callback=comma_names, metavar="A,B")
 @option("--sheet", "A workbook's sheet, several separated by commas, or all.", metavar="NAME")
 @option("--budget", "Budget to save with the arms.  [default: a tenth of the arms]", type=int)
 @option("--discount", "Discount factor to save with the arms.", type=float, default=0.95)
-@option("--horizon", "Horizon to save with the arms.", type=int, default=50)
+@shared.horizon_option("Horizon to save with the arms.", default=50)
 @option("--report folder", "Write the report here as JSON and CSV.", metavar="FOLDER")
 @shared.json_option
 def fit(

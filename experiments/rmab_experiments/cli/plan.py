@@ -63,7 +63,7 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
     "Policy that ranks the arms.  [default: whittle; lagrangian for several actions or resources]",
 )
 @option("--discount", "Discount factor per slot.  [default: the file's, or 0.95]", type=float)
-@option("--horizon", "Number of slots to look ahead.  [default: the file's, or 50]", type=int)
+@shared.horizon_option("Number of slots to look ahead.  [default: the file's, or 50]")
 @shared.at_most_option
 @option("--episodes", "Episodes to estimate the gain; 0 skips it.  [default: up to 2000]", type=int)
 @shared.seed_option

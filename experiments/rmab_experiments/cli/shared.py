@@ -88,6 +88,12 @@ def budget(context: click.Context, option: click.Parameter, text: Any, each: boo
         return parse_by_state(text, "=") if each else parse_budget(text)
 
 
+def _horizon(text: Any) -> Any:
+    from rmab_env.files.typed_numbers import parse_horizon
+
+    return parse_horizon(text)
+
+
 def _cost(context: click.Context, option: click.Parameter, text: str) -> Any:
     return budget(context, option, text, each="," in text and "=" not in text)
 
@@ -101,6 +107,7 @@ def _trust(context: click.Context, _: click.Parameter, trust: bool) -> None:
 
 by_state = functools.partial(budget, each=True)
 budget_option = functools.partial(option, "--budget", metavar="N|NAME=N,...", callback=budget)
+horizon_option = functools.partial(option, "--horizon", metavar="N|inf", type=_horizon)
 reward_option = functools.partial(option, metavar="R0,R1,...", callback=by_state)
 encoding_option = option("--encoding", "Code page of a file that is not Unicode, such as cp1250.")
 at_most_option = option(
@@ -115,7 +122,7 @@ def size_options(multiple: bool = False) -> Decorator:
     return _together(
         budget_option(f"{spend} {own}", multiple=multiple),
         option("--discount", f"Discount factor per slot. {own}", type=float, multiple=multiple),
-        option("--horizon", f"Number of slots in an episode. {own}", type=int, multiple=multiple),
+        horizon_option(f"Number of slots in an episode, or inf. {own}", multiple=multiple),
         option("--arms", "Number of arms, if INSTANCE is a family.", type=int, multiple=multiple),
     )
 
@@ -142,7 +149,8 @@ policy_option = names_option(
     "-p --policy --policies policies",
     "Policy to run: random, round-robin, myopic, one-step, t-step:N, whittle, average-arm, "
     "finite-horizon, rollout, lagrangian, lp-update or optimal; your own, as module:attribute; or "
-    "a saved agent, as AGENT.zip[+STATISTICS.pkl].",
+    "a saved agent, as AGENT.zip[+STATISTICS.pkl]. An index can have its own discount, as in "
+    "whittle:discount=0.99.",
 )
 learner_option = names_option(
     "-l --learner --learners learners",

@@ -12,7 +12,7 @@ import numpy as np
 
 from rmab_env import InputError, Instance, load_instance
 from rmab_env.files.sources import is_data
-from rmab_env.files.typed_numbers import budget_text
+from rmab_env.files.typed_numbers import budget_text, parse_horizon
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import Overrides, is_shipped
 from rmab_env.suite.families import FAMILIES
@@ -55,6 +55,9 @@ def _listed(key: str, given: Any) -> list[Any]:
         raise InputError(f"the grid's key {shown(key)} is the name of a column of the results")
     is_one = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
     values = [x.item() if isinstance(x, np.generic) else x for x in ([given] if is_one else given)]
+    if key == "horizon":  # None keeps the instance's own
+        with located(key):
+            values = [parse_horizon(x) if isinstance(x, str) else x for x in values]
     if not values or len(set(map(_column, values))) < len(values):
         raise InputError(f"the grid's values of {shown(key)} must be one or more, and all differ")
     return values

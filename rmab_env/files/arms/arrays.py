@@ -9,6 +9,7 @@ import numpy as np
 from rmab_env.files.arms.header import with_one_cost
 from rmab_env.files.arms.options import ReadOptions, reward_question
 from rmab_env.files.json_format import SETTINGS, check_keys
+from rmab_env.files.typed_numbers import parse_horizon
 from rmab_env.model.action import TWO_ACTIONS, checked_action_names
 from rmab_env.model.arm import Arm
 from rmab_env.model.costs import UNNAMED, by_resource
@@ -16,7 +17,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.containers import nested_shape
-from rmab_env.support.errors import InputError, shown
+from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.limits import MAX_ACTIONS, MAX_ARMS, MAX_COST
 
 _OF_INSTANCE = (*SETTINGS, "at_most", "name", "description")
@@ -53,6 +54,9 @@ def parse(data: Mapping[str, Any], options: ReadOptions) -> dict[str, Any]:
     keys = [key for key in data if data[key] is not None and not str(key).startswith("__")]
     given = {key: _unwrapped(key, data[key]) for key in keys}
     settings = {key: given.pop(key) for key in _OF_INSTANCE if key in given}
+    if "horizon" in data:
+        with located("horizon"):
+            settings["horizon"] = parse_horizon(settings.get("horizon"))
     options = options._replace(settings={**settings, **options.settings})
     # Without costs or names, "transitions" may well have an axis of arms and none of actions.
     if "transitions" in given and given.keys() & {"costs", "action_names"}:

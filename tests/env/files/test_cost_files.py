@@ -37,7 +37,7 @@ def test_json_loses_no_bit_of_an_instance_with_costs(folder, seed):
     instance = costly_instance(seed)
     save_instance(instance, "a.json")
     record = json.loads(json.dumps(json_format.to_dict(instance)))
-    assert json.loads((folder / "a.json").read_text())["format"] == record["format"] == 3
+    assert json.loads((folder / "a.json").read_text())["format"] == record["format"] == 4
     for loaded in map(load_instance, ["a.json", record]):
         assert (loaded, loaded.fingerprint) == (instance, instance.fingerprint)
         assert action_names(loaded) == action_names(instance)

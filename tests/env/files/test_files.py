@@ -155,7 +155,7 @@ def test_json_as_people_type_it(read, text):
         ("json", '"horizon": 4,', "", "gives no horizon"),
         ("json", '"budget": 1', '"budget": 1, "budget": 2', "appears twice"),
         ("json", '"budget": 1', '"budget": 3', "budget is 3"),
-        ("json", '"format": 1', '"format": 4, "new": 0', "format 4.*upgrade"),
+        ("json", '"format": 1', '"format": 5, "new": 0', "format 5.*upgrade"),
         ("json", "0.125", "NaN", r"'Café': transition\[1\]\[0\] is nan"),
         ("json", "0.125", "true", r"transition\[1\]\[0\] is true"),
         ("json", "0.125", "9" * 5000, "line 2, column"),
@@ -222,7 +222,7 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch):
 
 def test_saved_json_is_standard_and_has_a_format(folder):
     save_instance(load_instance("six-arm"), "saved.json")
-    assert json.loads((folder / "saved.json").read_text())["format"] == 3
+    assert json.loads((folder / "saved.json").read_text())["format"] == 4
 
 
 def test_a_failed_write_keeps_the_old_file(folder, monkeypatch):

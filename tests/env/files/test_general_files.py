@@ -28,7 +28,7 @@ def instance_with(sight, at_most):
 def test_json_keeps_sights_and_at_most(tmp_path, sight, at_most):
     instance = instance_with(sight, at_most)
     text = json_format.dumps(instance)
-    assert json.loads(text)["format"] == 3
+    assert json.loads(text)["format"] == 4
     (tmp_path / "a.json").write_text(text)
     loaded = load_instance(tmp_path / "a.json")
     assert list(loaded.arms) == list(instance.arms)

@@ -43,7 +43,7 @@ def test_deep_nesting_is_refused(opening):
 def test_the_newest_format_is_written_and_every_format_opens(tmp_path):
     save_instance(instance := load_instance("six-arm"), path := tmp_path / "a.json")
     data = json.loads(path.read_text())
-    assert data["format"] == 3
+    assert data["format"] == 4
     for version in (1, 2, 3):
         path.write_text(json.dumps(data | {"format": version}))
         assert load_instance(path) == instance
