@@ -14,13 +14,12 @@ same solutions as maximising the reward, but no constant added to the rewards re
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
-from scipy.optimize import linprog
 
 from rmab_baselines.bound.priced_policy import PricedPolicy, planned_view
+from rmab_baselines.bound.programme import WarmProgramme
 from rmab_baselines.bound.relaxation import Relaxation, shortfalls_of
 from rmab_env import InputError, TooLargeError, View
 from rmab_env.beliefs.interface import interpolated_arms
@@ -30,11 +29,13 @@ from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_LP_VARIABLES
+from rmab_env.support.row_set import RowSet
 
+_FEW_NODES = 0.2  # the share in use, below which a small new programme beats a warm one
 _SOLVER_ERROR = 1e-6  # in arms
 _LARGE_LOSS = 1e4  # in ordinary rewards; the solver gets the logarithm of a far larger one
 _ROUNDING_LOSS = 0.01  # the share of the gain that a plan may give up, on the arms where it differs
-_STEPS_PER_CALL, _STEPS_PER_VARIABLE = 1.5e5, 1e3  # the solver's time, in arm steps
+_STEPS_PER_CALL, _STEPS_PER_VARIABLE = 1e4, 30  # the solver's time, in arm steps
 
 
 class LPUpdate(PricedPolicy):
@@ -54,6 +55,7 @@ class LPUpdate(PricedPolicy):
     """
 
     name = "lp-update"
+    thread_safe = True
 
     def __init__(self, instance: InstanceLike, lookahead: int = 10) -> None:
         super().__init__(instance)
@@ -72,23 +74,27 @@ class LPUpdate(PricedPolicy):
             )
         self.effort = (_STEPS_PER_CALL + _STEPS_PER_VARIABLE * variables) / len(instance.arms)
         self._leads = relaxation.leads(self._price(relaxation)[1], np.float64)[1]
-        self._moves = graph.successors.matrix()
+        present = sparse.kron(sparse.eye(graph.size), np.ones((1, graph.costs.shape[1])), "csr")
+        arriving = graph.successors.matrix().T
+        self._links = (arriving @ present.T).astype(bool)  # to a node, from a node
+        self._programme = WarmProgramme(self._constraints(present, arriving))
 
     def scores(self, view: View) -> Floats:
         view = planned_view(self, view, self._graph)
-        nodes, solved, budget = self._graph.nodes(view), {}, budget_at(view)
+        nodes, budget, size = self._graph.nodes(view), budget_at(view), self._graph.size
         if budget.is_forced:  # the solver can round away a programme's only feasible point
             return np.ones(nodes.shape)
-        first_slot, plan = self._programme(view.time), np.empty_like(nodes)
-        for row, own in zip(plan, nodes, strict=True):
-            counts = np.bincount(own, minlength=self._graph.size)
-            if (key := counts.tobytes()) not in solved:
-                solved[key] = self._rounded(first_slot(counts), counts)
-            order = own.argsort(kind="stable")
-            places = np.arange(len(own)) - (counts.cumsum() - counts)[own[order]]
-            # A node's arms take the active actions in order, and the remaining arms none.
-            passed = (places[:, None] >= solved[key].cumsum(axis=1)[own[order]]).sum(axis=1)
-            row[order] = np.where(passed < solved[key].shape[1], ACTIVE + passed, PASSIVE)
+        # Sorted by node, episodes with the same counts are alike.
+        order, plan = nodes.argsort(axis=1, kind="stable"), np.empty_like(nodes)
+        distinct = RowSet(np.take_along_axis(nodes, order, axis=1))
+        cells = distinct.rows + size * np.arange(len(distinct.rows))[:, None]
+        counts = np.bincount(cells.ravel(), minlength=size * len(cells)).reshape(-1, size)
+        taken = self._rounded(self._first_slot(view.time, counts), counts).cumsum(axis=2)
+        # A node's arms take the active actions in order, and the remaining arms none.
+        places = np.arange(nodes.shape[1]) - (counts.cumsum(axis=1) - counts).ravel()[cells]
+        passed = (places[..., None] >= taken.reshape(counts.size, -1)[cells]).sum(axis=2)
+        actions = np.where(passed < taken.shape[2], ACTIVE + passed, PASSIVE)
+        np.put_along_axis(plan, order, actions[distinct.numbers], axis=1)
         if budget.units is None:
             return self._scores_around(plan, view)
         return np.where(plan == ACTIVE, 1.0, -1.0)
@@ -105,45 +111,59 @@ class LPUpdate(PricedPolicy):
             scores[spoilt] = gains[spoilt]
         return scores
 
-    def _programme(self, time: int) -> Callable[[Ints], Floats]:
-        """From the count of arms at each node to (nodes, actions - 1) how many act in each way now.
+    def _constraints(
+        self, present: sparse.csr_matrix, arriving: sparse.csc_matrix
+    ) -> sparse.csr_matrix:
+        """The flows by slot and node, and then the budgets by slot and resource.
 
         The variables are by slot, node and action, and then what each slot leaves of each resource.
-        The rows are the flows, and then the budgets. The solver's tolerances are absolute, so the
-        units are typical costs and ordinary rewards.
+        The solver's tolerances are absolute, so the units are typical costs and ordinary rewards.
         """
-        instance, units = self.instance, self._slots.typical_costs
-        ahead, costs = slice(time, time + self.lookahead), self._graph.by_node(self._graph.costs)
-        limits, (nodes, actions, resources) = self._slots.limits[ahead] / units, costs.shape
-        slots = len(limits)
-        present = sparse.kron(sparse.eye(slots * nodes), np.ones((1, actions)), "csr")
-        arriving = sparse.kron(sparse.eye(slots, k=-1), self._moves.T, "csr")
-        spent = sparse.kron(sparse.eye(slots), (costs / units).reshape(-1, resources).T, "csr")
-        rows = sparse.bmat([[present - arriving, None], [spent, sparse.eye(limits.size)]], "csr")
+        costs = np.vstack(self._graph.by_node(self._graph.costs)) / self._slots.typical_costs
+        now, before = sparse.eye(self.lookahead), sparse.eye(self.lookahead, k=-1)
+        flows = sparse.kron(now, present, "csr") - sparse.kron(before, arriving, "csr")
+        spent = sparse.kron(now, costs.T, "csr")
+        return sparse.bmat([[flows, None], [spent, sparse.eye(spent.shape[0])]], "csr")
 
-        weights = self._slots.weights[:slots, None]
-        shortfalls = shortfalls_of(self._leads[ahead]).reshape(slots, -1)
-        losses = np.append(weights * shortfalls, weights * self._prices[ahead] * units)
+    def _first_slot(self, time: int, counts: Ints) -> Floats:
+        """(episodes, nodes, actions - 1) how many act in each way now, from the counts by node."""
+        instance, units, steps = self.instance, self._slots.typical_costs, np.arange(self.lookahead)
+        ahead, is_played = (
+            np.minimum(time + steps, instance.horizon - 1),
+            time + steps < instance.horizon,
+        )
+        weights, limits = instance.discount ** steps[:, None], self._slots.limits[ahead] / units
+        shortfalls = shortfalls_of(self._leads[ahead])
+        losses = np.append(weights[..., None] * shortfalls, weights * self._prices[ahead] * units)
         losses *= instance.reward_range / instance.ordinary_range
-        is_free = np.append(np.isfinite(shortfalls), np.full(limits.size, instance.at_most))
-        losses, rows = _LARGE_LOSS * np.arcsinh(losses[is_free] / _LARGE_LOSS), rows[:, is_free]
 
-        def first_slot(counts: Ints) -> Floats:
-            supply, taken = np.pad(counts, (0, (slots - 1) * nodes)), np.zeros(len(is_free))
-            plan = linprog(losses, A_eq=rows, b_eq=np.append(supply, limits))
-            if not plan.success:
-                raise InputError(f"the programme was not solved ({plan.message}); use lagrangian")
-            taken[is_free] = plan.x
-            return taken[: nodes * actions].reshape(nodes, actions)[:, ACTIVE:]
+        flows, budgets = self._reached(counts) & is_played[:, None], is_played.repeat(len(units))
+        actions = flows[..., None] & np.isfinite(shortfalls)
+        rows = np.flatnonzero(np.append(flows, budgets))
+        columns = np.flatnonzero(np.append(actions, budgets & instance.at_most))
+        sides = np.append(np.zeros(flows.size), limits)[rows]
+        self._programme.pose(
+            rows, sides, columns, _LARGE_LOSS * np.arcsinh(losses[columns] / _LARGE_LOSS)
+        )
+        taken = np.zeros((len(counts), *actions.shape[1:]))
+        taken[:, actions[0]] = self._programme.solutions(counts[:, flows[0]], actions[0].sum())
+        return taken[..., ACTIVE:]
 
-        return first_slot
+    def _reached(self, counts: Ints) -> NDArray[np.bool_]:
+        """(slots, nodes) where arms may be. Where most nodes are in use, all are, to stay warm."""
+        reached = np.ones((self.lookahead, counts.shape[1]), bool)
+        if (occupied := counts.any(axis=0)).mean() < _FEW_NODES:
+            reached[0] = occupied
+            for slot in range(1, self.lookahead):
+                reached[slot] = self._links @ reached[slot - 1]
+        return reached
 
     def _rounded(self, active: Floats, counts: Ints) -> Ints:
         """Whole arms: by largest remainders, or with costs, rounded down."""
-        if self._slots.units is None:
-            return (active + _SOLVER_ERROR).astype(np.int64)
-        active = active[:, 0].clip(0, counts)
-        whole = active.astype(np.int64)
-        remainders = np.where(whole < counts, active - whole, -1.0)
-        whole[np.argsort(-remainders, kind="stable")[: round(active.sum()) - whole.sum()]] += 1
-        return whole[:, None]
+        whole = (active + _SOLVER_ERROR).astype(np.int64)
+        if self._slots.units is not None:
+            remainders = np.where(whole < counts[..., None], active - whole, -1.0)
+            order = np.argsort(-np.rint(remainders / _SOLVER_ERROR), axis=1, kind="stable")
+            missing = np.rint((active - whole).sum(axis=1, keepdims=True) + _SOLVER_ERROR)
+            whole += order.argsort(axis=1) < missing
+        return whole

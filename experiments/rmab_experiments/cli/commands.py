@@ -58,9 +58,7 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
     episodes, seed, rewards, gap = map(flags.pop, ("episodes", "seed", "rewards", "gap"))
     loaded = shared.load(**flags)
     if episodes is None:
-        episodes = reports.default_episodes(loaded)
-        if "lp-update" in policies:  # it solves a programme per episode and slot
-            episodes = min(episodes, 20)
+        episodes = reports.default_episodes(loaded, policies)
     if not exact:  # before any policy is built
         blocks.Blocks.of(loaded, episodes, loaded.horizon, seed).check_steps(loaded)
     with shared.working(out) as progress:

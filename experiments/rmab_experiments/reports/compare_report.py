@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from rmab_baselines import optimal_value, upper_bound
 from rmab_baselines.bound.lagrangian import searched_bound
 from rmab_env import Instance, TooLargeError
+from rmab_env.beliefs.graph import graph_of
 from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.kinds import NOISY
@@ -33,6 +34,7 @@ from rmab_experiments.reports.report import Report, instance_settings
 
 _QUICK_WORK = 10_000_000  # a second or two
 _NOISY_STEP = 10  # what a noisy arm's slot costs, in those of another arm
+_FEW_NODES = 32
 _METHODS = {
     "sampled": "Rewards are sampled from the hidden states.",
     "expected": "Rewards are expected ones under the beliefs: the mean is the same as that of "
@@ -86,10 +88,12 @@ def reference_for(instance: Instance) -> Reference:
     return Reference("upper bound", value, note)
 
 
-def default_episodes(instance: Instance) -> int:
+def default_episodes(instance: Instance, policies: Collection[str] = ()) -> int:
     """10,000, or fewer on a large instance, whose episodes cost more and vary less."""
     steps = len(instance.arms) + (_NOISY_STEP - 1) * int((instance.sights == NOISY).sum())
-    return max(20, min(10_000, 10**8 // (steps * instance.horizon)))
+    # With many beliefs, episodes seldom share a linear programme.
+    is_slow = "lp-update" in policies and graph_of(instance).size > _FEW_NODES
+    return max(20, min(200 if is_slow else 10_000, 10**8 // (steps * instance.horizon)))
 
 
 def _described(instance: Instance) -> str:

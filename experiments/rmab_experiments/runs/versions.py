@@ -41,7 +41,7 @@ _CHANGES: tuple[tuple[str, str, Callable[[Instance], bool]], ...] = (
     ("0.4.0", _PLANNING, _has_extreme_rewards),
     ("0.4.0", "", _has_unaffordable_actions),
     ("0.4.0", r"(?!$|optimal$)" + _PLANNING, lambda x: budget_of(x).units is None),
-    ("0.4.0", r"t-step|.*self-consistent|optimistic", lambda instance: True),
+    ("0.4.0", r"t-step|.*self-consistent|optimistic|lp-update", lambda instance: True),
     ("0.4.0", r"thompson|plug-in", _pays_unseen),
 )
 

@@ -1,12 +1,17 @@
+import pickle
+
 import numpy as np
 import pytest
 from samples import sample_arm, seen_by, small_instance
 from scipy.optimize import linprog
 
 from rmab_baselines import LPUpdate, optimal_value
-from rmab_env import Arm, InputError, Instance, TooLargeError
+from rmab_baselines.bound import programme
+from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance
 from rmab_env.simulation.branching import initial_view
+from rmab_env.simulation.dynamics import Simulator
 from rmab_experiments import compare, exact_value
+from rmab_policies.policy import choice_of
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -62,8 +67,37 @@ def test_its_choice_is_a_plain_programmes_first_slot_in_whole_arms(seed):
     )
 
 
-def test_the_command_plays_few_episodes_of_it_by_default(rmab):
-    assert rmab("compare conveyor:arms=8,horizon=3 -p lp-update --json").json()["episodes"] == 20
+@pytest.mark.parametrize(
+    ("instance", "episodes"), [("conveyor:arms=8,horizon=3", 10_000), ("six-arm", 200)]
+)
+def test_the_command_plays_fewer_episodes_only_with_many_beliefs(rmab, instance, episodes):
+    assert rmab(f"compare {instance} -p lp-update --json").json()["episodes"] == episodes
+
+
+@pytest.mark.parametrize("tie_break", [1e-5, 0])
+@pytest.mark.parametrize("name", ["conveyor", "circulant", "bernoulli", "assortment"])
+def test_a_choice_depends_on_no_other_episode(name, tie_break, monkeypatch):
+    """These have many optimal plans, of which a warm basis or a shared one could pick any."""
+    monkeypatch.setattr(programme, "_TIE_BREAK", tie_break)
+    instance, rng = load_instance(name), np.random.default_rng(0)
+    policy, simulator = LPUpdate(instance, lookahead=4), Simulator(instance, 100, rng)
+    simulator.reset()
+    for _ in range(3):
+        simulator.step(choice_of(policy, simulator.view()))
+    view = simulator.view()
+    together = policy.choose(view)
+    assert (policy.choose(view.take(slice(None, None, -1)))[::-1] == together).all()
+    for episode in range(0, 100, 10) if tie_break else ():
+        fresh = pickle.loads(pickle.dumps(policy))
+        assert (fresh.choose(view.take([episode])) == together[episode]).all()
+
+
+def test_threads_change_nothing(monkeypatch):
+    policy, samples = LPUpdate("conveyor:arms=2000,horizon=12"), []
+    for threads in "12":
+        monkeypatch.setenv("RMAB_THREADS", threads)
+        samples.append(compare(policy.instance, [policy], 64)["lp-update"].samples.tolist())
+    assert samples[0] == samples[1]
 
 
 def test_a_budget_for_every_arm_activates_them_all():
