@@ -12,12 +12,17 @@ from rmab_env.beliefs.graph import graph_of
 from rmab_env.model.view_checks import check_time_left, checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats
+from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_DEPTH
 from rmab_policies.indices.batches import check_work
 from rmab_policies.indices.finite_horizon_graphs import graph_indices, graph_work
 from rmab_policies.indices.hidden.lookahead import finite_horizon_indices, finite_horizon_work
-from rmab_policies.indices.tables import kinds_on_edges, stacked_indices, tables_on_edges
+from rmab_policies.indices.tables import (
+    kinds_on_edges,
+    look_up_filling,
+    stacked_indices,
+    tables_on_edges,
+)
 from rmab_policies.indices.whittle import check_rankable, finite_horizon_index
 from rmab_policies.policy import Policy, index_by_arm
 
@@ -72,13 +77,9 @@ class FiniteHorizon(Policy):
             table[graph.size - self._others.shape[1] :] = self._others[depth - 1]
             if len(self._tables) * graph.size < _REMEMBERED:
                 table = self._tables.setdefault(depth, table)
-        scores = graph.look_up(table, view)
-        missing = np.isnan(scores)
-        if not missing.any():
-            return scores
-        chains, new = graph.parts[0], np.unique(graph.nodes(view)[missing])
-        assert isinstance(chains, BeliefGraph), "all other nodes were filled in advance"
         by_stack = partial(finite_horizon_indices, discount=self.instance.discount, depth=depth)
-        # Threads may race to fill an entry, but they write the same number.
-        table[new] = stacked_indices(chains, new, by_arm, by_stack)
-        return graph.look_up(table, view)
+
+        def fill(chains: BeliefGraph, new: Ints) -> None:
+            table[new] = stacked_indices(chains, new, by_arm, by_stack)
+
+        return look_up_filling(graph, table, view, fill)

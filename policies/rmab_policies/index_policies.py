@@ -15,17 +15,18 @@ from rmab_env.beliefs.interface import covers, interpolated_arms, part_of_view
 from rmab_env.model.kinds import HIDDEN, NOISY
 from rmab_env.model.view_checks import checked_view
 from rmab_env.suite.catalog import InstanceLike
-from rmab_env.support.arrays import Floats
+from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.checks import probability_rows
 from rmab_policies.indices.hidden.reduction import ScaledIndex, index_discount, whittle_discount
 from rmab_policies.indices.hidden.roots import whittle_indices, whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, t_step_indices, t_step_work
 from rmab_policies.indices.hidden.two_state import two_state_indices
-from rmab_policies.indices.tables import chain_table, tables_on_edges
+from rmab_policies.indices.tables import chain_table, fill_ahead, look_up_filling, tables_on_edges
 from rmab_policies.indices.whittle import check_rankable, indices_of, t_step_index, whittle_index
 from rmab_policies.policy import Policy, index_by_arm
 
 _KINDS_WORTH_A_CLOSED_FORM = 5_000
+_BELIEFS_WORTH_WAITING_FOR = 50_000
 
 
 class IndexPolicy(Policy):
@@ -49,6 +50,7 @@ class IndexPolicy(Policy):
     """
 
     thread_safe = True
+    _fills_as_met = False
 
     def __init__(self, instance: InstanceLike) -> None:
         super().__init__(instance)
@@ -62,7 +64,13 @@ class IndexPolicy(Policy):
             self._graph = graph_of(self.instance.part(self._tabled))
             if isinstance(chains := self._graph.parts[0], BeliefGraph):
                 work = self.work_per_belief(chains.width)
-                self.table = chain_table(chains, work, self.index, self._stack_index(chains))
+                by_stack = self._stack_index(chains)
+                # Chains without a horizon are long, and play meets few of their beliefs.
+                is_long = self.instance.is_endless and chains.size > _BELIEFS_WORTH_WAITING_FOR
+                if is_long and by_stack:
+                    self.table, self._fills_as_met = np.full(chains.size, np.nan), True
+                else:
+                    self.table = chain_table(chains, work, self.index, by_stack)
             if others := tables_on_edges(self._graph, self._node_indices):
                 self.table = np.concatenate([self.table, *others])
 
@@ -89,15 +97,25 @@ class IndexPolicy(Policy):
         """Roughly how many multiplications `index` takes."""
         return 0.0
 
+    def _look_up(self, view: View) -> Floats:
+        if not self._fills_as_met:
+            return self._graph.look_up(self.table, view)
+        return look_up_filling(self._graph, self.table, view, self._fill)
+
+    def _fill(self, chains: BeliefGraph, met: Ints) -> None:
+        by_stack = self._stack_index(chains)
+        assert by_stack, "any other table is filled in advance"
+        fill_ahead(self.table, self.index, by_stack, chains, met)
+
     def scores(self, view: View) -> Floats:
         view = checked_view(view)
         if not len(self._untabled):
             if self._graph.covers(view):
-                return self._graph.look_up(self.table, view)
+                return self._look_up(view)
         elif len(self._tabled) and covers(self.instance, view):
             scores = np.empty(view.age.shape)
             part = part_of_view(view, self._graph.instance, self._tabled)
-            scores[:, self._tabled] = self._graph.look_up(self.table, part)
+            scores[:, self._tabled] = self._look_up(part)
             for n in self._untabled.tolist():
                 arm = self.instance.arms[n]
                 scores[:, n] = self.index(arm, view.beliefs[:, n, : arm.states])

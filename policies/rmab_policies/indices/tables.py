@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from rmab_env import Arm, Instance
+from rmab_env import Arm, Instance, View
 from rmab_env.beliefs.arm_graph import ArmGraph
-from rmab_env.beliefs.chains import BeliefGraph
+from rmab_env.beliefs.chains import FIRST, LENGTH, BeliefGraph
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.support.arrays import Floats, Ints
@@ -23,6 +23,7 @@ ArmIndex = Callable[[Arm, Floats], Floats]
 _WORK_PER_TASK = 1e8
 _ENTRIES_PER_TASK = 20_000  # of the stacked matrices, each of which gets a dozen powers or more
 _FEWEST_TASKS = 16
+_AHEAD = 3  # times the age of a belief that is met
 
 
 def tables_on_edges(graph: Graph, table_of: Callable[[Arm, ArmGraph], Floats]) -> list[Floats]:
@@ -69,6 +70,36 @@ def chain_table(
     else:
         reported_map(LABEL, fill_each, spans(kinds, min(32, kinds / 100)))
     return table
+
+
+def look_up_filling(
+    graph: Graph, table: Floats, view: View, fill: Callable[[BeliefGraph, Ints], None]
+) -> Floats:
+    """Read a table whose chains' entries are NaN until met. `fill` sets those of increasing nodes.
+
+    Threads may race to fill an entry, but they write the same number.
+    """
+    scores = graph.look_up(table, view)
+    if not (missing := np.isnan(scores)).any():
+        return scores
+    chains = graph.parts[0]
+    assert isinstance(chains, BeliefGraph), "other nodes are filled in advance"
+    fill(chains, np.unique(graph.nodes(view)[missing]))
+    return graph.look_up(table, view)
+
+
+def fill_ahead(
+    table: Floats, by_arm: ArmIndex, by_stack: ScaledIndex, graph: BeliefGraph, met: Ints
+) -> None:
+    """Fill these nodes and the next ones of their chains, as each call solves its arms anew."""
+    firsts = graph.chains[..., FIRST].ravel()
+    chain = firsts.searchsorted(met, side="right") - 1
+    ends = firsts[chain] + graph.chains[..., LENGTH].ravel()[chain]
+    ends = np.minimum(ends, met + _AHEAD * (1 + met - firsts[chain]))
+    nodes = np.unique(np.concatenate(list(map(np.arange, met, ends))))
+    cuts = nodes.searchsorted(graph.bounds[:: 1 + _ENTRIES_PER_TASK // graph.width**2])
+    for part in filter(len, np.split(nodes, cuts)):
+        table[part] = stacked_indices(graph, part, by_arm, by_stack)
 
 
 def stacked_indices(
