@@ -26,12 +26,13 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
         actions: "discrete" or "scores". The default is discrete at budget 1, and with costs.
         rewards: "sampled" pays by the hidden states. "expected" pays their mean under the beliefs.
         continuing: Treat the horizon as a cut of an endless task: the episode is truncated, not
-            terminated, and the time left reads 1 throughout.
+            terminated, and the time left reads 1 throughout. It always holds without a horizon.
         render_mode: "ansi", "rgb_array", "human" or None.
         observations: "beliefs", or "history": each arm's last signal and its age, which need no
             model.
         resample: Draw new arms at each reset. `instance` is then a family's name or a function of
             `seed`, and a history also has each arm's counts and rewards.
+        slots: Truncate an episode after so many. The default is the horizon, or 1,000 without one.
         **overrides: Passed to `load_instance`, such as `horizon=20`.
 
     Raises:
@@ -58,10 +59,12 @@ class RestlessBanditEnv(OnEpisodes, gymnasium.Env[Observations, Any]):
         render_mode: str | None = None,
         observations: str = "beliefs",
         resample: bool = False,
+        slots: int | None = None,
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
-        self._play_on(Episodes(source, 1, actions, rewards, continuing, render_mode, observations))
+        options = actions, rewards, continuing, render_mode, observations
+        self._play_on(Episodes(source, 1, *options, slots=slots))
         self.action_space = self._episodes.form.space
         self.observation_space = self._episodes.observation_space()
 

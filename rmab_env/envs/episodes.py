@@ -21,6 +21,9 @@ from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints, Observations
 from rmab_env.support.errors import InputError
+from rmab_env.support.limits import MAX_SLOTS
+
+DEFAULT_SLOTS = 1_000  # of an episode without a horizon, so that every loop over one ends
 
 
 class Episodes:
@@ -28,8 +31,8 @@ class Episodes:
 
     Args:
         actions, by_arm: As in `action_form`.
-        cut: Truncate the episodes after so many slots. What they observe still counts down to the
-            instance's horizon, which is the one that policies plan for.
+        slots, cut: Each truncates the episodes after so many slots. What they observe still counts
+            down to the instance's horizon, which is the one that policies plan for.
 
     Attributes:
         slots: How many are simulated in an episode.
@@ -48,12 +51,19 @@ class Episodes:
         observations: str,
         *,
         by_arm: bool = False,
+        slots: int | None = None,
         cut: int | None = None,
     ) -> None:
         self.instance = instance = source.example if isinstance(source, Resampler) else source
-        self.count, self.continuing, self.render_mode = count, bool(continuing), render_mode
+        self.count, self.render_mode = count, render_mode
+        self.continuing = bool(continuing) or instance.is_endless
         self.kind = checks.one_of("kind of observations", observations, OBSERVATION_KINDS)
-        self.slots, self._cut = min(instance.horizon, cut or instance.horizon), cut
+        if slots is not None:
+            slots = checks.whole_number("slots", slots, limit=min(instance.horizon, MAX_SLOTS))
+        elif instance.is_endless:
+            slots = DEFAULT_SLOTS
+        self._cut = min(filter(None, (slots, cut)), default=None)
+        self.slots: int = min(instance.horizon, self._cut or instance.horizon)
         self.resample = isinstance(source, Resampler)
         self._written: Observations | None = None  # the observations, if each step writes them
         self.simulator: Simulator | FreshArms

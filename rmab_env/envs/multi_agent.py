@@ -42,7 +42,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     Args:
         actions: "discrete" (1 asks, 0 does not) or "scores" (one number from -1 to 1).
         shared_reward: Each agent gets the total of all arms. Otherwise it gets its own arm's.
-        instance, rewards, continuing, render_mode, observations, resample: As in
+        instance, rewards, continuing, render_mode, observations, resample, slots: As in
             `RestlessBanditEnv`.
         **overrides: Passed to `load_instance`.
 
@@ -71,12 +71,13 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         render_mode: str | None = None,
         observations: str = "beliefs",
         resample: bool = False,
+        slots: int | None = None,
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
         self._discrete = checks.one_of("form of actions", actions, ACTION_FORMS) == "discrete"
         options = actions, rewards, continuing, render_mode, observations
-        self._play_on(Episodes(source, 1, *options, by_arm=True))
+        self._play_on(Episodes(source, 1, *options, by_arm=True, slots=slots))
         self.possible_agents = [f"arm_{n}" for n in range(len(self.instance.arms))]
         self.agents: list[str] = []
         self._plans: dict[int, tuple[Any, ByAgent]] = {}

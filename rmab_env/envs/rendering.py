@@ -89,7 +89,8 @@ class Recorder:
 
     def _title(self, episode: int) -> str:
         instance, total = self._instance, self._totals[episode]
-        title = f"slot {self._slots[-1].time} of {instance.horizon}, total reward {total:.4g}"
+        end = "" if instance.is_endless else f" of {instance.horizon}"
+        title = f"slot {self._slots[-1].time}{end}, total reward {total:.4g}"
         if len(instance.arms) > _ARMS_SHOWN:
             title += f" (first {_ARMS_SHOWN} of {len(instance.arms)} arms)"
         return title

@@ -27,7 +27,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         num_envs: The number of episodes.
         autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Truncate the episodes after so many slots, as `TimeLimit` does.
-        instance, actions, rewards, continuing, render_mode, observations, resample: As in
+        instance, actions, rewards, continuing, render_mode, observations, resample, slots: As in
             `RestlessBanditEnv`.
         **overrides: Passed to `load_instance`.
 
@@ -59,6 +59,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
         observations: str = "beliefs",
         resample: bool = False,
+        slots: int | None = None,
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
@@ -71,7 +72,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
             self.max_episode_steps = checks.whole_number("max_episode_steps", max_episode_steps)
         options = actions, rewards, continuing, render_mode, observations
-        self._play_on(Episodes(source, count, *options, cut=self.max_episode_steps))
+        self._play_on(Episodes(source, count, *options, slots=slots, cut=self.max_episode_steps))
         self.single_action_space = self._episodes.form.space
         self.single_observation_space = self._episodes.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)

@@ -27,7 +27,7 @@ MAX_ARRAYS = 100  # in an .npz file
 MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES  # of those arrays
 MAX_CELL_LENGTH = 1_000  # characters, in a log
 MAX_LOGGED_ACTIONS = 12
-MAX_SLOTS = 10**9  # from a log's first time to its last
+MAX_SLOTS = 10**9  # from a log's first time to its last, and in an environment's episode
 
 # Simulation and exact evaluation
 MAX_EPISODES = 10_000_000
