@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ class Task:
         noisy: (arms,) whether it shows noisy signals. Any other shows its state when activated.
         reward: (arms, K) what an active slot pays by state, padded with zeros to the largest K.
         passive_reward: The same for a passive slot.
-        budget: The instance's, as are `at_most`, `discount` and `horizon`.
+        budget: The instance's, as are `at_most`, `discount` and `horizon`, which may be infinite.
 
     >>> class Curious(Thompson):
     ...     def __init__(self, task, rng):
@@ -46,7 +46,7 @@ class Task:
     budget: int
     at_most: bool
     discount: float
-    horizon: int
+    horizon: Any
 
     @property
     def arms(self) -> int:

@@ -20,10 +20,17 @@ from rmab_env.suite.resampling import FamilyLike
 from rmab_env.support.arrays import Floats, Observations
 
 _NORMALISING_EPISODES = 16
+_SETTLING_SLOTS = 200
 
 
 def _random_play(instance: Instance) -> tuple[Floats, float]:
-    """The random policy's mean reward in each slot, and how many arms it activates in one."""
+    """The random policy's mean reward in each slot, and how many arms it activates in one.
+
+    Without a horizon the agent sees no clock, so one mean stands for every slot.
+    """
+    if instance.is_endless:
+        early, arms = _random_play(instance.replace(horizon=_SETTLING_SLOTS))
+        return early[_SETTLING_SLOTS // 2 :].mean(keepdims=True), arms
     if (units := budget_of(instance).units) is not None:
         return random_slot_rewards(instance), units
     # With costs the exact mean is slow. An estimate serves, as no baseline changes the best policy.
@@ -65,7 +72,7 @@ class BatchedVecEnv(VecEnv):
         self.env = RestlessBanditVectorEnv(num_envs, instance, autoreset_mode="SameStep", **options)
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
         instance = self.env.instance
-        self._baseline, self._scale = np.zeros(instance.horizon), 1.0
+        self._baseline, self._scale = np.zeros(1), 1.0
         if normalise:
             self._baseline, active = _random_play(instance)
             self._scale = active * instance.reward_range
@@ -76,7 +83,7 @@ class BatchedVecEnv(VecEnv):
         """New arms have their own baseline, or their luck would drown the agent's part."""
         self._time = 0
         if self._follows_draws:
-            self._baseline = np.column_stack([random_slot_rewards(x) for x in self.env.instances])
+            self._baseline = np.column_stack([_random_play(x)[0] for x in self.env.instances])
 
     def reset(self) -> Observations:
         observations, _ = self.env.reset(seed=self._seeds[0])
@@ -90,7 +97,7 @@ class BatchedVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
-        rewards = (rewards - self._baseline[self._time]) / self._scale
+        rewards = (rewards - self._baseline[self._time % len(self._baseline)]) / self._scale
         self._time += 1
         if "final_obs" in info:
             self._start_episodes()

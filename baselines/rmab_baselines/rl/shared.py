@@ -196,6 +196,7 @@ class SharedPolicy(Policy):
 
     def __init__(self, instance: InstanceLike, agent: SharedAgent) -> None:
         super().__init__(instance)
+        self.instance.check_horizon("a PPO agent")
         self._agent = agent
         self._refuse_a_misfit()
         features = torch.from_numpy(arm_features(self.instance, agent.layout))

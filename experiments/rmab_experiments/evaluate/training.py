@@ -23,6 +23,7 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.suite.resampling import FamilyLike, Resampler, source_of
 from rmab_env.support import checks
+from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_TRAINING_STEPS, MAX_WEIGHTS
 from rmab_env.support.progress import Progress
 from rmab_experiments.evaluate.comparison import compare, sharpest_rewards
@@ -36,6 +37,7 @@ _SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 4
 _HIDDEN_UNITS = 64  # in each layer of Stable-Baselines3's networks
 _BUFFER_ENTRIES = 2.5e7  # observation entries that a learner may keep
 _SCORING_ARM_STEPS = 2e6
+_HIGHEST_GAMMA = 0.99  # without a horizon
 _NOT_SETTINGS = {"policy", "env", "seed", "device"}
 
 
@@ -75,6 +77,8 @@ def check_network(
 ) -> None:
     """Refuse DQN unless an action is one arm, and networks that read too many arms at once."""
     if algorithm == "shared":
+        with located("the algorithm shared"):
+            instance.check_horizon("PPO")
         return
     if algorithm == "dqn" and (units := budget_of(instance).units) != 1:
         has = "costs or more than two actions" if units is None else units
@@ -107,10 +111,16 @@ def _new_agent(
     most = checks.whole_number("envs", settings.pop("envs", 256 if algorithm == "ppo" else 32))
     envs = int(np.clip(min(room, steps / 4) / 32, 1, most))
     # Expected rewards have the same mean as sampled ones, and less noise to learn through.
-    options = {"rewards": "expected", "observations": observations, "resample": bool(family)}
-    env = BatchedVecEnv(family.at if family else instance, envs, normalise=True, **options)
+    options: dict[str, Any] = {"rewards": "expected", "observations": observations}
+    gamma = instance.discount
+    if instance.is_endless:  # values stay finite, and episodes last well beyond what they count
+        gamma = min(gamma, _HIGHEST_GAMMA)
+        options["slots"] = math.ceil(4 / (1 - gamma))
+    env = BatchedVecEnv(
+        family.at if family else instance, envs, normalise=True, resample=bool(family), **options
+    )
     rate = checks.positive_number("learning_rate", settings.pop("learning_rate", 1e-3))
-    defaults = {"gamma": instance.discount, "learning_rate": LinearSchedule(rate, rate / 10, 1.0)}
+    defaults = {"gamma": gamma, "learning_rate": LinearSchedule(rate, rate / 10, 1.0)}
     if algorithm == "ppo":
         explore = 0.02 if budget_of(instance).units == 1 else 0.0
         defaults |= {"n_steps": 32, "batch_size": 4 * envs, "n_epochs": 4, "ent_coef": explore}
@@ -180,6 +190,7 @@ def train(
     instance, family = (source.example, source) if isinstance(source, Resampler) else (source, None)
     scored_on = tuple(map(family.at, range(_SCORED_DRAWS))) if family else (instance,)
     algorithm = checks.one_of("algorithm", algorithm, ALGORITHMS)
+    check_network(instance, algorithm, observations, resample)
     if algorithm == "shared":
         stable_baselines()
         from rmab_baselines.rl import shared_learning
@@ -189,7 +200,6 @@ def train(
     seed = checks.whole_number("seed", seed, low=0, limit=2**32 - 1)
     usual = _CHECKPOINTS_ON_DRAWS if family else _CHECKPOINTS
     points = checks.whole_number("checkpoints", usual if checkpoints is None else checkpoints)
-    check_network(instance, algorithm, observations, resample)
     settings = dict(settings or {})
     if algorithm == "shared":
         for name, value in settings.items():
