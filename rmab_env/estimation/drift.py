@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 
 from rmab_env.estimation import pooling
 from rmab_env.estimation.em import Peak, highest
-from rmab_env.estimation.likelihood import expected_counts
+from rmab_env.estimation.likelihood import Stretches, expected_counts
 from rmab_env.estimation.population import ArmPosteriors
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.timeline import TERMS, Timeline
@@ -63,11 +63,13 @@ def allowing_for_time(problem: FitProblem, groups: Peak) -> FitProblem:
         groups = highest(pooling.fit_groups(exact, rough=True))
     timeline = Timeline.of(log)
     sample = exact.sample(min(_ROWS_SCREENED, _ENTRIES_SCREENED / groups.models[0].size))
-    if not any(_step(sample, timeline, groups.models[sample.log.group_of])):
+    timed_sample = replace(sample, timeline=timeline)
+    if not any(_step(timed_sample, timed_sample.by_group(), groups.models)):
         return problem
     # Arms that differ can look like drift while they settle, so look again with their traits.
     fitter = Fitter(exact, groups.counts)
-    step = _step(sample, timeline, ArmPosteriors(sample).average(fitter.fit(fitter.start)))
+    models = ArmPosteriors(sample).average(fitter.fit(fitter.start))
+    step = _step(timed_sample, timed_sample.by_arm(), models)
     if not any(step):
         return problem
     timed = replace(problem, timeline=timeline, doubt=ENTANGLED if step.hides_effect else "")
@@ -76,10 +78,9 @@ def allowing_for_time(problem: FitProblem, groups: Peak) -> FitProblem:
     return replace(problem, doubt=timed.doubt or (UNAFFORDABLE if step.changes_effect else ""))
 
 
-def _step(problem: FitProblem, timeline: Timeline, models: Floats) -> _Step:
-    """From each arm's model. Every coefficient has a standard normal prior."""
-    timed, states = replace(problem, timeline=timeline), problem.states
-    stretches = timed.by_arm()
+def _step(problem: FitProblem, stretches: Stretches, models: Floats) -> _Step:
+    """From the stretches' models. Every coefficient has a standard normal prior."""
+    states = problem.states
     if not (count := len(stretches.weights)):
         return _Step(False, False, False)
     models = models.repeat(np.diff(stretches.by_model), axis=0)
@@ -88,7 +89,7 @@ def _step(problem: FitProblem, timeline: Timeline, models: Floats) -> _Step:
     errors /= stretches.weights[:, None, None, None]
     # The slopes of each stretch's log-likelihood in a pull toward each state, and toward staying.
     pulls = np.dstack([errors.sum(axis=2), np.trace(errors, axis1=2, axis2=3)])
-    common, design = pulls.sum(axis=1), timed.cells[1][stretches.cell]
+    common, design = pulls.sum(axis=1), problem.cells[1][stretches.cell]
     by_term = (design[:, :, None] * common[:, None]).reshape(count, -1)
     slopes = np.hstack([pulls[:, 1:].reshape(count, -1), common, by_term])
     slope = stretches.weights @ slopes

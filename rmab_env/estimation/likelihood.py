@@ -75,17 +75,18 @@ class Stretches(NamedTuple):
 def consecutive_sightings(arm: Ints, state: Ints) -> Ints:
     """(2, pairs) the rows of each sighting that has a next one, and of that next one."""
     seen = np.flatnonzero(state != UNSEEN)
-    return np.array([seen[:-1], seen[1:]])[:, np.diff(arm[seen]) == 0]
+    return np.array([seen[:-1], seen[1:]]).compress(np.diff(arm[seen]) == 0, axis=1)
 
 
 def merged_moves(moves: Ints, weights: Floats) -> tuple[Ints, Floats]:
     """The distinct rows in order, each with its total weight."""
     sizes = (moves.max(axis=0, initial=0) + 1).tolist()
     if math.prod(sizes) < 2**62:  # one key sorts several times as fast
-        order = np.argsort(np.ravel_multi_index(tuple(moves.T), sizes))
+        keys = np.ravel_multi_index(tuple(moves.T), sizes)
     else:
-        order = np.lexsort(moves.T[::-1])
-    new = np.flatnonzero(np.diff(moves[order], axis=0, prepend=-1).any(axis=1))
+        keys = np.unique(moves, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(keys)
+    new = np.flatnonzero(np.diff(keys[order], prepend=-1))
     return moves[order[new]], np.add.reduceat(weights[order], new) if len(new) else weights
 
 
@@ -114,7 +115,7 @@ def stretches_of(
     model_of, gaps = model_of[log_rows], np.diff(slot, append=0)
     if observation is None and (stop - start == 1).all():
         columns = model_of[stop], state[start], action[start], gaps[start], state[stop]
-        return counted_stretches(models, len(log.states), np.column_stack(columns), None, actives)
+        return counted_stretches(models, len(log.states), np.transpose(columns), None, actives)
     emissions = np.eye(len(log.states)) if observation is None else observation.T
     if observation is not None:  # no sighting cuts an arm's history in two
         seen = np.flatnonzero(state != UNSEEN)
@@ -200,7 +201,7 @@ def _add_stretch(
 ) -> float:
     """Add one stretch's derivatives to `work[1]`, and return its log-likelihood."""
     states, first, weight = len(initial), stretches.starts[i], stretches.weights[i]
-    steps, emissions = stretches.starts[i + 1] - first, borrowed(stretches.emissions)
+    steps, emissions = stretches.starts[i + 1] - first, stretches.emissions
     copy(initial if stretches.hidden else emissions[-1], laws[0], states)
     product, total = _weigh(laws[0], emissions[stretches.firsts[i]], states), 0.0
     for t in range(steps):
@@ -286,7 +287,7 @@ def _fill_counts(
     scratch: Floats,
 ) -> None:
     models, work, laws = borrowed(models), borrowed(work), borrowed(laws)
-    counts, scratch = borrowed(counts), borrowed(scratch)
+    stretches, counts, scratch = borrowed(stretches), borrowed(counts), borrowed(scratch)
     (_, rows, states), (then, expected, visits) = models.shape, (scratch[0], scratch[1], scratch[2])
     timed_rows = rows - 1 if len(stretches.factors) else 0
     for m in range(len(models)):

@@ -169,6 +169,8 @@ def _seconds(texts: Sequence[str], form: str) -> Floats:
     """Seconds since 1970, or NaN where a text is not in this format."""
     import pandas as pd
 
+    if not any(texts):  # as for most headings, where trying each format would outweigh a small fit
+        return np.full(len(texts), np.nan)
     dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)
     seconds = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
     return np.where(dates.year >= 1000, seconds, np.nan)  # %Y would take 24 for the year 24
