@@ -81,8 +81,8 @@ class DiscreteActions(ActionForm):
         if numbers.dtype.kind not in "iu" or numbers.shape not in (batch, (*batch, 1)):
             wanted = f"an integer array of shape {batch}" if batch else "one integer"
             raise InputError(f"the action must be {wanted} from 0 to {last}, not {shown(actions)}")
-        numbers = numbers.ravel()
-        if numbers.astype(np.uint64).max() > last:  # negative numbers wrap to huge ones
+        numbers, unsigned = numbers.ravel(), numbers.astype(np.uint64)  # negative ones become huge
+        if unsigned.item(unsigned.argmax()) > last:  # far quicker than `max` on a few
             wrong = numbers[(numbers < 0) | (numbers > last)][0]
             raise InputError(f"action {wrong} is out of range: actions are 0 to {last}")
         return activated(self._sets.take(numbers, axis=0), arms)
