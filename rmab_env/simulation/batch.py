@@ -11,8 +11,6 @@ import numpy as np
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import OBSERVED, PASSIVE, Kinds
 from rmab_env.support.arrays import Floats, Ints, Observations
-from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import inlined
 
 Plain = tuple[Any, ...]
 
@@ -53,32 +51,6 @@ class Batch(NamedTuple):
     rewards: Floats  # (episodes,)
     arm_rewards: Floats  # (arms, episodes)
     observations: Observations  # (episodes, sum of K + 1)
-
-
-@inlined
-def borrowed_laws(plain: Plain) -> Laws:
-    places, moves, cutoffs, payouts = plain
-    return Laws(borrowed(places), borrowed(moves), borrowed(cutoffs), borrowed(payouts))
-
-
-@inlined
-def borrowed_signals(plain: Plain) -> SignalLaws:
-    chances, cutoffs, counts, firsts = plain
-    return SignalLaws(borrowed(chances), borrowed(cutoffs), borrowed(counts), borrowed(firsts))
-
-
-@inlined
-def borrowed_batch(plain: Plain) -> Batch:
-    hidden, history, beliefs, scratch, rewards, arm_rewards, observations = plain
-    return Batch(
-        borrowed(hidden),
-        borrowed(history),
-        borrowed(beliefs),
-        borrowed(scratch),
-        borrowed(rewards),
-        borrowed(arm_rewards),
-        borrowed(observations),
-    )
 
 
 def laws_of(instance: Instance, truth: Instance) -> Laws:

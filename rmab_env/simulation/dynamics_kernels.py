@@ -20,8 +20,6 @@ from rmab_env.simulation.batch import (
     Batch,
     Laws,
     Plain,
-    borrowed_batch,
-    borrowed_laws,
 )
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_env.support.compiling.borrowing import borrowed
@@ -135,7 +133,7 @@ def advance(
     expected: bool,
     clock: float,
 ) -> None:
-    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
     actions, uniforms = borrowed(actions), borrowed(uniforms)
     beliefs, observations, totals = batch.beliefs, batch.observations, batch.rewards
     begin_slot(batch, clock)
@@ -198,7 +196,7 @@ def advance_states(
     plain_laws: Plain, plain_batch: Plain, actions: Ints, uniforms: Floats, draw: int
 ) -> None:
     """`advance` with sampled rewards, and without beliefs."""
-    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
     actions, uniforms = borrowed(actions), borrowed(uniforms)
     totals, wide = batch.rewards, actions.shape[1] >= _EPISODES_WORTH_VECTORS
     begin_slot(batch, 0.0)
@@ -219,7 +217,7 @@ def advance_states(
 
 @kernel
 def recall_beliefs(plain_laws: Plain, history: Ints, scratch: Floats, beliefs: Floats) -> None:
-    laws, beliefs, scratch = borrowed_laws(plain_laws), borrowed(beliefs), borrowed(scratch)
+    laws, beliefs, scratch = Laws(*borrowed(plain_laws)), borrowed(beliefs), borrowed(scratch)
     for n in range(len(beliefs)):
         moves, states = laws.moves[laws.places[n, KIND]], laws.places[n, STATES]
         for e in range(beliefs.shape[1]):

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 
 _ROUNDS_UNSORTED = 6
@@ -128,6 +129,7 @@ def _list_upgrades(
     upgrades: _Upgrades,
 ) -> tuple[int, int]:
     """Returns how many upgrades there are, and how many arms have any and so stay `waiting`."""
+    menu, upgrades, scores = borrowed(menu), borrowed(upgrades), borrowed(scores)
     count = still_waiting = 0
     for n in waiting:
         kind, held, first = np.uint32(menu.kind_of[n]), np.uint32(chosen[n]), count
@@ -172,6 +174,7 @@ def _make_all(upgrades: _Upgrades, places: Ints, chosen: Ints, left: Floats) -> 
 @subroutine
 def _make_best(upgrades: _Upgrades, count: int, chosen: Ints, left: Floats) -> float:
     """Make the upgrades by rate and then by place, up to one that does not fit. Gives its rate."""
+    upgrades, chosen, left = borrowed(upgrades), borrowed(chosen), borrowed(left)
     places, spare, rates, refused = upgrades.places[0], upgrades.places[1], upgrades.rates, 0.0
     for i in range(count):
         places[i] = i
@@ -231,7 +234,8 @@ def _fill_greedily(
     chosen: Ints,
     cutoffs: Floats,
 ) -> None:
-    waiting, left = scratch
+    menu, upgrades, (waiting, left) = borrowed(menu), borrowed(upgrades), borrowed(scratch)
+    scores, weighted, orders, chosen = borrowed((scores, weighted, orders, chosen))
     arms = len(waiting)
     for e in range(len(scores)):
         for r in range(len(left)):

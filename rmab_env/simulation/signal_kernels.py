@@ -20,9 +20,6 @@ from rmab_env.simulation.batch import (
     Laws,
     Plain,
     SignalLaws,
-    borrowed_batch,
-    borrowed_laws,
-    borrowed_signals,
 )
 from rmab_env.simulation.dynamics_kernels import (
     Lane,
@@ -125,7 +122,7 @@ def _start_arm(laws: Laws, batch: Batch, n: int, uniforms: Floats, states: int) 
 @kernel
 def start(plain_laws: Plain, plain_batch: Plain, uniforms: Floats, draw: int) -> None:
     """Draw each arm's first state, and set its belief and history."""
-    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
+    laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
     uniforms, (arms, episodes) = borrowed(uniforms), batch.hidden.shape
     for n in range(arms):
         draws, states = uniforms[draw + n * episodes :], laws.places[n, STATES]
@@ -199,8 +196,8 @@ def advance(
     settings: tuple[bool, bool, float],
 ) -> None:
     """Pay, draw what each arm shows, move its state, and update its belief."""
-    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
-    signals = borrowed_signals(plain_signals)
+    laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
+    signals = SignalLaws(*borrowed(plain_signals))
     (uniforms, draw, signal_uniforms, signal_draw), (expected, resumed, clock) = draws, settings
     actions, uniforms = borrowed(actions), borrowed(uniforms)
     signal_uniforms, (arms, episodes) = borrowed(signal_uniforms), actions.shape
@@ -230,8 +227,8 @@ def take_signals(
     plain_laws: Plain, plain_signals: Plain, plain_batch: Plain, actions: Ints, shown: Ints
 ) -> None:
     """Update the beliefs and the history by what each arm showed."""
-    laws, batch = borrowed_laws(plain_laws), borrowed_batch(plain_batch)
-    signals = borrowed_signals(plain_signals)
+    laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
+    signals = SignalLaws(*borrowed(plain_signals))
     for n in range(len(shown)):
         place = laws.places[n]
         kind, column, states = place[KIND], place[COLUMN], place[STATES]

@@ -13,6 +13,7 @@ import numpy as np
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.knapsack import Menu
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.row_set import RowSet
 
@@ -98,7 +99,8 @@ def _longest_paths(
     chosen: Ints,
 ) -> None:
     """A tile of episodes at a time, along the last axis, so that the inner loop is vectorised."""
-    (arms, following), tile = diagram, totals.shape[1]
+    (arms, following), tile = borrowed(diagram), totals.shape[1]
+    scores, changes, totals, chosen = borrowed((scores, changes, totals, chosen))
     for start in range(0, len(episodes), tile):
         own = episodes[start : start + tile]
         for column, e in enumerate(own):

@@ -32,17 +32,9 @@ def ranking_of(advantages: Floats, places: int, budget: int) -> Ranking:
 
 
 @inlined
-def _borrowed(ranking: Ranking) -> Ranking:
-    advantages, order, members, floors, tops = ranking
-    return Ranking(
-        borrowed(advantages), borrowed(order), borrowed(members), borrowed(floors), borrowed(tops)
-    )
-
-
-@inlined
 def least_loss(ranking: Ranking, slot: int, nodes: Ints) -> float:
     """The loss in this slot of activating the arms with the greatest advantages."""
-    ranking = _borrowed(ranking)
+    ranking = borrowed(ranking)
     advantages, tops, loss = ranking.advantages[slot], ranking.tops, 0.0
     for rank in range(len(tops)):
         tops[rank] = -math.inf
@@ -58,7 +50,7 @@ def least_loss(ranking: Ranking, slot: int, nodes: Ints) -> float:
 
 @inlined
 def start_ranking(ranking: Ranking, slot: int, nodes: Ints) -> None:
-    ranking = _borrowed(ranking)
+    ranking = borrowed(ranking)
     advantages, order = ranking.advantages[slot], ranking.order[slot]
     for place in range(len(nodes)):
         rank = place
@@ -74,7 +66,7 @@ def next_ranked(
     ranking: Ranking, slot: int, nodes: Ints, allowance: float, actions: Ints
 ) -> tuple[int, float]:
     """As `next_choice`. Once moving a member on loses too much, it turns to the member before."""
-    ranking = _borrowed(ranking)
+    ranking = borrowed(ranking)
     advantages, order, members = (
         ranking.advantages[slot],
         ranking.order[slot],

@@ -66,25 +66,6 @@ class Frames(NamedTuple):
 
 
 @inlined
-def _borrowed_graph(graph: Successors) -> Successors:
-    rewards, starts, targets, weights = graph
-    return Successors(borrowed(rewards), borrowed(starts), borrowed(targets), borrowed(weights))
-
-
-@inlined
-def _borrowed_frames(frames: Frames) -> Frames:
-    cursor, nodes, actions, edges, numbers, keys = frames
-    return Frames(
-        borrowed(cursor),
-        borrowed(nodes),
-        borrowed(actions),
-        borrowed(edges),
-        borrowed(numbers),
-        borrowed(keys),
-    )
-
-
-@inlined
 def _row_of(key: Ints, memo: Ints) -> int:
     """The row that holds the key, or the free one where it belongs. Some always are.
 
@@ -169,7 +150,7 @@ def search(
     a lower bound on it.
     """
     graph, last_slot, discount, layout = problem
-    graph, frames, memo = _borrowed_graph(graph), _borrowed_frames(frames), borrowed(memo)
+    graph, frames, memo = borrowed(graph), borrowed(frames), borrowed(memo)
     (time, roots, losses, best_actions), cursor = asked, frames.cursor
     root, slot, step = cursor[ROOT], cursor[SLOT], cursor[STEP]
     value, exact, steps = 0.0, True, 0

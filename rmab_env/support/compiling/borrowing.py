@@ -5,18 +5,17 @@ over three-state arms. A kernel's arguments outlive the call, so within it they 
 compiler must see that in each function that is not inlined, so a hot one borrows its arrays anew.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 from numba.extending import intrinsic, overload
 
-Array = TypeVar("Array")
+Arrays = TypeVar("Arrays")
 
 
-def borrowed(array: Array) -> Array:
-    """A view of an array that Python passed in. It must not be returned to Python."""
-    return array
+def borrowed(arrays: Arrays) -> Arrays:
+    """A view of an array that Python passed in, or of each in a tuple. Python must not get it."""
+    return arrays
 
 
 def _pointer(typing_context: Any, interface: Any) -> Any:
@@ -25,10 +24,15 @@ def _pointer(typing_context: Any, interface: Any) -> Any:
     return pointer(pointer), lambda context, builder, signature, arguments: arguments[0]
 
 
-def _compiled(array: Any) -> Callable[[Any], Any]:
-    if array.layout != "C":
-        return lambda array: array
-    return lambda array: numba.carray(_as_pointer(array.ctypes), array.shape)
+def _compiled(arrays: Any) -> Any:
+    if isinstance(arrays, numba.types.BaseTuple):  # Numba cannot build a tuple in a loop
+        members = "".join(f"borrowed(arrays[{n}]), " for n in range(len(arrays)))
+        named = getattr(arrays, "instance_class", None)
+        source = f"lambda arrays: {'named' if named else ''}({members})"
+        return eval(source, {"borrowed": borrowed, "named": named, "__name__": __name__})
+    if isinstance(arrays, numba.types.Array) and arrays.layout == "C":
+        return lambda arrays: numba.carray(_as_pointer(arrays.ctypes), arrays.shape)
+    return lambda arrays: arrays
 
 
 _as_pointer = intrinsic(_pointer)

@@ -75,6 +75,23 @@ def test_a_borrowed_array_is_the_same_memory_in_any_layout(arranged):
     assert out.tolist() == (table[1] + 1).tolist()
 
 
+class _Table(NamedTuple):
+    rows: np.ndarray
+    factor: float
+
+
+def _add_scaled_row(table, out):
+    table, out = borrowed((table, out))
+    for i in range(len(out)):
+        out[i] += table.factor * table.rows[1][i]
+
+
+def test_a_borrowed_tuple_keeps_its_names_its_numbers_and_its_arrays_memory():
+    out = np.ones(3)
+    kernel(_add_scaled_row)(_Table(np.arange(6.0).reshape(2, 3), 2.0), out)
+    assert out.tolist() == [7, 9, 11]
+
+
 def test_a_kernel_without_a_source_file_runs_uncached():
     assert kernel(eval("lambda x: x + 1"))(1) == 2
 

@@ -21,7 +21,6 @@ from rmab_policies.indices.hidden.reduction import (
     WORTH,
     ReducedArm,
     after_waiting,
-    borrowed_arm,
     evaluate_waits,
 )
 from rmab_policies.indices.hidden.waiting import BLOCK, best_late_wait
@@ -60,22 +59,6 @@ def new_knots(states: int, capacity: int) -> Knots:
         np.empty((capacity, 2), dtype=np.int64),
         np.empty((states + 1, BLOCK)),
         np.zeros((SWEEP_ROWS, 2 * states)),
-    )
-
-
-@inlined
-def borrowed_knots(knots: Knots) -> Knots:
-    return Knots(
-        borrowed(knots.used),
-        borrowed(knots.subsidy),
-        borrowed(knots.usage),
-        borrowed(knots.waits),
-        borrowed(knots.delayed),
-        borrowed(knots.tabulated),
-        borrowed(knots.slack),
-        borrowed(knots.children),
-        borrowed(knots.block),
-        borrowed(knots.swept),
     )
 
 
@@ -147,7 +130,7 @@ def best_wait(
 @subroutine
 def solve(arm: ReducedArm, bands: Bands | None, knots: Knots, knot: int) -> None:
     """Policy iteration, from the waits that the knot holds."""
-    arm, knots = borrowed_arm(arm), borrowed_knots(knots)
+    arm, knots = borrowed(arm), borrowed(knots)
     states, subsidy = len(arm.gain), knots.subsidy[knot]
     waits, values = knots.waits[knot], knots.delayed[knot, 0]
     for attempt in range(_POLICY_ROUNDS):
@@ -212,7 +195,7 @@ def sandwich(
 @subroutine
 def split(arm: ReducedArm, knots: Knots, left: int, right: int) -> int:
     """Place a knot where the tangents cross, and return it, or LINEAR if none is needed."""
-    arm, knots = borrowed_arm(arm), borrowed_knots(knots)
+    arm, knots = borrowed(arm), borrowed(knots)
     drop = left_usage = right_usage = size = 0.0
     for i in range(len(arm.gain)):
         drop += knots.delayed[left, 0, i] - knots.delayed[right, 0, i]

@@ -48,18 +48,6 @@ def new_lookahead(states: int, depth: int) -> Lookahead:
     return Lookahead(gains, advantages, usage, normals, chains, np.empty((4, states)))
 
 
-@inlined
-def borrowed_lookahead(look: Lookahead) -> Lookahead:
-    return Lookahead(
-        borrowed(look.gains),
-        borrowed(look.advantages),
-        borrowed(look.usage),
-        borrowed(look.normals),
-        borrowed(look.chains),
-        borrowed(look.spare),
-    )
-
-
 def finite_horizon_work(states: int, depth: int) -> float:
     return 500 + 3 * (depth * states) ** 2 + depth * states**3
 
@@ -79,7 +67,7 @@ def finite_horizon_indices(
 def _fill_roots(
     look: Lookahead, arms: ScaledArms, discount: float, places: Ints, beliefs: Floats, out: Floats
 ) -> None:
-    look, beliefs = borrowed_lookahead(look), borrowed(beliefs)
+    look, beliefs = borrowed(look), borrowed(beliefs)
     low = high = 0.0
     for row in range(len(places)):
         n = places[row]
@@ -157,9 +145,8 @@ def _best_wait(
     """The worth and usage of the best first activation from `first` on, with `slots` left."""
     best, wait = 0.0, -1
     for k in range(first, slots):
-        worth = dot(chain[k], look.advantages[slots - 1 - k], states)
-        wait = k if worth > best else wait
-        best = max(best, worth)
+        worth = dot(chain[np.uint32(k)], look.advantages[np.uint32(slots - 1 - k)], states)
+        best, wait = (worth, k) if worth > best else (best, wait)
     return best, 0.0 if wait < 0 else dot(chain[wait], look.usage[slots - 1 - wait], states)
 
 
@@ -202,7 +189,7 @@ def indifference_subsidy(
     The gap can have several roots. Opening with `bisections` halvings picks the one that plain
     bisection would, unless they are closer than the bracket that is left.
     """
-    look = borrowed_lookahead(look)
+    look = borrowed(look)
     subsidy = min(max(start, low), high)
     for step in range(_ROOT_STEPS):
         set_subsidy(look, discount, subsidy)

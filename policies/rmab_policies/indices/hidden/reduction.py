@@ -90,25 +90,6 @@ def arm_at(arms: ReducedArm, n: int) -> ReducedArm:
     )
 
 
-@inlined
-def borrowed_arm(arm: ReducedArm) -> ReducedArm:
-    return ReducedArm(
-        borrowed(arm.powers),
-        borrowed(arm.resets),
-        borrowed(arm.stationary),
-        borrowed(arm.gain),
-        arm.discount,
-        arm.longest_wait,
-        arm.lowest,
-        arm.highest,
-        borrowed(arm.system),
-        borrowed(arm.lines),
-        borrowed(arm.walk),
-        borrowed(arm.drifted),
-        arm.number,
-    )
-
-
 def whittle_discount(discount: float) -> float:
     """A checked discount. 1 means the long-run average."""
     # The full check would take an eighth of the time of a small observed arm's indices.
@@ -190,8 +171,8 @@ def _solve(system: Floats, rewards: Floats, lines: Floats) -> None:
     Pivots are sums of non-negative terms, as in Grassmann, Taksar and Heyman's elimination, so a
     discount near 1 loses no digits to cancellation.
     """
-    states = len(rewards)
-    leak = borrowed(system)[states]
+    system, rewards, lines = borrowed(system), borrowed(rewards), borrowed(lines)
+    states, leak = len(rewards), system[-1]
     for i in range(states):
         lines[WORTH, i] = rewards[i]
         lines[USAGE, i] = 1.0
@@ -241,7 +222,7 @@ def after_waiting(arm: ReducedArm, belief: Floats, wait: int, out: Floats) -> No
 @subroutine
 def evaluate_waits(arm: ReducedArm, waits: Ints) -> None:
     """Fill `arm.lines` for the policy that waits `waits[i]` after state i."""
-    arm, states = borrowed_arm(arm), len(waits)
+    arm, states = borrowed(arm), len(waits)
     log_discount = math.log(arm.discount)
     for i in range(states):
         drifted, slots = arm.drifted[i], max(waits[i], 0)

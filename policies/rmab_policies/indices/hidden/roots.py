@@ -31,7 +31,6 @@ from rmab_policies.indices.hidden.knots import (
     UNSPLIT,
     Knots,
     best_wait,
-    borrowed_knots,
     doubled,
     new_knots,
     place_outermost,
@@ -45,7 +44,6 @@ from rmab_policies.indices.hidden.reduction import (
     ScaledArms,
     after_waiting,
     arm_at,
-    borrowed_arm,
     reduce_arms,
 )
 
@@ -101,7 +99,7 @@ def _crossing(
 
     `wait` is best at that knot. The other knot's subsidy is returned if the gap stays below.
     """
-    arm, knots, belief = borrowed_arm(arm), borrowed_knots(knots), borrowed(belief)
+    arm, knots, belief = borrowed(arm), borrowed(knots), borrowed(belief)
     states, share, weights = len(belief), 0.0, arm.walk[0]
     start, end, probe = knots.delayed[near, 0], knots.delayed[far, 0], knots.delayed[PROBE, 0]
     for _ in range(_NEWTON_STEPS):
@@ -156,7 +154,7 @@ def _fill_roots(
     Their gaps are NaN until needed. After an even number of roots, activating is optimal.
     """
     beliefs, places, roots = queries
-    arms, knots, beliefs = borrowed_arm(arms), borrowed_knots(knots), borrowed(beliefs)
+    arms, knots, beliefs = borrowed(arms), borrowed(knots), borrowed(beliefs)
     stop, states = min(start + allowance, len(beliefs)), beliefs.shape[1]
     for row in range(start, stop):
         n = places[row]

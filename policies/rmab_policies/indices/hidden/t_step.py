@@ -18,7 +18,7 @@ from rmab_env.support.limits import MAX_DEPTH
 from rmab_env.support.linear import dot
 from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden import lookahead
-from rmab_policies.indices.hidden.lookahead import Lookahead, borrowed_lookahead
+from rmab_policies.indices.hidden.lookahead import Lookahead
 from rmab_policies.indices.hidden.reduction import (
     USAGE,
     WORTH,
@@ -26,7 +26,6 @@ from rmab_policies.indices.hidden.reduction import (
     ScaledArms,
     after_waiting,
     arm_at,
-    borrowed_arm,
     evaluate_waits,
     reduce_arms,
 )
@@ -75,7 +74,7 @@ def _policy_gap(
 
     Their ratio is the paper's closed form. A usage that is zero to rounding is returned as zero.
     """
-    arm, look = borrowed_arm(arm), borrowed_lookahead(look)
+    arm, look = borrowed(arm), borrowed(look)
     waits, belief = borrowed(waits), borrowed(belief)
     states, lines, walk = len(belief), arm.lines, arm.walk
     lookahead.fill_normals(look, arm.powers[0], arm.discount)
@@ -102,7 +101,7 @@ def _fill(
     beliefs: Floats,
     out: Floats,
 ) -> None:
-    arms, look, beliefs = borrowed_arm(arms), borrowed_lookahead(look), borrowed(beliefs)
+    arms, look, beliefs, scaled_rewards = borrowed((arms, look, beliefs, scaled_rewards))
     lowest = highest = 0.0
     for row in range(len(beliefs)):
         arm, rewards = arm_at(arms, places[row]), scaled_rewards[places[row]]

@@ -13,7 +13,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, subroutine
 from rmab_env.support.linear import copy, distance, dot, extremes, propagate
-from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, borrowed_arm, drift
+from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, drift
 
 BLOCK = 32
 
@@ -43,11 +43,11 @@ def _jump_length(safe_steps: float, stride: int, longest: int) -> int:
 @subroutine
 def _best_stride(arm: ReducedArm) -> int:
     """The number of slots after which the belief in `walk[0]` has moved the least."""
-    states, walk = len(arm.gain), arm.walk
+    states, walk, passive = len(arm.gain), borrowed(arm.walk), borrowed(arm.powers)[0]
     stride, least = 1, math.inf
     copy(walk[0], walk[1], states)
     for slots in range(1, 2 * states + 1):
-        propagate(walk[1], arm.powers[0], walk[2], states)
+        propagate(walk[1], passive, walk[2], states)
         copy(walk[2], walk[1], states)
         moved = distance(walk[0], walk[1], states)
         if moved < least / 4:
@@ -85,7 +85,7 @@ def first_crossing(
 
     `known_stride[0]` keeps the belief's stride between calls, and starts as 0.
     """
-    arm, normals = borrowed_arm(arm), borrowed(normals)
+    arm, normals = borrowed(arm), borrowed(normals)
     states, walk = len(belief), arm.walk
     origin, here, ahead = walk[0], walk[1], walk[2]
     drift(arm.powers, belief, first, walk[-1], origin)
@@ -139,7 +139,7 @@ def best_late_wait(
     `delayed[r]` is (bP)^r a, so one belief gives the terms of BLOCK slots at K products each.
     `block` is (K + 1, BLOCK) scratch.
     """
-    arm, delayed, block = borrowed_arm(arm), borrowed(delayed), borrowed(block)
+    arm, delayed, block = borrowed(arm), borrowed(delayed), borrowed(block)
     states, walk = len(belief), arm.walk
     marked, here, terms = walk[0], walk[1], block[states]
     for i in range(states):
@@ -184,7 +184,7 @@ def best_late_wait(
 @subroutine
 def _steps_without_a_peak(arm: ReducedArm, values: Floats, bar: float) -> float:
     """For how many slots from `walk[1]` the terms surely stay under the bar, or keep rising."""
-    arm, values = borrowed_arm(arm), borrowed(values)
+    arm, values = borrowed(arm), borrowed(values)
     states, discount, walk = len(arm.gain), arm.discount, arm.walk
     bend = _look_ahead(arm, 1)
     if distance(walk[1], walk[2], states) <= _SETTLED:
