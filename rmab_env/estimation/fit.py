@@ -19,9 +19,9 @@ from rmab_env.estimation.forecasts import Forecasts
 from rmab_env.estimation.likelihood import consecutive_sightings
 from rmab_env.estimation.population import Posterior, fit_population
 from rmab_env.estimation.problem import FitProblem
-from rmab_env.files.logs.questions import flag
 from rmab_env.files.logs.reading import read_for
 from rmab_env.files.logs.states import places, reward_question
+from rmab_env.files.questions import flag
 from rmab_env.model.action import TWO_ACTIONS, Action, two_actions
 from rmab_env.model.arm import Arm
 from rmab_env.model.arm_fields import check_size

@@ -102,7 +102,7 @@ def load_fit(source: PathLike, instance: Instance) -> StoredFit | None:
     if path.suffix.lower() != ".json" or not path.is_file():
         return None
     with located(os.fsdecode(source)):
-        if (found := json_format.parse_fit(decoded(read_bytes(path))[0])) is None:
+        if (found := json_format.parse_fit(decoded(read_bytes(path)))) is None:
             return None
         arms, reading, packed = found
         groups = {arm.name or str(n): arm for n, arm in enumerate(arms)}

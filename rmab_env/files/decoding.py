@@ -1,15 +1,16 @@
 """Turn a file into text, in whichever usual encoding it was saved."""
 
 import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_FILE_BYTES
 
-WESTERN = "Windows-1252"  # no file can prove this encoding, so a reader says that it was taken
-TAKEN_AS_WESTERN = (
-    f"The file is not UTF-8, so it was read as {WESTERN}. If names look wrong, give --encoding."
-)
+Note = Callable[[str], object]  # takes a remark for the user
+
+BLANK_BYTES = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # spaces and byte-order marks
 
 # How a file starts. UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -40,13 +41,13 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """The text with plain line ends, and its encoding. A byte-order mark overrules `encoding`."""
+def decoded(data: bytes, encoding: str | None = None, note: Note = warnings.warn) -> str:
+    """The text with plain line ends. A byte-order mark overrules `encoding`."""
     known = next((name for name, mark in _MARKS.items() if re.match(mark, data)), encoding)
     try:
-        text, taken = data.decode(known or "utf-8"), known or "utf-8"
+        text = data.decode(known or "utf-8")
     except UnicodeDecodeError as error:
-        text, taken = data.decode(WESTERN, errors="replace"), WESTERN
+        text = data.decode("cp1252", errors="replace")
         line = data.count(b"\n", 0, error.start) + 1
         if known:
             raise InputError(f"line {line} is not valid {known}") from None
@@ -56,6 +57,8 @@ def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
                 "Save it as UTF-8, or give --encoding (encoding= in Python), such as cp1250, "
                 "cp1251, cp1252, mac-roman, shift-jis or gbk"
             ) from None
+        if "\0" not in text:  # no file can prove this encoding
+            note("The file was read as Windows-1252. If names look wrong, give --encoding.")
     except (LookupError, TypeError, ValueError):
         raise InputError(f"unknown encoding {shown(encoding)}") from None
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
@@ -66,4 +69,4 @@ def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
         )
     if not text.strip():
         raise InputError("the file is empty")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), taken
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

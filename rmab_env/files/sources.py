@@ -1,8 +1,5 @@
 """Tell which form a file or an object holds its arms in, and read them."""
 
-import re
-import shlex
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,17 +10,15 @@ from rmab_env.files import json_format
 from rmab_env.files.arms import arrays, numpy_files
 from rmab_env.files.arms.header import count_transitions, with_one_cost
 from rmab_env.files.arms.layouts import frame_cells, read_arms
-from rmab_env.files.arms.options import ReadOptions
-from rmab_env.files.decoding import TAKEN_AS_WESTERN, WESTERN, decoded, read_bytes
+from rmab_env.files.decoding import BLANK_BYTES, decoded, read_bytes
 from rmab_env.files.json_text import loads
-from rmab_env.files.tables.delimited import text_cells
-from rmab_env.files.tables.frames import as_frame
-from rmab_env.files.tables.workbook import is_workbook, sheet_cells
+from rmab_env.files.questions import ReadOptions, flag
+from rmab_env.files.tables.frames import as_frame, file_cells
 from rmab_env.support.containers import is_dict, nested_shape
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.text import printable
 
-_LIKE_JSON = re.compile(r'\s*(\{\s*"|\[\s*\[|//|/\*)')
+_JSON_STARTS = (b'{"', b"[[", b"//", b"/*")
 
 
 class Shaped(Protocol):
@@ -47,20 +42,15 @@ def from_file(path: Path, options: ReadOptions) -> dict[str, Any]:
         return from_data(numpy_files.read_npy(data), options)
     if numpy_files.is_npz(data):
         return _from_stored(numpy_files.read_npz(data), options)
-    if is_workbook(data):
-        sheets = sheet_cells(data, options.sheet)
-        if len(sheets) > 1:
-            flags = " or ".join(f"--sheet {shlex.quote(printable(x))}" for x in [*sheets][:20])
-            options.ask(f"{len(sheets):,} sheets are filled; choose {flags} (sheet= in Python)")
-        return {"arms": read_arms(sheets.popitem()[1], options)}
-    if options.sheet is not None:
-        raise InputError("sheet applies only to a workbook")
-    text, taken = decoded(data, options.encoding)
-    if taken == WESTERN and options.encoding is None:
-        warnings.warn(TAKEN_AS_WESTERN, stacklevel=2)
-    if suffix == ".json" or (_LIKE_JSON.match(text) and suffix not in (".csv", ".tsv")):
-        return _from_stored(loads(text), options)
-    return {"arms": read_arms(text_cells(text), options)}
+    looks_like_json = data[:1000].translate(None, BLANK_BYTES).startswith(_JSON_STARTS)
+    is_json = suffix == ".json" or (looks_like_json and suffix not in (".csv", ".tsv"))
+    if is_json and options.sheet is None:
+        return _from_stored(loads(decoded(data, options.encoding)), options)
+    sheets = file_cells(data, options.encoding, options.sheet)
+    if len(sheets) > 1:
+        flags = " or ".join(flag("sheet", printable(name)) for name in [*sheets][:20])
+        options.ask(f"{len(sheets):,} sheets are filled; choose {flags}")
+    return {"arms": read_arms(sheets.popitem()[1], options)}
 
 
 def _from_stored(stored: object, options: ReadOptions) -> dict[str, Any]:

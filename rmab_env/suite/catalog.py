@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from rmab_env.files import csv_format, json_format
-from rmab_env.files.arms.options import ReadOptions
 from rmab_env.files.atomic import write_atomically
 from rmab_env.files.json_format import SETTINGS
 from rmab_env.files.paths import PathLike, checked_path, note_input
+from rmab_env.files.questions import ReadOptions
 from rmab_env.files.sources import Data, from_data, from_file, is_data
 from rmab_env.files.typed_numbers import parse_flag, parse_horizon
 from rmab_env.model.affordable import ample_budget

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.arms.header import with_one_cost
-from rmab_env.files.arms.options import ReadOptions, reward_question
 from rmab_env.files.json_format import SETTINGS, check_keys
+from rmab_env.files.questions import ReadOptions, rewards_wanted
 from rmab_env.files.typed_numbers import parse_horizon
 from rmab_env.model.action import TWO_ACTIONS, checked_action_names
 from rmab_env.model.arm import Arm
@@ -39,8 +39,8 @@ _AXES = ("arm", "action", "from", "to")
 _SYNONYMS = {"arms": "arm", "actions": "action", "state": "from", "next": "to", "next_state": "to"}
 _USUAL_AXES = ("arm,action,from,to", "arm,from,action,to", "action,arm,from,to", "action,from,to")
 _PASSIVE_QUESTION = (
-    "a reward without an axis of actions is what the active actions pay. Add --passive-reward "
-    "(passive_reward= in Python): the same numbers if a state pays whatever is done, or else zeros"
+    "a reward without an axis of actions is what the active actions pay. Add --passive-reward: "
+    "the same numbers if a state pays whatever is done, or else zeros"
 )
 
 
@@ -107,10 +107,10 @@ def _ask_what_is_open(
         fitting = [f"--axes {axes}" for axes in _USUAL_AXES if _fits(axes.split(","), shape)]
         questions.append(
             f"transition has shape {shape}; say which axis is which, with one for the actions, as "
-            f"in {' or '.join(fitting) or '--axes from,to,action,arm'} (axes= in Python)"
+            f"in {' or '.join(fitting) or '--axes from,to,action,arm'}"
         )
     if not given.keys() & {"reward", "rewards"}:
-        questions.append(reward_question((shape or (2,))[order.index("to") if order else -1]))
+        questions.append(rewards_wanted((shape or (2,))[order.index("to") if order else -1]))
     if has_actions and not given.keys() & {"passive_reward", "rewards"}:
         questions.append(_PASSIVE_QUESTION)
     if questions:

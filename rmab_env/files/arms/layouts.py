@@ -6,7 +6,7 @@ import numpy as np
 
 from rmab_env.files.arms import matrix, rows
 from rmab_env.files.arms.header import count_transitions, find_header
-from rmab_env.files.arms.options import ReadOptions
+from rmab_env.files.questions import ReadOptions
 from rmab_env.files.typed_numbers import holds_number
 from rmab_env.model.arm import Arm
 from rmab_env.support.limits import MAX_OBSERVED_STATES

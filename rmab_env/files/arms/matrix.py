@@ -7,7 +7,7 @@ import numpy as np
 
 from rmab_env.files.arms.header import column_of, letters
 from rmab_env.files.arms.names import counted_from_one, name_in
-from rmab_env.files.arms.options import ReadOptions, reward_question
+from rmab_env.files.questions import ReadOptions, rewards_wanted
 from rmab_env.files.typed_numbers import cell_numbers, holds_number
 from rmab_env.model.arm import Arm
 from rmab_env.support import checks
@@ -58,7 +58,7 @@ def read_arm(cells: Any, options: ReadOptions) -> Arm:
     reward = fields.pop("reward", None)
     arm = Arm(**fields, reward=np.zeros(len(down)) if reward is None else reward, state_names=names)
     if reward is None:  # asked only now that the numbers are known to be a matrix
-        options.ask(f"{reward_question(len(down))}, or add a column headed reward")
+        options.ask(f"{rewards_wanted(len(down))}, or add a column headed reward")
     return arm
 
 

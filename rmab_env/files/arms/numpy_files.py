@@ -10,11 +10,7 @@ from numpy.typing import NDArray
 
 from rmab_env.support import checks
 from rmab_env.support.errors import InputError, located, shown
-from rmab_env.support.limits import (
-    MAX_ARRAYS,
-    MAX_MATRIX_ENTRIES,
-    MAX_UNPACKED_BYTES,
-)
+from rmab_env.support.limits import MAX_ARRAYS, MAX_MATRIX_ENTRIES, MAX_UNPACKED_BYTES
 
 
 def is_npy(data: bytes) -> bool:
@@ -28,29 +24,18 @@ def is_npz(data: bytes) -> bool:
 
 
 def read_npy(data: bytes) -> NDArray[Any]:
-    file = io.BytesIO(data)
-    try:
-        is_first = npy.read_magic(file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
+    try:  # NumPy reserves the memory that a header claims, but fills only what the file holds
+        array = npy.read_array(io.BytesIO(data), allow_pickle=False)
     except Exception:  # the header is Python's syntax, and can fail anywhere in its parser
-        raise InputError("the array's header is damaged, or over 10,000 characters") from None
-    if dtype.hasobject:
         raise InputError(
-            "the array holds Python objects as a pickle, which is never opened because it can run "
-            "code. Save numbers as .astype(float) and text as .astype(str), a dict with "
-            "numpy.savez(file, **dict), and arms of different sizes as CSV or JSON"
-        )
+            "the array is damaged, or holds Python objects as a pickle, which is never opened "
+            "because it can run code. Save numbers as .astype(float) and text as .astype(str), a "
+            "dict with numpy.savez(file, **dict), and arms of different sizes as CSV or JSON"
+        ) from None
     # With an axis of length 0 the file is small, but the others would still be walked.
-    entries = math.prod(max(length, 1) for length in shape)
+    entries = math.prod(max(length, 1) for length in array.shape)
     checks.whole_number("the number of entries", entries, limit=MAX_MATRIX_ENTRIES)
-    fits = min(shape, default=0) >= 0 < dtype.itemsize
-    if not fits or math.prod(shape) * dtype.itemsize > len(data) - file.tell():
-        raise InputError(f"the array is damaged: the file does not hold its shape, {shape}")
-    try:
-        return npy.read_array(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, TypeError):
-        raise InputError("the array is damaged") from None
+    return array
 
 
 def read_npz(data: bytes) -> dict[str, NDArray[Any]]:

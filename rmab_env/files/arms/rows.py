@@ -10,7 +10,7 @@ import numpy as np
 
 from rmab_env.files.arms.header import INDICES, Column, column_of, with_one_cost
 from rmab_env.files.arms.names import arm_names, counted_from_one, name_in
-from rmab_env.files.arms.options import ReadOptions, reward_question
+from rmab_env.files.questions import ReadOptions, rewards_wanted
 from rmab_env.files.typed_numbers import (
     cell_numbers,
     holds_number,
@@ -125,7 +125,7 @@ class _Table:
         if max(signals, default=0) - self.first_signal >= MAX_SIGNALS:
             raise TooLargeError(f"a column is past the limit of {MAX_SIGNALS:,} signals")
         if "reward" not in {*self.replaced, *(column.field for column in columns)}:
-            options.ask(f"{reward_question(states)}, or add columns such as reward_0")
+            options.ask(f"{rewards_wanted(states)}, or add columns such as reward_0")
         self.numbers = cell_numbers(cells[entries + costs], self.headings)
         self.texts = cells[[n for _, n in texts]].to_numpy().tolist()
         self.places = functools.cache(self._places)

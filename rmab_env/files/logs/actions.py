@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from rmab_env.files.logs.columns import Texts, by_frequency, naturally, renamed
-from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
+from rmab_env.files.questions import Reading, flag
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError

@@ -1,7 +1,5 @@
 """A column as categorical text, so that the work on a million cells is done once for each text."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -13,7 +11,6 @@ from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_CELL_LENGTH
 from rmab_env.support.spelling import cell_text
 
-Frame: TypeAlias = Any  # a pandas.DataFrame
 Texts: TypeAlias = Any  # a pandas.Categorical of `cell_text`s, in which a blank is ""
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Frame
-from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.decoding import read_bytes
 from rmab_env.files.logs.roles import fits_role, is_usual, key_of
 from rmab_env.files.paths import checked_path
+from rmab_env.files.questions import Reading, flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.files.tables.frames import as_frame, file_cells
-from rmab_env.support.errors import InputError, shown, unknown
+from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted, listed, listed_rows
 
@@ -44,27 +45,20 @@ def table_of(source: Any, reading: Reading) -> Frame:
 
 
 def _chosen_sheets(source: Any, reading: Reading) -> dict[str, Frame]:
-    wanted = reading.given.get("sheet", "")
-    is_several = wanted == "all" or "," in wanted
-    path, encoding = checked_path(source), reading.given.get("encoding")
-    sheets = file_cells(path, encoding, None if is_several else wanted or None)
+    data, wanted = read_bytes(checked_path(source)), reading.given.get("sheet") or None
+    sheets = file_cells(data, reading.given.get("encoding"), wanted, reading.note)
     tables = {name: cells for name, cells in sheets.items() if cells.shape[1] > 1}
-    if wanted in ("", "all") and 0 < len(tables) < len(sheets):
+    if wanted in (None, "all") and 0 < len(tables) < len(sheets):
         reading.note(f"Skipped the lone column on {listed([*sheets.keys() - tables.keys()])}.")
         sheets = tables
-    if not wanted and len(sheets) > 1:
-        largest = max(sheets, key=lambda name: sheets[name].size)
-        reading.ask(
-            f"the workbook has the sheets {listed([*sheets], 12)}. Give {flag('sheet', largest)} "
-            f"for one of them, or {flag('sheet', 'all')} if the log runs through them all"
-        )
-        return {largest: sheets[largest]}
-    if not is_several or (wanted == "all" and wanted not in sheets):
+    if wanted or len(sheets) == 1:
         return sheets
-    names = [wanted] if wanted in sheets else [name.strip() for name in wanted.split(",")]
-    for name in set(names) - sheets.keys():
-        raise unknown("sheet", name, sheets)
-    return {name: sheets[name] for name in names}
+    largest = max(sheets, key=lambda name: sheets[name].size)
+    reading.ask(
+        f"the workbook has the sheets {listed([*sheets], 12)}. Give {flag('sheet', largest)} "
+        f"for one of them, or {flag('sheet', 'all')} if the log runs through them all"
+    )
+    return {largest: sheets[largest]}
 
 
 def _of_frame(frame: Frame, reading: Reading) -> Frame:
@@ -89,7 +83,6 @@ def _of_frame(frame: Frame, reading: Reading) -> Frame:
 
 
 def _below_header(cells: Frame, reading: Reading) -> Frame:
-    reading.notes += cells.attrs.get("notes", ())
     sample = [list(map(cell_text, row)) for row in cells.iloc[:_SAMPLE_ROWS].to_numpy().tolist()]
     above, depth, levels, names = _header(sample)
     body, header = cells.iloc[above + depth :], cells.iloc[above]

@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Frame, Texts, coded, in_order, texts_of
-from rmab_env.files.logs.questions import flag
+from rmab_env.files.logs.columns import Texts, coded, in_order, texts_of
 from rmab_env.files.logs.roles import NO_COLUMN, PERIODS, ROLES, WHO, Roles, key_of
 from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
+from rmab_env.files.questions import flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.model.times import are_times
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown

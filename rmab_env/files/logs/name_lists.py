@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from rmab_env.files.decoding import decoded, read_bytes
+from rmab_env.files.decoding import BLANK_BYTES, decoded, read_bytes
 from rmab_env.files.paths import PathLike, checked_path
 from rmab_env.files.tables.workbook import NO_STORED_VALUE, UNCALCULATED, is_workbook, sheet_cells
 from rmab_env.support.errors import InputError, located, shown
@@ -21,7 +21,6 @@ Words = tuple[str, ...]
 # A date, a decimal or an id such as p-17 is one word, and so is each mark between words.
 _WORD = re.compile(r"\w+(?:(?:[-.@]|(?<=\d)[/:](?=\d))\w+)*|[^\s\"']")
 _PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0$")
-_BLANK_BYTES = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # spaces and byte-order marks
 _INDEXED = re.compile(r"(\"\")?[,;\t]")  # how pandas and R start a header above row numbers
 
 
@@ -94,7 +93,7 @@ def _lines(source: PathLike, encoding: str | None) -> list[str]:
     """Text is not split into cells, so no separator or quote can hide a name."""
     data = read_bytes(checked_path(source))
     if not is_workbook(data):
-        return decoded(data, encoding)[0].splitlines() if data.strip(_BLANK_BYTES) else []
+        return decoded(data, encoding).splitlines() if data.strip(BLANK_BYTES) else []
     rows = [row for cells in sheet_cells(data).values() for row in cells.to_numpy().tolist()]
     if any(UNCALCULATED in row for row in rows):
         raise InputError(f"it has {NO_STORED_VALUE}")

@@ -13,7 +13,7 @@ from rmab_env.files.logs.columns import (
     where,
     without_unused,
 )
-from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.questions import Reading, flag
 from rmab_env.files.typed_numbers import id_in_full
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints

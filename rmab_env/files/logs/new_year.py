@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Frame
-from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.slot_length import A_MONDAY, WEEK, common_step, named_length
+from rmab_env.files.questions import Reading, flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.model.clock import plain
 from rmab_env.model.times import DAY, Times, read_times
 from rmab_env.support.arrays import Floats, Ints

@@ -10,13 +10,14 @@ import numpy as np
 
 from rmab_env.files.logs import names, rows
 from rmab_env.files.logs.actions import numbered_actions
-from rmab_env.files.logs.columns import Frame, coded, in_order
+from rmab_env.files.logs.columns import coded, in_order
 from rmab_env.files.logs.header import table_of
 from rmab_env.files.logs.layouts import LAYOUTS, ROW_PER_ARM, ROW_PER_SLOT, entries_of
-from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.roles import ROLES, Roles
 from rmab_env.files.logs.slots import in_slots
 from rmab_env.files.logs.states import numbered_states, reward_question
+from rmab_env.files.questions import Reading, flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.files.tables.workbook import NO_STORED_VALUE, UNCALCULATED
 from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.model.log import UNSEEN, Log

@@ -5,8 +5,9 @@ import re
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Frame, Texts, texts_of, where
-from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.logs.columns import Texts, texts_of, where
+from rmab_env.files.questions import Reading, flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.model.times import are_times
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from rmab_env.files.logs.columns import Frame, where, without_unused
-from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.logs.columns import where, without_unused
 from rmab_env.files.logs.states import shows_no_state
+from rmab_env.files.questions import Reading, flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Flags, Ints

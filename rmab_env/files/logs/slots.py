@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.logs import new_year
-from rmab_env.files.logs.columns import Frame
-from rmab_env.files.logs.questions import Reading, flag
 from rmab_env.files.logs.slot_length import (
     clock_for,
     common_step,
@@ -18,6 +16,8 @@ from rmab_env.files.logs.slot_length import (
     named_length,
     plain_slot,
 )
+from rmab_env.files.questions import Reading, flag
+from rmab_env.files.tables.cells import Frame
 from rmab_env.model.clock import Clock, plain
 from rmab_env.model.times import DAY, Times, are_times, read_times
 from rmab_env.support.arrays import Floats, Ints

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from rmab_env.files.logs.columns import Texts, by_frequency, naturally
-from rmab_env.files.logs.questions import Reading, flag
+from rmab_env.files.questions import Reading, flag
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown

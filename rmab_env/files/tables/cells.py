@@ -1,6 +1,6 @@
 """The frame that a file becomes: the text of every cell, before any row is taken for a header."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from rmab_env.support.errors import TooLargeError
 from rmab_env.support.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
+Frame: TypeAlias = Any  # a pandas.DataFrame, which is slow to import
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -24,19 +23,17 @@ def check_size(rows: int, columns: int) -> None:
             )
 
 
-def cells_frame(texts: NDArray[Any], first_row: int = 1, keep_gaps: bool = False) -> "DataFrame":
+def cells_frame(texts: NDArray[Any]) -> Frame:
     """The rows and columns that hold anything, indexed by the rows' numbers.
 
-    With `keep_gaps`, the empty rows within a lone column stay, since each is a blank cell.
+    The empty rows within a lone column stay, since each is a blank cell.
     """
     import pandas as pd
 
     filled = texts != ""
     rows, columns = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
-    if keep_gaps and len(columns) == 1:
+    if len(columns) == 1:
         rows = np.arange(rows[0], rows[-1] + 1)
     if texts.shape != (len(rows), len(columns)):
         texts = texts[np.ix_(rows, columns)]
-    cells = pd.DataFrame(texts, index=rows + first_row, dtype=object, copy=False)
-    cells.attrs["notes"] = []
-    return cells
+    return pd.DataFrame(texts, index=rows + 1, dtype=object, copy=False)

@@ -6,18 +6,15 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.files.tables.cells import cells_frame, check_size
+from rmab_env.files.tables.cells import Frame, cells_frame, check_size
 from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LONGEST_SAMPLE = 200, 2**20, 2**24
 _DECLARED = re.compile(r'"?sep=([\t;,| ])"?[;,]*(?=\n)', re.IGNORECASE)
@@ -26,7 +23,7 @@ _QUOTED = re.compile(r'(?<![^\n\t;|, ])"(?:[^"]++|"")*+"(?![^\n\t;|, ])')
 _UNUSED = "\ufeff"  # decoded text never holds it
 
 
-def text_cells(text: str) -> "DataFrame":
+def text_cells(text: str) -> Frame:
     """Every cell as text, whichever usual separator the text has."""
     if declared := _DECLARED.match(text):
         text = text[declared.end() :]
@@ -41,7 +38,7 @@ def text_cells(text: str) -> "DataFrame":
     if len(texts) < lines:
         _refuse_stray_quotes(texts, separator, is_spaced=prose is None)
     _align_with_header(texts, np.minimum(widths, texts.shape[1]), separator, prose or set())
-    return cells_frame(texts, keep_gaps=True)
+    return cells_frame(texts)
 
 
 def _sample(text: str) -> list[str]:

@@ -1,37 +1,30 @@
 """A data frame from a file, from any library's frame, from a dict of columns or from records."""
 
+import warnings
 from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from rmab_env.files.decoding import TAKEN_AS_WESTERN, WESTERN, decoded, read_bytes
-from rmab_env.files.tables.cells import check_size
+from rmab_env.files.decoding import Note, decoded
+from rmab_env.files.tables.cells import Frame, check_size
 from rmab_env.files.tables.delimited import text_cells
 from rmab_env.files.tables.workbook import is_workbook, sheet_cells
 from rmab_env.support.errors import InputError, shown
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 
 def file_cells(
-    path: Path, encoding: str | None = None, sheet: str | None = None
-) -> dict[str, "DataFrame"]:
+    data: bytes, encoding: str | None, sheet: str | None, note: Note = warnings.warn
+) -> dict[str, Frame]:
     """The text of every cell, by sheet. A text file has one sheet, with an empty name."""
-    if is_workbook(data := read_bytes(path)):
+    if is_workbook(data):
         return sheet_cells(data, sheet)
     if sheet is not None:
         raise InputError("sheet applies only to a workbook, and the file is not a workbook")
-    text, taken = decoded(data, encoding)
-    cells = text_cells(text)
-    if taken == WESTERN and encoding is None:
-        cells.attrs["notes"].append(TAKEN_AS_WESTERN)
-    return {"": cells}
+    return {"": text_cells(decoded(data, encoding, note))}
 
 
-def as_frame(source: Any) -> "DataFrame":
+def as_frame(source: Any) -> Frame:
     """The source as a data frame of pandas."""
     import pandas as pd
 

@@ -10,12 +10,12 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.files.tables.cells import cells_frame
+from rmab_env.files.tables.cells import Frame, cells_frame
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import (
     MAX_FILE_BYTES,
@@ -23,9 +23,6 @@ from rmab_env.support.limits import (
     MAX_WORKBOOK_CELLS,
     MAX_WORKBOOK_SETTINGS,
 )
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 UNCALCULATED = "#UNCALCULATED!"  # the text of a formula whose result the file does not hold
 NO_STORED_VALUE = "a formula with no stored value; open the workbook in a spreadsheet and save it"
@@ -41,8 +38,8 @@ def is_workbook(data: bytes) -> bool:
     )
 
 
-def sheet_cells(data: bytes, sheet: str | None = None) -> dict[str, "DataFrame"]:
-    """The cells of the named sheet, or of every sheet that holds anything, even if it is hidden."""
+def sheet_cells(data: bytes, sheet: str | None = None) -> dict[str, Frame]:
+    """The cells of the named sheets, or of all, if they hold anything. Hidden ones count too."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles, which hold no values
             sheets = {name: cells for name, cells in _sheets(data, sheet) if len(cells)}
@@ -55,7 +52,7 @@ def sheet_cells(data: bytes, sheet: str | None = None) -> dict[str, "DataFrame"]
     return sheets
 
 
-def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, "DataFrame"]]:
+def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, Frame]]:
     import python_calamine as calamine
 
     archive = zipfile.ZipFile(io.BytesIO(data))
@@ -74,7 +71,7 @@ def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, "DataFrame"]
 
     book = calamine.load_workbook(io.BytesIO(data))
     names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
-    for name in names if wanted is None else [_named(wanted, names)]:
+    for name in _named(wanted, names):
         sheet = book.get_sheet_by_name(name, load_merged_cells=True)
         rows = sheet.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
         if written is not None:
@@ -84,14 +81,19 @@ def _sheets(data: bytes, wanted: str | None) -> Iterator[tuple[str, "DataFrame"]
             if row.count(None) < len(row):
                 texts[number, : len(row)] = list(map(_text, row))
         _spread(texts, sheet.merged_cell_ranges)
-        yield name, cells_frame(texts, keep_gaps=True)
+        yield name, cells_frame(texts)
 
 
-def _named(wanted: str, names: list[str]) -> str:
-    for name in names:
-        if name.strip().casefold() == str(wanted).strip().casefold():
-            return name
-    raise InputError(f"there is no sheet {shown(wanted)}, only {shown(names)}")
+def _named(wanted: str | None, names: list[str]) -> list[str]:
+    """The sheets that a name, "all" or names between commas stand for."""
+    known = {name.strip().casefold(): name for name in names}
+    key = str(wanted).strip().casefold()
+    if wanted is None or (key == "all" and key not in known):
+        return names
+    keys = [key] if key in known else [part.strip() for part in key.split(",")]
+    if not known.keys() >= set(keys):
+        raise InputError(f"there is no sheet {shown(wanted)}, only {shown(names)}")
+    return [known[key] for key in keys]
 
 
 def _check(count: int, limit: int, what: str) -> None:

@@ -53,7 +53,7 @@ def test_a_dict_in_the_layout_of_json():
     arms = [Arm(P, B), {"transition": np.array(P), "reward": {1: 0, 0: 1}}]
     assert load_instance(json_format.to_dict(expected)) == load({"arms": arms}) == expected
     assert "name" not in arms[1]
-    with pytest.raises(InputError, match="budget=, discount=, horizon= in Python"):
+    with pytest.raises(InputError, match="in Python: budget=, discount=, horizon="):
         load_instance({"arms": arms})
 
 
@@ -192,11 +192,11 @@ def header_of(shape, kind="<f8"):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (header_of((10**9, 200, 200)), "entries is .*; the limit"),
+        (header_of((10**9, 200, 200)), "damaged"),
         (header_of((10**12, 0)), "entries is .*; the limit"),
         (header_of((10**6, 2, 2)), "damaged"),
         (header_of((-1, 2)), "damaged"),
-        (header_of((10**7,), "<U0"), "damaged"),
+        (header_of((10**9,), "|V0"), "entries is .*; the limit"),
         (header_of((2, 2))[:30], "damaged"),
     ],
     ids=range(6),

@@ -86,7 +86,7 @@ def test_what_the_csv_module_wrote_is_read_back(seed):
     ]
     quoting = choose([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
     csv.writer(file := io.StringIO(), delimiter=choose(",;\t|"), quoting=quoting).writerows(rows)
-    cells = text_cells(decoded(file.getvalue().encode())[0])
+    cells = text_cells(decoded(file.getvalue().encode()))
     assert cells.to_numpy().tolist() == rows
     assert cells.index[-1] == len(rows)
 
@@ -133,12 +133,12 @@ def test_limits_of_text(text, limit):
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_usual_encodings(tmp_path, encoding, newline):
+def test_usual_encodings(encoding, newline):
     text = TEXT.replace("low", "fermé").replace("high", "à")
-    (tmp_path / "a").write_bytes(text.replace("\n", newline).encode(encoding))
-    cells = file_cells(tmp_path / "a")[""]
+    data, notes = text.replace("\n", newline).encode(encoding), []
+    cells = file_cells(data, None, None, notes.append)[""]
     assert cells[2].tolist() == ["state", "fermé", "à", "fermé"]
-    assert ("Windows-1252" in " ".join(cells.attrs["notes"])) == (encoding == "cp1252")
+    assert ("Windows-1252" in " ".join(notes)) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("Иван", "cp1251"), ("Łódź", "cp1250")])
@@ -146,7 +146,7 @@ def test_another_code_page_must_be_named(name, encoding):
     data = f"id\n{name}\n".encode(encoding)
     with pytest.raises(InputError, match=r"line 2 is not UTF-8.*--encoding"):
         decoded(data)
-    assert decoded(data, encoding) == (f"id\n{name}\n", encoding)
+    assert decoded(data, encoding) == f"id\n{name}\n"
 
 
 @pytest.mark.parametrize("suffix", ["csv.gz", "csv.zip", "csv.xz", "pkl"])
@@ -154,7 +154,7 @@ def test_what_is_not_text_gets_one_message(tmp_path, suffix):
     frame, path = pd.DataFrame(ROWS), tmp_path / f"a.{suffix}"
     (frame.to_pickle if suffix == "pkl" else frame.to_csv)(path)
     with pytest.raises(InputError, match=r"not text or an \.xlsx workbook"):
-        file_cells(path)
+        file_cells(path.read_bytes(), None, None)
 
 
 def test_frames_of_other_forms():
