@@ -82,7 +82,7 @@ def with_error_of_fit(
     """The discounted gain, and round robin's return. About `episodes` are played for each score."""
     refits = min(len(scene.population.fits) - 1, REFITS)
     episodes = max(2, math.ceil(episodes / refits))
-    slots = scene.instance.horizon
+    slots = present.gain_slots(scene.instance.horizon)
     Blocks(4 * refits * episodes, slots, seed, 1).check_steps(scene.instance, start.policy.effort)
     arms, states = len(scene.instance.arms), scene.population.problem.states
     posterior, size = Posterior(scene.population), _ARMS_FOR_OPTIMISM // states**2
@@ -125,8 +125,9 @@ def _estimate(centres: Floats, spread: Floats) -> Estimate:
     return Estimate(mean, stderr, spread - spread.mean() + mean)
 
 
-def per_slot(total: Estimate, discount: float, horizon: int) -> Estimate:
+def per_slot(total: Estimate, discount: float, horizon: float) -> Estimate:
     """A discounted total as the constant amount in each slot that would add up to it."""
+    horizon = present.gain_slots(horizon)
     slots = (1 - discount**horizon) / (1 - discount) if discount < 1 else horizon
     return Estimate(total.mean / slots, total.stderr / slots, total.samples / slots)
 
@@ -157,8 +158,9 @@ def gain_in_words(
         if has_fit
         else f"The interval covers only the error of simulating {len(gain.samples):,} episodes."
     )
+    slots = present.gain_slots(instance.horizon)
     return headline, (
-        f"Over {counted(instance.horizon, 'slot')}, the gain on the available arms adds up to "
+        f"Over {counted(slots, 'slot')}, the gain on the available arms adds up to "
         f"{_rounded(gain)} in discounted reward ({_interval(gain)}), where round robin earns "
         f"{turns.mean:,.6g}. {covers}"
     )

@@ -79,7 +79,8 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
     instance, beliefs = start.instance, start.beliefs
     is_whittle, cut = policy == "whittle", ranking[chosen - 1]["score"]
     what = "the Whittle index" if is_whittle else f"that of the policy {policy}"
-    notes = [f"The score is {what}, at discount {instance.discount:g}. Age is in slots."]
+    at = "" if ":discount=" in policy else f", at discount {instance.discount:g}"
+    notes = [f"The score is {what}{at}. Age is in slots."]
     if (budget := budget_of(instance)).units is None:
         used = budget.used(start.first[None])[0]
         amounts = zip(used, instance.limits, instance.resources, strict=True)

@@ -103,7 +103,7 @@ def plan(
     drop_after: int | None = None,
     policy: PolicyLike | None = None,
     discount: float | None = None,
-    horizon: int | None = None,
+    horizon: float | None = None,
     at_most: bool | None = None,
     episodes: int | None = None,
     seed: int = 0,
@@ -125,6 +125,7 @@ def plan(
         policy: A name, a `Policy` class or a function of a view. The default is "whittle", or
             "lagrangian" if there are several active actions or resources.
         discount, horizon, at_most: The defaults are the instance's, or else 0.95, 50 and False.
+            Without a horizon, the gain is that of the next 50 slots.
         episodes: How many to simulate for the gain over round robin. 0 skips the gain, and the
             default is smaller for larger problems.
         seed: The seed of that simulation, and of a policy's own random numbers.
@@ -192,7 +193,7 @@ def plan(
             if population is not None and population.problem.doubt:
                 found = replace(found, headlines=(population.problem.doubt, *found.headlines))
             elif episodes:
-                if instance.horizon < settings["horizon"]:
+                if instance.horizon < present.gain_slots(settings["horizon"]):
                     found.notes.append(_SHORTENED)
                 settings.update(horizon=instance.horizon, episodes=episodes)
                 with stage("simulating", 2, 3):
@@ -217,7 +218,9 @@ def _with_gain(
 ) -> Plan:
     episodes, seed = found.settings["episodes"], found.settings["seed"]
     if population is None:
-        blocks = Blocks.of(start.instance, episodes, start.instance.horizon, seed)
+        blocks = Blocks.of(
+            start.instance, episodes, present.gain_slots(start.instance.horizon), seed
+        )
         own, by_turns = present.beside_round_robin(start, blocks)
         gain, turns = Estimate.of(own - by_turns), Estimate.of(by_turns)
     else:

@@ -29,6 +29,7 @@ from rmab_policies.policy import choice_of
 _ARM_STEPS, _EPISODES = 2e7, (20, 2_000)  # for the default number of episodes
 _INDICES, _FEWEST_SLOTS = 1e6, 4  # of three-state arms, for the default horizon
 _COPIES_WORTH_SHARING, _SLOTS_WORTH_SHARING = 20, 10
+_SLOTS_WITHOUT_HORIZON = 50
 _DERIVED = {name for name, x in vars(Arm).items() if isinstance(x, functools.cached_property)}
 
 
@@ -114,6 +115,11 @@ def _decide(instance: Instance, policy: Policy, beliefs: Floats, seed: int) -> t
     return scores, budget_of(instance).choose(scores[None])[0]
 
 
+def gain_slots(horizon: float) -> int:
+    """How many slots a gain is simulated for."""
+    return _SLOTS_WITHOUT_HORIZON if horizon == np.inf else int(horizon)
+
+
 def shortened(instance: Instance, *, is_simulated: bool) -> Instance:
     """With as much of the horizon as a table of Whittle indices covers in a few seconds.
 
@@ -124,11 +130,11 @@ def shortened(instance: Instance, *, is_simulated: bool) -> Instance:
     states = instance.kinds.states[instance.kind_of]
     work = (states + 1).sum() * whittle_work(int(states.max())) / whittle_work(3)
     slots = max(_FEWEST_SLOTS, int(_INDICES / work)) if is_simulated else 1
-    return instance.replace(horizon=min(instance.horizon, slots))
+    return instance.replace(horizon=min(gain_slots(instance.horizon), slots))
 
 
 def default_episodes(instance: Instance, policy: Policy) -> int:
-    steps = len(instance.arms) * instance.horizon * policy.effort
+    steps = len(instance.arms) * gain_slots(instance.horizon) * policy.effort
     return int(np.clip(_ARM_STEPS / steps / (10 if instance.is_general else 1), *_EPISODES))
 
 

@@ -60,7 +60,7 @@ class Source:
         chosen = own | {"at_most": own["at_most"] or not self.counts_arms} | given
         self.settings: dict[str, Any] = {
             "discount": checks.discount_factor(chosen["discount"]),
-            "horizon": checks.whole_number("horizon", chosen["horizon"]),
+            "horizon": checks.horizon(chosen["horizon"]),
             "at_most": checks.flag("at_most", chosen["at_most"]),
         }
 
