@@ -1,6 +1,7 @@
 """What policies are measured against: simple rules, the exact optimum and an upper bound."""
 
 from rmab_baselines.bound.lagrangian import Lagrangian, upper_bound
+from rmab_baselines.bound.long_run import LongRunBound
 from rmab_baselines.bound.lp_update import LPUpdate
 from rmab_baselines.learners.average_arm import AverageArm
 from rmab_baselines.learners.hierarchical import Hierarchical
@@ -17,6 +18,7 @@ __all__ = [
     "LPUpdate",
     "Lagrangian",
     "Learner",
+    "LongRunBound",
     "Myopic",
     "Optimal",
     "Optimistic",

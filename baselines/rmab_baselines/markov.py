@@ -26,7 +26,8 @@ class MarkovChain:
     def __init__(
         self, moves: sparse.csr_matrix, discount: float, durations: Floats | None = None
     ) -> None:
-        size = moves.shape[0]
+        size, moves = moves.shape[0], moves.copy()
+        moves.sum_duplicates()  # SciPy's search for classes never ends on a repeated entry
         self._moves, self._discount = moves, discount
         self._durations = np.ones(size) if durations is None else durations
         # Summing the chances of leaving keeps the digits that one minus that of staying would lose.
@@ -58,7 +59,12 @@ class MarkovChain:
         closed = self._is_closed
         gains = values[self._firsts] * closed
         if not closed.all():
-            gains += self._factors.solve(self._moves @ gains * ~closed) * ~closed
+            # Counting from the gain of a linked class keeps equal gains equal to the last bit.
+            count, parts = connected_components(self._moves, connection="weak")
+            linked = np.empty(count)
+            linked[parts[closed]] = gains[closed]
+            leads = self._moves @ ((gains - linked[parts]) * closed) * ~closed
+            gains += (linked[parts] + self._factors.solve(leads)) * ~closed
             values = self._factors.solve(rewards - self._durations * gains * ~closed)
         values[self._firsts[closed]] = 0.0
         return gains, values

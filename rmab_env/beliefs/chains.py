@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_env.beliefs.interface import Graph, Table, slots_followed
-from rmab_env.beliefs.successors import Successors, from_tables
+from rmab_env.beliefs.successors import Successors
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, PASSIVE
 from rmab_env.model.view import View
@@ -83,19 +83,16 @@ class BeliefGraph(Graph):
 
     @property
     def successors(self) -> Successors:
-        kinds, beliefs = self.kinds_and_beliefs(np.arange(self.size))
-        rewards = np.einsum("nk,nak->na", beliefs, self.instance.kinds.rewards[kinds])
-        targets = np.zeros((*rewards.shape, self.width), dtype=np.int32)
-        weights = np.zeros(targets.shape)
-        targets[:, PASSIVE, 0], weights[:, PASSIVE, 0] = np.arange(1, self.size + 1), 1.0
-        first, length, loop = self.chains[self.chains[..., LENGTH] > 0].T
-        targets[first + length - 1, PASSIVE, 0] = first + loop
-        states = self.instance.kinds.states[kinds, None]
-        for action in range(ACTIVE, rewards.shape[1]):
-            origins = (action - ACTIVE) * states + np.arange(self.width)
-            targets[:, action] = self.chains[kinds[:, None], origins, FIRST]
-            weights[:, action] = beliefs
-        return from_tables(rewards, targets, weights)
+        return self.successors_of(slice(0, len(self.chains)))
+
+    def successors_of(self, kinds: slice) -> Successors:
+        beliefs, own = self.beliefs(kinds.start, kinds.stop), self.instance.kinds
+        rewards = np.empty((len(beliefs), own.rewards.shape[1]))
+        most = len(beliefs) + (rewards.shape[1] - 1) * np.count_nonzero(beliefs)
+        starts = np.zeros(rewards.size + 1, np.int64)
+        edges = Successors(rewards, starts, np.empty(most, np.int32), np.empty(most))
+        _fill_edges(self.chains[kinds], own.rewards[kinds], own.states[kinds], beliefs, edges)
+        return edges
 
     @property
     def start(self) -> Floats:
@@ -108,6 +105,9 @@ class BeliefGraph(Graph):
     def beliefs(self, first_kind: int, stop_kind: int) -> Floats:
         """(nodes, K) the zero-padded beliefs of a range of kinds."""
         return self.kinds_and_beliefs(np.arange(self.bounds[first_kind], self.bounds[stop_kind]))[1]
+
+    def beliefs_of(self, kind: int) -> Floats:
+        return self.beliefs(kind, kind + 1)
 
     def kinds_and_beliefs(self, nodes: Ints) -> tuple[Ints, Floats]:
         """For increasing nodes, the kind that has each, and its zero-padded belief."""
@@ -213,6 +213,34 @@ def _fill_beliefs(
             copy(moves[n, action, state], out[row], states[n])
         for _ in range(steps):
             propagate_in_place(out[row], moves[n, PASSIVE], scratch, states[n])
+
+
+@kernel
+def _fill_edges(
+    chains: Ints, payouts: Floats, states: Ints, beliefs: Floats, out: Successors
+) -> None:
+    (rewards, starts, targets, weights), base = out, chains[0, 0, FIRST]
+    edge = 0
+    for chain in range(chains.shape[0] * chains.shape[1]):
+        kind, origin = divmod(chain, chains.shape[1])
+        first, length = chains[kind, origin, FIRST] - base, chains[kind, origin, LENGTH]
+        for node in range(first, first + length):
+            is_last = node == first + length - 1
+            targets[edge] = first + chains[kind, origin, LOOP] if is_last else node + 1
+            weights[edge], edge = 1.0, edge + 1
+            for action in range(rewards.shape[1]):
+                row, paid = rewards.shape[1] * node + action, 0.0
+                for state in range(states[kind]):
+                    chance, place = beliefs[node, state], edge
+                    paid += chance * payouts[kind, action, state]
+                    if action == PASSIVE or chance == 0:
+                        continue
+                    while place > starts[row] and weights[place - 1] < chance:  # likeliest first
+                        targets[place], weights[place] = targets[place - 1], weights[place - 1]
+                        place -= 1
+                    shown = chains[kind, (action - ACTIVE) * states[kind] + state, FIRST]
+                    targets[place], weights[place], edge = shown - base, chance, edge + 1
+                rewards[node, action], starts[row + 1] = paid, edge
 
 
 @inlined

@@ -62,6 +62,10 @@ class InstanceGraph(Graph):
     def work_per_slot(self) -> float:
         return sum(part.work_per_slot for part in self.parts)
 
+    def beliefs_of(self, kind: int) -> Floats:
+        (chains, stored), hidden = self.parts, len(self.parts[0].bounds) - 1
+        return chains.beliefs_of(kind) if kind < hidden else stored.beliefs_of(kind - hidden)
+
     def unreached_arms(self, view: View) -> list[int]:
         views = self._views(view)
         return [int(arms[n]) for part, _, arms, own in views for n in part.unreached_arms(own)]

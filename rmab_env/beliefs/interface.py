@@ -67,6 +67,14 @@ class Graph(ABC):
     def successors(self) -> Successors:
         """Every node's rewards and edges."""
 
+    def successors_of(self, kinds: slice) -> Successors:
+        """Those of a range of kinds, with their nodes numbered from 0."""
+        return self.successors.part(slice(*self.bounds[[kinds.start, kinds.stop]].tolist()))
+
+    @abstractmethod
+    def beliefs_of(self, kind: int) -> Floats:
+        """(the kind's nodes, K or more) their zero-padded beliefs."""
+
     @property
     @abstractmethod
     def start(self) -> Floats:
@@ -101,8 +109,8 @@ class Graph(ABC):
     def shortfalls(self, values: Floats, view: View, actions: Ints) -> Floats:
         """(episodes,) the sum over `interpolated_arms` of value less an exact look-ahead on it.
 
-        `values` is by slot and node, and `actions` by episode and arm. An arm's value is left out
-        of both terms where it has just shown nothing, as over an episode those cancel.
+        `values` is by node, for this slot and the next, and `actions` by episode and arm. An arm's
+        value is left out of both terms where it has just shown nothing, as those cancel over time.
         """
         return np.zeros(len(view))
 

@@ -85,6 +85,9 @@ class StoredGraph(Graph):
         nodes = slice(*self.bounds[kind : kind + 2].tolist())
         return ArmGraph.of_states(self._successors.part(nodes), self.start[nodes])
 
+    def beliefs_of(self, kind: int) -> Floats:
+        return self.of_kind(kind).beliefs
+
     def unreached_arms(self, view: View) -> list[int]:
         nodes, unreached = self.nodes(view) - self._firsts, []
         for n in self._noisy_arms.tolist():
@@ -100,7 +103,7 @@ class StoredGraph(Graph):
         history = map(self._by_noisy_arm, (view.last_state, view.age, actions))
         kinds = self.kind_of[self._noisy_arms]
         played = Played(kinds, self._sets, self._noisy_beliefs(view), *history)
-        return sum_shortfalls(self.instance, self._locator, played, values[view.time :])
+        return sum_shortfalls(self.instance, self._locator, played, values)
 
     def _entries(self, table: Table, view: View) -> Floats:
         noisy = self._noisy_arms

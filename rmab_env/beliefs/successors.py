@@ -53,6 +53,16 @@ class Successors(NamedTuple):
         shape = self.rewards.size, len(self.rewards)
         return sparse.csr_matrix((self.weights, self.targets, self.starts), shape, copy=True)
 
+    def rows_onto(self, rows: Ints, columns: Ints, width: int) -> "sparse.csr_matrix":
+        """Some rows of `matrix`, in which the node that follows has its entry in `columns`."""
+        from scipy import sparse
+
+        lengths = self.starts[rows + 1] - self.starts[rows]
+        starts = np.append(0, lengths.cumsum())
+        edges = np.arange(starts[-1]) + (self.starts[rows] - starts[:-1]).repeat(lengths)
+        entries = self.weights[edges], columns[self.targets[edges]], starts
+        return sparse.csr_matrix(entries, (len(rows), width))
+
     def steps_from(self, sources: NDArray[np.bool_]) -> Floats:
         """The fewest slots in which each node is reached from some source. It may be infinite."""
         from scipy.sparse import csgraph, csr_matrix

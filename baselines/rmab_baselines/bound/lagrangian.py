@@ -14,11 +14,15 @@ from rmab_env.support.arrays import Floats
 
 
 def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -> float:
-    """Compute a number that no policy's expected discounted reward exceeds.
+    """Compute a number that no policy's expected reward exceeds.
 
     It is the value of the problem in which each resource's budget need hold only on average in
     each slot. Any prices give a valid bound, so stopping early only loosens it. Where a price per
     slot is too much work, one price is stretched over most of the horizon.
+
+    With no horizon, the budget need hold only on average over time, and `LongRunBound` gives the
+    prices and the plan. At discount 1 it then bounds the long-run average reward of a slot, which a
+    finite run can exceed.
 
     Args:
         instance: An `Instance`, a shipped name or a path.
@@ -42,6 +46,8 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
     try:
         relaxation = Relaxation(instance)
     except TooLargeError:
+        if instance.is_endless:
+            raise
         return stretched_bound(instance, max_evaluations)
     if max_evaluations is None:
         return default_prices(relaxation)[0]
@@ -50,6 +56,8 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
 
 def searched_bound(instance: Instance, max_work: int) -> tuple[float, int]:
     """`upper_bound`, tightened by searching the first slots, and how many the work allowed."""
+    if instance.is_endless:
+        return upper_bound(instance), 0
     search = Search(instance, max_work, lambda relaxation: default_prices(relaxation)[1], False)
     return search.tightest_bound()
 
@@ -66,7 +74,8 @@ class Lagrangian(PricedPolicy):
     Attributes:
         bound: The instance's `upper_bound`.
         prices: What one more unit of budget in a slot adds to the bound, in that slot's reward.
-            The shape is (slots,), or (slots, resources) if the instance has costs.
+            The shape is (slots,), or (slots, resources) if the instance has costs. With no horizon
+            there is one row, and this is the LP-priority policy.
 
     Raises:
         TooLargeError: If there are too many beliefs and slots to give each slot a price.

@@ -7,6 +7,9 @@ far less. It can vary more for a poor one, which does not collect what those val
 An arm whose belief is a node loses its best advantage less that of its action. Any other loses
 its interpolated value less an exact look-ahead on those same values, which keeps the mean whatever
 their error. Budget that is left unspent loses its price.
+
+For a long-run average, it is the dual less the mean loss of a slot. An arm then also loses what its
+gain has fallen by since the start, as it may have entered a worse closed class.
 """
 
 import numpy as np
@@ -19,6 +22,8 @@ from rmab_env.model.kinds import ACTIVE
 from rmab_env.simulation.budget import budget_at
 from rmab_env.support.arrays import Floats, Ints
 
+_SAME_GAIN = 1e-12
+
 
 class Losses:
     """The losses on one instance.
@@ -29,7 +34,7 @@ class Losses:
 
     def __init__(self, instance: Instance) -> None:
         relaxation = Relaxation(instance)
-        self._graph = graph = relaxation.graph
+        self._graph, self._slots = graph, _ = relaxation.graph, relaxation.slots
         self._prices, self._interpolated = (
             default_prices(relaxation)[1],
             interpolated_arms(instance),
@@ -39,21 +44,30 @@ class Losses:
         kinds = graph.kind_of[self._interpolated]
         self._values = np.zeros((len(self._prices) + 1, graph.size)) if len(kinds) else None
         self.dual, self._advantages = relaxation.advantages(self._prices, self._values)
-        if self._values is not None:
+        self._costs, self._fallen = graph.costs[kinds], None
+
+        def at_start(table: Floats) -> Floats:
+            return np.add.reduceat(graph.start * table, graph.bounds[:-1])
+
+        if instance.is_averaged:
+            gains = np.concatenate([group.gains for group, _ in relaxation.endless_groups()])
+            self.dual -= relaxation.scale * float(at_start(gains)[kinds].sum())
+            fallen = graph.by_node(at_start(gains)) - gains
+            self._fallen = fallen if np.abs(fallen).max() > _SAME_GAIN else None
+        elif self._values is not None:
             # `shortfalls` leaves out the first values, as no signal comes before them.
-            firsts = np.add.reduceat(graph.start * self._values[0], graph.bounds[:-1])
-            self.dual -= float(firsts[kinds].sum())
-            self._costs = graph.costs[kinds]
+            self.dual -= float(at_start(self._values[0])[kinds].sum())
 
     def of(self, view: View, chosen: Ints) -> Floats:
         """(episodes,) what these choices lose in this slot."""
-        budget, prices, lost = budget_at(view), self._prices[view.time], np.zeros(len(view))
+        row = self._slots.row(view.time)
+        budget, prices, lost = budget_at(view), self._prices[row], np.zeros(len(view))
         if view.instance.at_most:
             lost += (budget.limits - budget.used(chosen)) @ prices
         if self._scales.any():
             lost += np.einsum("en,n->e", self._at_nodes(view, chosen), self._scales)
         if self._values is not None:
-            lost += self._graph.shortfalls(self._values, view, chosen)
+            lost += self._graph.shortfalls(self._values[row : row + 2], view, chosen)
             charges, own = self._costs @ prices, chosen[:, self._interpolated]
             for action in range(ACTIVE, charges.shape[1]):
                 lost += np.einsum("en,n->e", own == action, charges[:, action])
@@ -61,10 +75,11 @@ class Losses:
 
     def _at_nodes(self, view: View, chosen: Ints) -> Floats:
         """(episodes, arms) the best advantage less that of the action taken."""
-        gains = [self._graph.look_up(table, view) for table in self._advantages[view.time]]
+        tables = self._advantages[self._slots.row(view.time)]
+        gains = [self._graph.look_up(table, view) for table in tables]
         lost, chosen = gains[0].clip(min=0), np.ascontiguousarray(chosen)
         for gain in gains[1:]:
             np.maximum(lost, gain, out=lost)
         for action, gain in enumerate(gains, start=ACTIVE):
             lost -= np.multiply(gain, chosen == action, out=gain)
-        return lost
+        return lost if self._fallen is None else lost + self._graph.look_up(self._fallen, view)

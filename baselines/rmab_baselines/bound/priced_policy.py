@@ -19,6 +19,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_policies import Policy
 
 _FEW_BRANCHES = 1e6  # slots x situations x choices x outcomes
+_LONG_RUN = 1_000  # slots
 
 
 class PricedPolicy(Policy):
@@ -32,14 +33,17 @@ class PricedPolicy(Policy):
         self._looks_ahead = False
         if slots.units is None:
             branches = 1.0 * np.diff(graph.bounds)[graph.kind_of] * self.instance.signal_counts
-            room = np.log(_FEW_BRANCHES / len(slots)) - np.log(branches).sum()
+            room = (
+                np.log(_FEW_BRANCHES / min(self.instance.horizon, _LONG_RUN))
+                - np.log(branches).sum()
+            )
             self._looks_ahead = room > 0 and np.log(budget_of(self.instance).count_choices()) < room
         return bound, prices
 
     def _gains(self, view: View) -> Floats:
         """Scores: each action's gain over the passive one, with later actions charged for."""
         # The tables charge this slot's action too, but budget left unspent forfeits its price.
-        tables, prices = self._advantages[view.time], self._prices[view.time]
+        tables, prices = self._advantages[self._slots.row(view.time)], self._prices_in(view.time)
         if self._slots.units is not None:
             gains = self._graph.look_up(tables[0], view)
             return np.add(gains, prices, out=gains) if self.instance.at_most else gains
@@ -49,13 +53,16 @@ class PricedPolicy(Policy):
             np.add(self._graph.look_up(table, view), refunds[:, action], out=gains[..., action])
         return gains
 
+    def _prices_in(self, slot: int) -> Floats:
+        return self._prices[self._slots.row(slot)]
+
     def _charges(self, slot: int) -> Floats:
         """(arms, actions) the price of each action."""
-        return (self.instance.kinds.costs @ self._prices[slot])[self.instance.kind_of]
+        return (self.instance.kinds.costs @ self._prices_in(slot))[self.instance.kind_of]
 
     def _choose_actions(self, view: View) -> Ints:
         scores = self.checked_scores(view)
-        chosen = budget_at(view).choose(scores, weights=self._prices[view.time])
+        chosen = budget_at(view).choose(scores, weights=self._prices_in(view.time))
         if self._looks_ahead and view.slots_left > 1:
             return self._looking_ahead(planned_view(self, view, self._graph), chosen)
         return chosen
@@ -79,7 +86,7 @@ class PricedPolicy(Policy):
         net = gains - self._charges(view.time)
         shortfalls = net.max(axis=2) - np.take_along_axis(net, chosen[..., None], axis=2)[..., 0]
         unspent = budget.limits - budget.used(chosen)
-        return np.asarray(shortfalls.sum(axis=1) + unspent @ self._prices[view.time])
+        return np.asarray(shortfalls.sum(axis=1) + unspent @ self._prices_in(view.time))
 
 
 def planned_view(policy: Policy, view: View, graph: Graph | None) -> View:

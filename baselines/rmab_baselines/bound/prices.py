@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from rmab_baselines.bound.cutting_planes import best_mixture
 from rmab_baselines.bound.relaxation import UNSMOOTHED, Relaxation
 from rmab_baselines.bound.slots import ROUNDING, PlannedSlots
 from rmab_baselines.simple import immediate_gains
@@ -42,6 +43,8 @@ def best_prices(relaxation: Relaxation, max_evaluations: int | None = None) -> t
     Where a few rewards dwarf the rest, the prices may be of any size in between. A descent is then
     made at each scale, from the smallest up for as long as that helps, and then down again.
     """
+    if relaxation.instance.is_endless:
+        return best_mixture(relaxation, max_evaluations)[:2]
     slots = relaxation.slots
     if max_evaluations is None:
         max_evaluations = int(np.clip(_CELL_BUDGET / relaxation.cells, *_EVALUATIONS))

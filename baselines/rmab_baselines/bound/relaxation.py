@@ -7,13 +7,14 @@ the budget earns at least as much as before, and the arms no longer interact, so
 
 Each arm is a small dynamic programme over its graph of beliefs. The dual is convex but has kinks,
 so max(0, x) can be rounded off over a width `smoothing`. That only raises it, so it stays a bound.
-An at-most budget needs prices of 0 or more.
+An at-most budget needs prices of 0 or more. With no horizon, one row of prices holds in every slot.
 """
 
 import numpy as np
 
 from rmab_baselines.bound.chain_kernels import ChainSolver
 from rmab_baselines.bound.graph_kernels import EdgeSolver, Pricing
+from rmab_baselines.bound.policy_iteration import EndlessSolver, Group
 from rmab_baselines.bound.slots import PlannedSlots
 from rmab_env import Instance, TooLargeError
 from rmab_env.beliefs.chains import BeliefGraph
@@ -27,7 +28,7 @@ UNSMOOTHED = 1e-200  # its square is 0, so it adds nothing to a value
 
 # One call: a solver, some of its kinds, and their nodes in the whole graph. Tasks depend on the
 # instance alone, so sums are the same on any threads.
-_Task = tuple[ChainSolver | EdgeSolver, slice, slice]
+_Task = tuple[ChainSolver | EdgeSolver | EndlessSolver, slice, slice]
 
 
 class Relaxation:
@@ -60,13 +61,22 @@ class Relaxation:
         for part in graph.parts:
             allowed = self._allowed[first : first + len(part.bounds) - 1]
             bounds = graph.bounds[first:]
-            solver: ChainSolver | EdgeSolver
-            if isinstance(part, BeliefGraph):
+            solver: ChainSolver | EdgeSolver | EndlessSolver
+            if instance.is_endless:
+                solver = EndlessSolver(part, allowed, self.scale)
+            elif isinstance(part, BeliefGraph):
                 solver = ChainSolver(part, allowed, self.scale)
             else:
                 solver = EdgeSolver(part, allowed, self.scale)
             self._tasks += [(solver, x, slice(*bounds[[x.start, x.stop]])) for x in solver.groups]
             first += len(allowed)
+
+    def endless_groups(self) -> list[tuple[Group, slice]]:
+        """With no horizon, the groups of kinds that are solved together, and their nodes."""
+        tasks = self._tasks
+        return [
+            (x.group(kinds), nodes) for x, kinds, nodes in tasks if isinstance(x, EndlessSolver)
+        ]
 
     def leads(
         self, prices: Floats, dtype: type[np.floating], values: Floats | None = None

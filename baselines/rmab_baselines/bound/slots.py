@@ -18,6 +18,8 @@ _NEGLIGIBLE_SHARE = 1e-3  # of a budget
 class PlannedSlots:
     """The bound and the search take the horizon and the budget from here. Each slot has prices.
 
+    With no horizon, one slot stands for them all.
+
     Attributes:
         weights: (slots,) the discount of each.
         limits: (slots, resources) their budgets. A sample of the arms may be given its share.
@@ -29,13 +31,20 @@ class PlannedSlots:
 
     def __init__(self, instance: Instance) -> None:
         self.instance, budget = instance, budget_of(instance)
-        self.weights = instance.discount ** np.arange(instance.horizon, dtype=float)
+        if instance.is_endless:
+            self.weights = np.array([1 / (1 - instance.discount or 1)])
+        else:
+            self.weights = instance.discount ** np.arange(instance.horizon, dtype=float)
         self.limits = np.tile(budget.limits, (len(self), 1))
         self.units, self.allowed = budget.units, budget.affordable
         self.has_huge_rewards = instance.ordinary_range < instance.reward_range
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def row(self, time: int) -> int:
+        """Where a slot is in the prices, the limits and the tables."""
+        return 0 if self.instance.is_endless else time
 
     def worth(self, prices: Floats) -> float:
         """The discounted price of all the slots' budgets."""
@@ -73,7 +82,7 @@ class PlannedSlots:
         rewards, moves = instance.kinds.rewards, instance.kinds.moves
         if self.has_huge_rewards:  # they may be out of reach
             reached = newest = moves[:, ACTIVE, NEVER] > 0
-            for _ in range(min(len(self), moves.shape[-1]) - 1):
+            for _ in range(min(instance.horizon, moves.shape[-1]) - 1):
                 (kinds, states), following = np.nonzero(newest), np.zeros_like(reached)
                 np.logical_or.at(following, kinds, moves[kinds, :, states].any(axis=1))
                 reached, newest = reached | following, following & ~reached
