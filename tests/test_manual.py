@@ -60,7 +60,7 @@ def test_snippets_run(page, rl, rmab, folder, monkeypatch):
     monkeypatch.setattr("rmab_experiments.evaluate.training._CHECKPOINTS", 2)
     monkeypatch.setattr("rmab_experiments.evaluate.training._SCORING_ARM_STEPS", 1e5)
     monkeypatch.setattr("rmab_experiments.deploy.present._EPISODES", (20, 32))
-    monkeypatch.setattr("rmab_experiments.reports.compare_report.default_episodes", lambda *_: 100)
+    monkeypatch.setattr("rmab_experiments.evaluate.spans.default_episodes", lambda *_: 100)
     monkeypatch.setattr("rmab_experiments.cli.commands._LEARNING_SLOTS", 60)
     monkeypatch.setattr("rmab_experiments.reports.plots.rendered", drawn_only)
     names = {}

@@ -35,6 +35,7 @@ MAX_BATCH_ENTRIES = 100_000_000  # simultaneous episodes x arms x largest K
 MAX_CHOICE_COUNTING_WORK = 2_000_000  # distinct sums of costs can double with each arm
 MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget, which a discrete space lists
 MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
+MAX_LENGTHENED_STEPS = 1e9  # runs that have not settled are lengthened up to so many arm steps
 MAX_EXACT_SLOT_ENTRIES = 3e7  # branches x arms x states in one slot
 MAX_EXACT_ENTRIES = 3e8  # in all slots
 MAX_CLOSED_FORM_WORK = 1e11  # slots x entries of the matrices, for the exact value of `Random`

@@ -37,7 +37,8 @@ for command in (fit, plan, reproduce, sweep):
 @rmab.command()
 @shared.policy_option
 @shared.trust_option
-@option("--episodes", "Episodes per policy.  [default: 10000, fewer if large]", type=int)
+@option("--episodes", "Episodes per policy.  [default: 10000, fewer if large or endless]", type=int)
+@shared.span_options
 @shared.seed_option
 @shared.rewards_option(None, "  [default: controlled, unless too large]")
 @option("--exact", "Compute exact values (small instances only).", is_flag=True)
@@ -45,29 +46,33 @@ for command in (fit, plan, reproduce, sweep):
 @shared.one_instance
 @shared.output_options()
 def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **flags: Any) -> None:
-    """Compare policies by their discounted reward.
+    """Compare policies by the reward that they earn.
 
     All policies play the same random episodes of INSTANCE, a shipped name or a file. Without
     --policy, the usual ones that suit it are compared.
 
     Example: rmab compare six-arm -p myopic,whittle
     """
-    from rmab_experiments.evaluate import blocks, comparison, lineup
+    from rmab_experiments.evaluate import blocks, comparison, lineup, spans
     from rmab_experiments.reports import compare_report as reports
 
     episodes, seed, rewards, gap = map(flags.pop, ("episodes", "seed", "rewards", "gap"))
+    length = {key: flags.pop(key) for key in ("slots", "burn_in")}
     loaded = shared.load(**flags)
+    span = spans.Span.of(loaded, **length)
     if episodes is None:
-        episodes = reports.default_episodes(loaded, policies)
+        episodes = spans.default_episodes(loaded, span, policies)
     if not exact:  # before any policy is built
-        blocks.Blocks.of(loaded, episodes, loaded.horizon, seed).check_steps(loaded)
+        blocks.Blocks.of(loaded, episodes, span.slots, seed).check_steps(loaded)
     with shared.working(out) as progress:
         chosen = lineup.named(policies) if policies else lineup.affordable(loaded, progress)
         if exact:
             report = reports.exact_report(loaded, chosen.policies, gap)
         else:
             rewards = rewards or comparison.sharpest_rewards(loaded)
-            results = comparison.compare(loaded, chosen.policies, episodes, seed, rewards=rewards)
+            results = comparison.compare(
+                loaded, chosen.policies, episodes, seed, rewards=rewards, **length
+            )
             reference = reports.reference_for(loaded) if gap else reports.NO_REFERENCE
             report = reports.simulation_report(results, reference)
     report.notes.extend(chosen.notes)
@@ -241,6 +246,7 @@ def train(algorithm: str, seed: int, out: str | None, as_json: bool, **flags: An
 @shared.learner_option
 @shared.runs_option(default=20)
 @option("--episodes", f"Episodes per run.  [default: enough for {_LEARNING_SLOTS} slots]", type=int)
+@shared.span_options
 @option("--resample", "Draw new arms of the family for every episode.", is_flag=True)
 @shared.reference_option
 @shared.trust_option
@@ -261,11 +267,12 @@ def learn(learners: list[str], out: str | None, as_json: bool, **flags: Any) -> 
     from rmab_experiments.reports.compare_report import learn_report
 
     runs, episodes, seed, reference = map(flags.pop, ("runs", "episodes", "seed", "reference"))
-    resample = flags.pop("resample")
-    loaded = shared.load(**flags)
-    episodes = -(-_LEARNING_SLOTS // loaded.horizon) if episodes is None else episodes
+    options = {key: flags.pop(key) for key in ("resample", "slots", "burn_in")}
+    loaded, resample = shared.load(**flags), options["resample"]
+    if episodes is None:
+        episodes = 1 if loaded.is_endless else -(-_LEARNING_SLOTS // loaded.horizon)
     source = Resampler(flags.pop("instance"), **flags).at if resample else loaded
     learners = learners or [name for name in LEARNERS if resample or name != "hierarchical"]
     with shared.working(out):
-        regrets = regret(source, learners, runs, episodes, seed, reference, resample=resample)
+        regrets = regret(source, learners, runs, episodes, seed, reference, **options)
     shared.deliver(learn_report(regrets), out, as_json)

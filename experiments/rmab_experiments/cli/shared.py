@@ -171,6 +171,12 @@ runner_options = _together(
     option("--workers", "Number of worker processes.  [default: one per core]", type=int),
     option("--scheduler", "Run on the Dask cluster at this address.", metavar="ADDRESS"),
 )
+span_options = _together(
+    option(
+        "--slots", "With no horizon, the slots to play.  [default: as many as needed]", type=int
+    ),
+    option("--burn-in", "First slots to leave out of a long-run average.", type=int),
+)
 runs_option = functools.partial(option, "--runs", "Independent runs per learner.", type=int)
 seed_option = option("--seed", "Random seed.", type=click.IntRange(min=0), default=0)
 json_option = option("--json as_json", "Print JSON instead of tables.", is_flag=True)

@@ -1,6 +1,7 @@
 """`rmab sweep`, which is `study` from the shell."""
 
 import ast
+import math
 from typing import Any
 
 import click
@@ -14,7 +15,7 @@ def _value(text: str) -> Any:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError, TypeError, RecursionError):
-        return text
+        return math.inf if text == "inf" else text
 
 
 def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any]]:
@@ -42,7 +43,12 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @option("--grid", "Try each value of a policy's parameter.", multiple=True, metavar="KEY=V1,V2,...")
 @option("--baseline", "Policy to compare the others with.  [default: the first]", metavar="POLICY")
 @shared.learner_option
-@option("--episodes", "Episodes per seed, or per learner's run.  [default: 1000, or 1]", type=int)
+@option(
+    "--episodes",
+    "Episodes per seed, or per learner's run.  [default: 1000; 20 for a long-run average; or 1]",
+    type=int,
+)
+@shared.span_options
 @shared.runs_option(default=10)
 @shared.reference_option
 @shared.rewards_option("sampled")
@@ -70,7 +76,7 @@ def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
     policies = [*flags.pop("policies"), *flags.pop("learners")]
     running = {name: flags.pop(name) for name in ("workers", "scheduler", "reuse", "force")}
     fields = ("seeds", "episodes", "baseline", "vary_arms", "rewards", "runs", "reference")
-    sampling = {name: flags.pop(name) for name in fields}
+    sampling = {name: flags.pop(name) for name in (*fields, "slots", "burn_in")}
     grid = _grid(flags.pop("grid"), flags)
     with shared.working(out):
         named = list(dict.fromkeys(policies)) or None

@@ -21,6 +21,8 @@ from rmab_env.support.threads import thread_map
 
 Played = TypeVar("Played")
 
+_WORTH_A_THREAD = 2**15  # belief entries in a slot
+
 
 class Block(NamedTuple):
     """Some episodes, with the random streams of their dynamics and of their player."""
@@ -48,8 +50,11 @@ class Blocks(NamedTuple):
     def of(cls, instance: Instance, episodes: int, slots: int, seed: int | list[int]) -> Self:
         """Blocks that are small enough to fit the cache, but large enough to share each fetch."""
         entries = len(instance.arms) * instance.kinds.rewards.shape[2]
-        size = min(max(2**18 // entries, 16), 2**23 // entries, 2048)
-        return cls(episodes, slots, seed, max(1, size))
+        size = max(1, min(max(2**18 // entries, 16), 2**23 // entries, 2048))
+        if instance.is_endless and episodes * entries > 2 * _WORTH_A_THREAD:
+            # A few long runs make an even number of equal blocks, so that no core waits.
+            size = math.ceil(episodes / (2 * math.ceil(episodes / size / 2)))
+        return cls(episodes, slots, seed, size)
 
     @property
     def number(self) -> int:
@@ -61,7 +66,7 @@ class Blocks(NamedTuple):
         if steps > MAX_ARM_STEPS:
             raise TooLargeError(
                 f"{self.episodes:,} episodes take {steps:.1e} arm steps; the limit is "
-                f"{MAX_ARM_STEPS:.0e}. Use fewer episodes or a shorter horizon, or spread seeds "
+                f"{MAX_ARM_STEPS:.0e}. Use fewer episodes or shorter ones, or spread seeds "
                 "over a study"
             )
 

@@ -7,6 +7,7 @@ from rmab_env import Instance
 from rmab_env.support.result import Result
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.estimates import Estimate
+from rmab_experiments.evaluate.spans import objective_of
 
 Each = TypeVar("Each", bound=Estimate)
 
@@ -50,4 +51,4 @@ class ByName(Result, Mapping[str, Each]):
 
     def _draw(self, ax: "drawing.Axes") -> None:
         drawing.plot_intervals(ax, {name: (x.mean, x.margin) for name, x in self.items()})
-        ax.set_xlabel("discounted reward")
+        ax.set_xlabel(objective_of(self.instance))

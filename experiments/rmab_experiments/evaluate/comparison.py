@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -23,21 +24,40 @@ from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate.blocks import Block, Blocks
 from rmab_experiments.evaluate.by_name import ByName
-from rmab_experiments.evaluate.controlled import PayingSimulator, sharpest
-from rmab_experiments.evaluate.estimates import Curve, Estimate
+from rmab_experiments.evaluate.controlled import (
+    CONTROLLED,
+    EXPECTED,
+    SAMPLED,
+    PayingSimulator,
+    sharpest,
+)
+from rmab_experiments.evaluate.estimates import Curve, Doubt, Estimate, doubted
 from rmab_experiments.evaluate.leaks import Replay
+from rmab_experiments.evaluate.mixing import Mixing, mixing_of
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of, trusting
+from rmab_experiments.evaluate.spans import (
+    NEGLIGIBLE,
+    Span,
+    default_episodes,
+    drift_of,
+    objective_of,
+)
 from rmab_policies import Policy
 
 ESTIMATORS = (*REWARD_KINDS, "controlled")
+UNSETTLED = "Some runs were too short to settle"
 
 
 @dataclass(frozen=True)
 class PolicyResult(Estimate):
-    """One policy's result in a `Comparison`: an `Estimate` of its discounted reward, and more.
+    """One policy's result in a `Comparison`: an `Estimate` of its value, and more.
 
     Attributes:
-        curve: The undiscounted reward slot by slot, as a `Curve`.
+        curve: The plain reward slot by slot, as a `Curve`.
+        slots: How many slots each episode lasted. A long-run average leaves out the first
+            `burn_in` of them.
+        settled: With no horizon, whether the runs were long enough. If not, the interval is wider.
+        doubt: With no horizon, what the interval allows for besides the spread of the samples.
         used: With costs, how much of each resource the policy used in a slot, on average.
         prices: With costs, `lagrangian`'s price of each resource in each slot. It is what one more
             unit in that slot would add to the upper bound, before discounting.
@@ -53,6 +73,10 @@ class PolicyResult(Estimate):
     used: dict[str, Estimate] | None = field(default=None, repr=False, compare=False)
     prices: dict[str, Floats] | None = field(default=None, repr=False, compare=False)
     counts: Floats | None = field(default=None, repr=False, compare=False)
+    slots: int = field(default=0, repr=False)
+    burn_in: int = field(default=0, repr=False)
+    settled: bool = field(default=True, repr=False)
+    doubt: Doubt | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,13 +104,23 @@ class Comparison(ByName[PolicyResult]):
         so its mean need not be the difference of their means.
         """
         own, other = self[first].counts, self[second].counts
-        if own is None or other is None or first == second:
+        if first == second:
             return super().difference(first, second)
-        return sharpest(self.instance, own, other)
+        if own is None or other is None:
+            paired = super().difference(first, second)
+        else:
+            paired = sharpest(self.instance, own, other)
+        return doubted(paired, [self[first].doubt, self[second].doubt])
 
     def rows(self) -> list[Row]:
-        """A row for each policy, as in `pandas.DataFrame(results.rows())`."""
-        return [{"policy": name, **result.rows()[0]} for name, result in self.items()]
+        """A row for each policy, as in `pandas.DataFrame(results.rows())`.
+
+        With no horizon it also has the mean `per_arm`, and `slots`, `burn_in` and `settled`.
+        """
+        return [
+            {"policy": name, **x.rows()[0]} | endless_columns(self.instance, x)
+            for name, x in self.items()
+        ]
 
     def resource_rows(self) -> list[Row]:
         """With costs, a row for each policy and resource: its mean use in a slot, and its limit."""
@@ -109,8 +143,11 @@ class Comparison(ByName[PolicyResult]):
         """With costs, a row for each resource: what `lagrangian` takes one more unit to be worth.
 
         `first_slot` is its price in that slot, and `mean` its mean price over the slots.
-        `every_slot` is the discounted sum, for one more unit in every slot.
+        `every_slot` is their weighted sum, for one more unit in every slot. With no horizon there
+        is one `price`, which holds in every slot.
         """
+        if self.instance.is_endless:
+            return [{"resource": name, "price": float(x[0])} for name, x in self.prices.items()]
         return [
             {"resource": resource, "first_slot": float(each[0]), "mean": float(each.mean())}
             | {"every_slot": self.instance.discounted(each)}
@@ -118,8 +155,26 @@ class Comparison(ByName[PolicyResult]):
         ]
 
     def _shown(self) -> list[Table]:
-        title = f"Discounted reward over {self.episodes:,} episodes, with 95% intervals"
+        over = f"over {self.episodes:,} episodes, with 95% intervals"
+        title = f"{objective_of(self.instance).capitalize()} {over}"
         return [Table("results", self.rows(), title), *cost_tables(self)]
+
+
+def per_arm(instance: Instance, mean: float, margin: float) -> Row:
+    return {"per_arm": mean / len(instance.arms), "per_arm_margin": margin / len(instance.arms)}
+
+
+def endless_columns(instance: Instance, result: PolicyResult) -> Row:
+    """What a policy's row adds if there is no horizon."""
+    row = {key: getattr(result, key) for key in ("slots", "burn_in", "settled")}
+    return per_arm(instance, result.mean, result.margin) | row if instance.is_endless else {}
+
+
+def unsettled_notes(rows: list[Row]) -> list[str]:
+    """A note on the policies in a table whose runs did not settle, if there are any."""
+    names = ", ".join(dict.fromkeys(x["policy"] for x in rows if x.get("settled") is False))
+    note = f"{UNSETTLED}, so these policies' intervals are widened: {names}. Give more slots."
+    return [note] if names else []
 
 
 def cost_tables(results: Comparison) -> list[Table]:
@@ -133,7 +188,7 @@ def cost_tables(results: Comparison) -> list[Table]:
     tables = [
         Table("resources", results.resource_rows(), use, {"stderr": None}),
         Table("prices", results.price_rows(), f"Lagrangian prices: {worth}"),
-        Table("slot_prices", by_slot),
+        Table("slot_prices", [] if results.instance.is_endless else by_slot),
     ]
     return [table for table in tables if table.rows]
 
@@ -141,20 +196,26 @@ def cost_tables(results: Comparison) -> list[Table]:
 def compare(
     instance: InstanceLike,
     policies: Iterable[PolicyLike] | Mapping[str, PolicyLike],
-    episodes: int = 10_000,
+    episodes: int | None = None,
     seed: int = 0,
     *,
+    slots: int | None = None,
+    burn_in: int | None = None,
     rewards: str = "sampled",
     trust: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Simulate policies on the same random numbers, and estimate each one's discounted reward.
+    """Simulate policies on the same random numbers, and estimate each one's value.
 
     Args:
         instance: An `Instance`, a shipped name or a path.
         policies: Anything that `make_policy` takes. A mapping also gives each its label.
-        episodes: The number of episodes for each policy.
+        episodes: The number of episodes for each policy. The default is 10,000. With no horizon
+            it is 20 at discount 1, and otherwise 20 to 10,000 by the instance's size.
         seed: The same seed gives the same episodes, on any number of threads.
+        slots: With no horizon, the length of an episode. By default a discounted sum runs until
+            the rest is negligible, and an average for 5,000 slots, or more if it has not settled.
+        burn_in: The first slots, which a long-run average leaves out. The default is a fifth.
         rewards: "sampled" pays by the hidden states. "expected" averages each slot's reward over
             the beliefs. "controlled" also averages the losses against the upper bound, and reports
             the sharpest of the three. They have the same mean, and its error is often far smaller.
@@ -162,7 +223,8 @@ def compare(
         progress: Called with the policy under way and the share of the work done.
 
     Returns:
-        A `Comparison`, which prints as a table and maps each label to its `PolicyResult`.
+        A `Comparison`, which prints as a table and maps each label to its `PolicyResult`. Runs
+        that have not settled give a warning and a wider interval.
 
     Raises:
         InputError: If a policy is unknown or does not suit the instance, if its choices depend on
@@ -174,12 +236,15 @@ def compare(
     (5.09, 3.07)
     """
     instance = load_instance(instance)
+    with trusting(trust):
+        builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
+    span = Span.of(instance, slots, burn_in)
+    if episodes is None:
+        episodes = default_episodes(instance, span, builders) if instance.is_endless else 10_000
     episodes = checks.whole_number("episodes", episodes, limit=MAX_EPISODES)
     seed = checks.seed(seed)
     checks.one_of("kind of rewards", rewards, ESTIMATORS)
-    with trusting(trust):
-        builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
-    blocks = Blocks.of(instance, episodes, instance.horizon, seed)
+    blocks = Blocks.of(instance, episodes, span.slots, seed)
     blocks.check_steps(instance)
     with reporting(progress):
         built, losses = {}, None
@@ -191,11 +256,15 @@ def compare(
         if rewards == "controlled":
             with stage("preparing the estimator", len(built), 2 * len(built) + 2):
                 losses = _losses(instance)
-        results = {}
+        mixing = mixing_of(instance) if instance.is_averaged else None
+        trial, results = _Trial(instance, blocks, rewards, losses, mixing), {}
         for position, (label, policy) in enumerate(built.items(), start=len(built)):
             with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
-                results[label] = _simulate(instance, policy, blocks, rewards, losses)
-    return Comparison(instance, episodes, seed, rewards, results)
+                results[label] = trial.result(policy, span, may_lengthen=slots is None)
+    comparison = Comparison(instance, episodes, seed, rewards, results)
+    for note in unsettled_notes(comparison.rows()):
+        warnings.warn(note, stacklevel=2)
+    return comparison
 
 
 def sharpest_rewards(instance: Instance) -> str:
@@ -214,59 +283,95 @@ def _losses(instance: Instance) -> Losses:
         raise TooLargeError(f'controlled rewards: {error}; or use "expected" rewards') from None
 
 
-def _simulate(
-    instance: Instance, policy: Policy, blocks: Blocks, rewards: str, losses: Losses | None
-) -> PolicyResult:
-    replay = Replay(policy, instance, blocks)
-    resources = instance.resources if instance.has_costs else ()  # a count of arms is no news
-    all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
+@dataclass(frozen=True)
+class _Trial:
+    """What the simulations of all policies share."""
 
-    def play(block: Block) -> tuple[Floats, Curve, Floats]:
-        """The returns by way of counting and episode, the rewards by slot, and episodes' costs."""
-        episodes, policy_choice = block.episodes, replay.chooser(policy, block)
-        kind = "expected" if losses else rewards
-        simulator = PayingSimulator(instance, episodes, block.dynamics, rewards=kind)
-        simulator.reset()
-        returns, lost, sampled = np.zeros((3, episodes))
-        means, squares = np.empty((2, block.slots))
-        used = np.zeros((episodes, len(resources)))
+    instance: Instance
+    blocks: Blocks
+    rewards: str
+    losses: Losses | None
+    mixing: Mixing | None  # for a long-run average
 
-        def choose(view: View) -> Ints:
-            chosen = policy_choice(view)
+    def result(self, policy: Policy, span: Span, may_lengthen: bool) -> PolicyResult:
+        """The result over this span, or over the first longer one that settles."""
+        instance, mixing = self.instance, self.mixing
+        result, drifts = self._simulate(policy, span)
+        if not instance.is_endless:
+            return result
+        doubt, drift = span.doubt(instance, mixing), 0.0
+        settled = not doubt.bias > Doubt(doubt.rare, 0.0).widened(result).stderr / 2
+        if mixing is None:
+            settled |= doubt.bias <= NEGLIGIBLE * instance.reward_range
+        else:
+            drift, early_drift = (drift_of(each, doubt.rare) for each in drifts)
+            longer = span.longer(self.blocks.episodes * len(instance.arms) * policy.effort)
+            if may_lengthen and longer:
+                can_settle = longer[-1].doubt(instance, mixing).bias < doubt.bias / 2
+                if drift or early_drift or (can_settle and not settled):
+                    return self.result(policy, longer[0], may_lengthen)
+            doubt = span.doubt(instance, mixing, drift)
+        stderr = doubt.widened(result).stderr
+        return replace(result, stderr=stderr, settled=settled and not drift, doubt=doubt)
+
+    def _simulate(self, policy: Policy, span: Span) -> tuple[PolicyResult, Floats]:
+        """The result, and by way of counting and episode each drift that the span measures."""
+        instance, losses = self.instance, self.losses
+        blocks, weights = self.blocks._replace(slots=span.slots), span.weights(instance)
+        replay = Replay(policy, instance, blocks)
+        resources = instance.resources if instance.has_costs else ()  # a count of arms is no news
+        all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
+        shares = weights[0] if instance.is_averaged else np.ones(span.slots)  # in the mean use
+
+        def play(block: Block) -> tuple[Floats, Curve, Floats]:
+            """The weighted sums of each count, the rewards by slot, and episodes' costs."""
+            episodes, policy_choice = block.episodes, replay.chooser(policy, block)
+            kind = "expected" if losses else self.rewards
+            simulator = PayingSimulator(instance, episodes, block.dynamics, rewards=kind)
+            simulator.reset()
+            earned = np.zeros((3 if losses else 1, episodes))  # in a slot, by way of counting
+            sums = np.zeros((len(weights), *earned.shape))
+            means, squares = np.empty((2, block.slots))
+            used = np.zeros((episodes, len(resources)))
+
+            def choose(view: View) -> Ints:
+                chosen = policy_choice(view)
+                if losses and view.time >= span.burn_in // 2:
+                    earned[CONTROLLED] = -losses.of(view, chosen)
+                    if not all_seen:
+                        earned[SAMPLED] = simulator.payouts(chosen)
+                return chosen
+
+            paid_rows = slice(EXPECTED, None if all_seen else SAMPLED) if losses else 0
+            for time, chosen in block.play(simulator, choose):
+                if resources:
+                    used += shares[time] * budget_of(instance, time).used(chosen)
+                earned[paid_rows] = simulator.rewards
+                sums += weights[:, time, None, None] * earned
+                means[time] = simulator.rewards.sum() / episodes
+                squares[time] = np.square(simulator.rewards - means[time]).sum()
             if losses:
-                lost[:] += instance.discount**view.time * losses.of(view, chosen)
-                if not all_seen:
-                    simulator.add_payouts(chosen, sampled)
-            return chosen
+                sums[0, CONTROLLED] += losses.dual
+            return sums, Curve(episodes, means, squares), used / shares.sum()
 
-        for time, chosen in block.play(simulator, choose):
-            if resources:
-                used += budget_of(instance, time).used(chosen)
-            returns += instance.discount**time * simulator.rewards
-            means[time] = simulator.rewards.sum() / episodes
-            squares[time] = np.square(simulator.rewards - means[time]).sum()
-        counts = (
-            [losses.dual - lost, returns, returns if all_seen else sampled] if losses else [returns]
-        )
-        return np.array(counts), Curve(episodes, means, squares), used / block.slots
-
-    returns, used, curve = [], [], Curve(0, np.zeros(blocks.slots), np.zeros(blocks.slots))
-    for own_returns, own_curve, own_use in blocks.played_by([play], policy.thread_safe):
-        returns.append(own_returns)
-        used.append(own_use)
-        curve = curve.merged(own_curve)
-    replay.check()
-    counts = np.hstack(returns)
-    found = sharpest(instance, counts) if losses else Estimate.of(counts[0])
-    result = PolicyResult(found.mean, found.stderr, found.samples, curve)
-    if resources:
-        # Most episodes may use the same amount, and a few differ by about one action's cost.
-        rare = np.minimum(instance.kinds.costs.max(axis=(0, 1)), instance.limits) / blocks.slots
-        use = map(Estimate.of, np.vstack(used).T, rare.tolist())
-        result = replace(result, used=dict(zip(resources, use, strict=True)))
-    if resources and isinstance(policy, Lagrangian):
-        result = replace(result, prices=dict(zip(resources, policy.prices.T.copy(), strict=True)))
-    return replace(result, counts=counts) if losses else result
+        sums, used, curve = [], [], Curve(0, np.zeros(span.slots), np.zeros(span.slots))
+        for own_sums, own_curve, own_use in blocks.played_by([play], policy.thread_safe):
+            sums.append(own_sums)
+            used.append(own_use)
+            curve = curve.merged(own_curve)
+        replay.check()
+        counts, drifts = (joined := np.concatenate(sums, axis=2))[0], joined[1:]
+        found = sharpest(instance, counts) if losses else Estimate.of(counts[0])
+        result = PolicyResult(found.mean, found.stderr, found.samples, curve, **span._asdict())
+        if resources:
+            # Most episodes may use the same amount, and a few differ by about one action's cost.
+            rare = np.minimum(instance.kinds.costs.max(axis=(0, 1)), instance.limits) / span.slots
+            use = map(Estimate.of, np.vstack(used).T, rare.tolist())
+            result = replace(result, used=dict(zip(resources, use, strict=True)))
+        if resources and isinstance(policy, Lagrangian):
+            prices = dict(zip(resources, policy.prices.T.copy(), strict=True))
+            result = replace(result, prices=prices)
+        return replace(result, counts=counts) if losses else result, drifts
 
 
 def labelled(policies: Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> dict[str, PolicyLike]:

@@ -33,6 +33,7 @@ def sharpest(
         other: Another policy's, to estimate the lead over it.
         batch: The episodes that each sample is the mean of.
     """
+    batch = np.inf if instance.is_averaged else batch  # a `Doubt` allows for a run's outliers
     counts, rare_size = own if other is None else own - other, instance.reward_range / batch
     controlled, expected, sampled = (Estimate.of(row, rare_size) for row in counts)
     plain = Estimate.of(counts[SAMPLED])
@@ -62,18 +63,17 @@ def _has_chance(instance: Instance) -> bool:
 class PayingSimulator(Simulator):
     """A simulator of expected rewards that also tells the sampled ones."""
 
-    def add_payouts(self, chosen: Ints, totals: Floats) -> None:
-        """Add what the hidden states will pay in this slot, discounted."""
-        laws, weight = Laws._make(self._laws), float(self.instance.discount**self.time)
+    def payouts(self, chosen: Ints) -> Floats:
+        """(episodes,) what the hidden states will pay in this slot."""
+        laws, paid = Laws._make(self._laws), np.zeros(len(chosen))
         actions = np.ascontiguousarray(chosen.T, np.int8)
-        _add_payouts(laws.places, laws.payouts, self._hidden, actions, weight, totals)
+        _add_payouts(laws.places, laws.payouts, self._hidden, actions, paid)
+        return paid
 
 
 @kernel
-def _add_payouts(
-    places: Ints, payouts: Floats, hidden: Ints, actions: Ints, weight: float, paid: Floats
-) -> None:
+def _add_payouts(places: Ints, payouts: Floats, hidden: Ints, actions: Ints, paid: Floats) -> None:
     for n in range(len(hidden)):
         own = payouts[places[n, KIND]]
         for e in range(len(paid)):
-            paid[e] += weight * own[np.uint32(actions[n, e]), np.uint32(hidden[n, e])]
+            paid[e] += own[np.uint32(actions[n, e]), np.uint32(hidden[n, e])]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import base64
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -64,6 +65,30 @@ class Estimate(Result):
         """One row: the mean, its standard error and the ends of its 95% interval."""
         low, high = self.interval
         return [{"mean": self.mean, "stderr": self.stderr, "low": low, "high": high}]
+
+
+class Doubt(NamedTuple):
+    """What runs with no horizon may have missed.
+
+    Attributes:
+        rare: How much an event that no run met could change a run, as in `Estimate.of`.
+        bias: How far all runs may be off together.
+    """
+
+    rare: float
+    bias: float
+
+    def widened(self, estimate: Estimate) -> Estimate:
+        """The estimate, with about `bias` more in its margin."""
+        stderr = math.hypot(estimate.stderr, 2 * self.rare / len(estimate.samples))
+        return Estimate(estimate.mean, stderr + self.bias / 2, estimate.samples)
+
+
+def doubted(estimate: Estimate, doubts: Iterable[Doubt | None]) -> Estimate:
+    """An estimate from one result, or the difference of two, widened by any doubts of theirs."""
+    if not (known := [each for each in doubts if each]):
+        return estimate
+    return Doubt(max(x.rare for x in known), sum(x.bias for x in known)).widened(estimate)
 
 
 def student_factor(count: int) -> float:

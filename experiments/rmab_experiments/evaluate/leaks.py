@@ -30,6 +30,7 @@ from rmab_policies.policy import FunctionPolicy, choice_of
 
 _OBJECTS_READ, _ENTRIES_READ = 2_000, 2**16  # of a policy, and of each of its arrays
 _SLOTS_REPLAYED = 20  # at least; or a tenth of all that are played
+_ENDLESS_SLOTS_REPLAYED = 200  # at most, as their choices are kept in memory
 _BEYOND_CHANCE = 6  # standard deviations
 _PYTHONS_OWN = ("__builtins__", "__loader__", "__spec__")
 _NEW_GENERATOR = re.compile(b"default_rng|Random|urandom")  # as named in a function's code
@@ -117,14 +118,16 @@ class Replay:
         self._before = snapshot_of(policy)
         self._batches = repeats * blocks.number
         self._opening: list[Ints] = []
+        self._most = _ENDLESS_SLOTS_REPLAYED if instance.is_endless else np.inf
 
     def chooser(self, policy: Policy, block: Block) -> Chooser:
         """A policy's choices, with a new memory. Those that open the first block are kept."""
         choose = partial(choice_of, policy, memory=policy.new_memory(block.episodes))
+        kept = min(self._most, max(_SLOTS_REPLAYED, self._batches * block.slots // 10))
 
         def choose_and_keep(view: View) -> Ints:
             chosen = choose(view)
-            if len(self._opening) < max(_SLOTS_REPLAYED, self._batches * block.slots // 10):
+            if len(self._opening) < kept:
                 self._opening.append(chosen.copy())
             return chosen
 

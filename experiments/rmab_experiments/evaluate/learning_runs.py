@@ -117,11 +117,12 @@ class RunPlan:
     discounted: bool = False  # from the start of each episode
     new_arms: Callable[[int], Iterable[Instance]] | None = None
     controlled: bool = False
+    slots: int | None = None  # of an episode with no horizon
 
     @property
     def _blocks(self) -> Blocks:
         size = 1 if self.new_arms else _RUNS_PER_BLOCK
-        return Blocks(self.runs, self.instance.horizon, self.seed, size)
+        return Blocks(self.runs, self.slots or self.instance.horizon, self.seed, size)
 
     def play_learner(self, make: LearnerFactory) -> Floats:
         """(runs, marks) the reward so far."""
@@ -160,7 +161,7 @@ class RunPlan:
         for instance in self.new_arms(block.number) if self.new_arms else [self.instance]:
             simulator = Simulator(instance, block.episodes, block.dynamics, rewards="expected")
             discount = instance.discount if self.discounted else 1.0
-            own = block._replace(slots=instance.horizon) if self.new_arms else block
+            own = block._replace(slots=self.slots or instance.horizon)
             player.meet(instance, block)
             for _ in range(repeats):
                 simulator.reset()

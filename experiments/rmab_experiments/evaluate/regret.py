@@ -24,10 +24,11 @@ from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
 from rmab_experiments.evaluate import drawing, registry
 from rmab_experiments.evaluate.by_name import ByName
-from rmab_experiments.evaluate.comparison import labelled
+from rmab_experiments.evaluate.comparison import labelled, per_arm
 from rmab_experiments.evaluate.estimates import Curve, Estimate
 from rmab_experiments.evaluate.learning_runs import RunPlan
 from rmab_experiments.evaluate.registry import LearnerLike, PolicyLike, blamed_on
+from rmab_experiments.evaluate.spans import SLOTS, Span
 
 _CURVE_POINTS = 200
 
@@ -63,6 +64,7 @@ class Regrets(ByName[LearnerResult]):
 
     Attributes:
         reference_reward: An `Estimate` of the reference policy's mean reward in a slot.
+        slots: The length of an episode. The first `burn_in` slots of a run are left out.
 
     >>> results = regret("six-arm", ["thompson", "plug-in"], runs=2)
     >>> [row["learner"] for row in results.rows()]
@@ -77,13 +79,17 @@ class Regrets(ByName[LearnerResult]):
     reference_reward: Estimate
     results: dict[str, LearnerResult]
     resample: bool = False
+    slots: int = 0
+    burn_in: int = 0
     rewards = "expected"
 
     def rows(self) -> list[Row]:
         """A row for each learner, as in `pandas.DataFrame(results.rows())`."""
+        endless = self.instance.is_endless
         return [
             {"learner": name, "regret": each.mean, "stderr": each.stderr, "margin": each.margin}
             | {"reward_per_slot": each.reward_per_slot, "reward_margin": each.rewards.margin}
+            | (per_arm(self.instance, each.reward_per_slot, each.rewards.margin) if endless else {})
             for name, each in self.items()
         ]
 
@@ -105,6 +111,8 @@ def regret(
     seed: int = 0,
     reference: PolicyLike = "whittle",
     *,
+    slots: int | None = None,
+    burn_in: int | None = None,
     resample: bool = False,
     trust: bool = False,
     progress: Progress | None = None,
@@ -119,6 +127,9 @@ def regret(
         seed: The same seed gives the same runs.
         reference: A policy, which knows the matrices. It need not be optimal, so regret can be
             negative.
+        slots: With no horizon, the length of an episode. The default is 5,000.
+        burn_in: At discount 1 with no horizon, the first slots of a run, which are left out to
+            show what was learnt by then. The default is none.
         resample: Draw new arms for every episode. `instance` is then a family's name or a function
             of `seed`, and a learner keeps only what its `carried_to` passes on.
         trust: Whether a saved agent that `train` did not make may be unpickled.
@@ -138,31 +149,46 @@ def regret(
     family = Resampler(instance) if checks.flag("resample", resample) else None
     instance = family.example if family else load_instance(cast(InstanceLike, instance))
     runs, episodes = checks.whole_number("runs", runs), checks.whole_number("episodes", episodes)
-    seed, slots = checks.seed(seed), episodes * instance.horizon
+    seed, (length, skipped) = checks.seed(seed), learning_span(instance, slots, burn_in)
+    played = episodes * length
     factories = {label: registry.learner_factory(x) for label, x in labelled(learners).items()}
-    _check_task(instance, runs, slots)
+    _check_task(instance, runs, played)
     for label, factory in factories.items():  # a learner that refuses the task does so at once
         with blamed_on(label, "learner"):
             registry.new_learner(factory, instance, [0])
-    marks = np.unique(np.linspace(0, slots, _CURVE_POINTS + 1).round().astype(np.int64))[1:]
+    marks = np.unique(np.linspace(skipped, played, _CURVE_POINTS + 1).round().astype(np.int64))
     new_arms = functools.partial(_draws, family, episodes, seed) if family else None
-    plan, results = RunPlan(instance, runs, episodes, seed, marks, new_arms=new_arms), {}
+    own_length, results = length if instance.is_endless else None, {}
+    plan = RunPlan(instance, runs, episodes, seed, marks, new_arms=new_arms, slots=own_length)
+    counted = played - skipped
     with reporting(progress), registry.trusting(trust):
         with stage("the reference", 0, len(factories) + 1):
             build = registry.builder_of(reference)
             with blamed_on(registry.label_of(reference)):
-                known = plan.play_policy(build)
+                known = _since_first(plan.play_policy(build))
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
-                earned = plan.play_learner(factory)
-            lost, rewards = known - earned, Estimate.of(earned[:, -1] / slots)
+                earned = _since_first(plan.play_learner(factory))
+            lost, rewards = known - earned, Estimate.of(earned[:, -1] / counted)
             total, curve = Estimate.of(lost[:, -1]), Curve(runs, lost.mean(0), runs * lost.var(0))
             results[label] = LearnerResult(
-                total.mean, total.stderr, total.samples, rewards.mean, rewards, marks, curve
+                total.mean, total.stderr, total.samples, rewards.mean, rewards, marks[1:], curve
             )
-    per_slot = Estimate.of(known[:, -1] / slots)
+    per_slot = Estimate.of(known[:, -1] / counted)
     label = registry.label_of(reference)
-    return Regrets(instance, runs, episodes, seed, label, per_slot, results, resample)
+    settings = resample, length, skipped
+    return Regrets(instance, runs, episodes, seed, label, per_slot, results, *settings)
+
+
+def learning_span(instance: Instance, slots: int | None, burn_in: int | None) -> Span:
+    """Regret is a plain sum, so the discount cuts nothing, and by default all learning counts."""
+    slots = SLOTS if slots is None and instance.is_endless else slots
+    return Span.of(instance, slots, 0 if burn_in is None and instance.is_averaged else burn_in)
+
+
+def _since_first(earned: Floats) -> Floats:
+    """(runs, later marks) the reward since the first mark."""
+    return earned[:, 1:] - earned[:, :1]
 
 
 def _draws(family: Resampler, episodes: int, seed: int, run: int) -> Iterator[Instance]:
@@ -174,6 +200,7 @@ def _draws(family: Resampler, episodes: int, seed: int, run: int) -> Iterator[In
 def episode_returns(instance: Instance, learner: LearnerLike, episodes: int, seed: int) -> Floats:
     """(episodes,) the discounted reward of each episode in one run of a learner."""
     episodes = checks.whole_number("episodes", episodes)
+    instance.check_horizon("regret")
     _check_task(instance, 1, episodes * instance.horizon)
     ends = instance.horizon * np.arange(1, episodes + 1)
     return _returns(RunPlan(instance, 1, episodes, checks.seed(seed), ends, True), learner)
@@ -188,6 +215,8 @@ def returns_on_new_arms(instances: Iterable[Instance], learner: LearnerLike, see
     each = [load_instance(instance) for instance in instances]
     if not each:
         raise InputError("there are no instances to play")
+    for instance in each:
+        instance.check_horizon("regret")
     ends = np.cumsum([instance.horizon for instance in each])
     for instance in each:
         _check_task(instance, 1, int(ends[-1]))

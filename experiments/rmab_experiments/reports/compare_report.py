@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from rmab_baselines import optimal_value, upper_bound
 from rmab_baselines.bound.lagrangian import searched_bound
 from rmab_env import Instance, TooLargeError
-from rmab_env.beliefs.graph import graph_of
 from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import budget_text
-from rmab_env.model.kinds import NOISY
 from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
@@ -22,19 +20,20 @@ from rmab_experiments.evaluate.comparison import (
     Comparison,
     compare,
     cost_tables,
+    endless_columns,
     sharpest_rewards,
+    unsettled_notes,
 )
 from rmab_experiments.evaluate.estimates import gap_percent
 from rmab_experiments.evaluate.exact import exact_value
 from rmab_experiments.evaluate.registry import PolicyLike, builder_of
 from rmab_experiments.evaluate.regret import Regrets
+from rmab_experiments.evaluate.spans import objective_of
 from rmab_experiments.evaluate.training import Trained, scoring_episodes
 from rmab_experiments.reports import headlines, plots
 from rmab_experiments.reports.report import Report, instance_settings
 
 _QUICK_WORK = 10_000_000  # a second or two
-_NOISY_STEP = 10  # what a noisy arm's slot costs, in those of another arm
-_FEW_NODES = 32
 _METHODS = {
     "sampled": "Rewards are sampled from the hidden states.",
     "expected": "Rewards are expected ones under the beliefs: the mean is the same as that of "
@@ -44,7 +43,7 @@ _METHODS = {
 }
 _PRICE_NOTE = (
     "A price is the rate at which the upper bound grows with one slot's limit, in that slot's "
-    "reward. The last column is the discounted sum, for one more unit in every slot."
+    "reward. The last column is what one more unit in every slot would add."
 )
 
 
@@ -77,7 +76,9 @@ def reference_for(instance: Instance) -> Reference:
     except TooLargeError as error:
         return Reference(None, math.nan, f"There are no gaps: {error}.")
     with contextlib.suppress(TooLargeError), stage("a tighter bound", 2, 3):
-        tighter, slots = searched_bound(instance, _QUICK_WORK // 2)
+        tighter, slots = (
+            (value, 0) if instance.is_endless else searched_bound(instance, _QUICK_WORK // 2)
+        )
         if tighter < value and slots:
             value = tighter
             how = f"an upper bound tightened by searching {counted(slots, 'slot')} ahead"
@@ -86,14 +87,6 @@ def reference_for(instance: Instance) -> Reference:
         "A policy's gap to the optimum is no larger."
     )
     return Reference("upper bound", value, note)
-
-
-def default_episodes(instance: Instance, policies: Collection[str] = ()) -> int:
-    """10,000, or fewer on a large instance, whose episodes cost more and vary less."""
-    steps = len(instance.arms) + (_NOISY_STEP - 1) * int((instance.sights == NOISY).sum())
-    # With many beliefs, episodes seldom share a linear programme.
-    is_slow = "lp-update" in policies and graph_of(instance).size > _FEW_NODES
-    return max(20, min(200 if is_slow else 10_000, 10**8 // (steps * instance.horizon)))
 
 
 def _described(instance: Instance) -> str:
@@ -106,31 +99,34 @@ def _from_first(results: Comparison | Regrets, name: str) -> Row:
     return {"difference": difference.mean, "difference_margin": difference.margin}
 
 
-def _curves(results: Mapping[str, Any], slots: Iterable[int], who: str, what: str) -> Table:
+def _curves(curves: Mapping[str, Iterable[Any]], who: str, what: str) -> Table:
+    """From each curve's slots, means and standard errors."""
     rows = [
         {who: name, "slot": int(slot), what: float(mean), "stderr": float(stderr)}
-        for name, each in results.items()
-        for slot, mean, stderr in zip(slots, each.curve.means, each.curve.stderrs, strict=True)
+        for name, columns in curves.items()
+        for slot, mean, stderr in zip(*columns, strict=True)
     ]
     return Table("curves", rows)
 
 
 def simulation_report(comparison: Comparison, reference: Reference) -> Report:
-    baseline = next(iter(comparison))
+    baseline, instance = next(iter(comparison)), comparison.instance
     rows = [
-        {"policy": name, "mean": result.mean, "stderr": result.stderr, "margin": result.margin}
+        {"policy": name, "mean": x.mean, "stderr": x.stderr, "margin": x.margin}
         | _from_first(comparison, name)
-        | reference.gap(result.mean, result.margin)
-        for name, result in comparison.items()
+        | reference.gap(x.mean, x.margin)
+        | endless_columns(instance, x)
+        for name, x in comparison.items()
     ]
+    scope = "after the burn-in" if instance.is_averaged else "of an episode"
     note = (
-        f"Each mean is the discounted reward of an episode, averaged over "
+        f"Each mean is the {objective_of(instance)} {scope}, averaged over "
         f"{counted(comparison.episodes, 'episode')} with seed {comparison.seed}. Margins (±) give "
         f"95% intervals. Differences are from {baseline}, paired by episode. "
         + _METHODS[comparison.rewards]
     )
     settings = {key: getattr(comparison, key) for key in ("episodes", "seed", "rewards")}
-    return _report(comparison.instance, reference, settings, rows, note, comparison)
+    return _report(instance, reference, settings, rows, note, comparison)
 
 
 def exact_report(instance: Instance, policies: Mapping[str, PolicyLike], has_gaps: bool) -> Report:
@@ -144,9 +140,11 @@ def exact_report(instance: Instance, policies: Mapping[str, PolicyLike], has_gap
     rows = [
         {"policy": name, "mean": value, "difference": value - values[baseline]}
         | {"gap_percent": gap_percent(value, reference.value), "gap_to": reference.kind}
+        | ({"per_arm": value / len(instance.arms)} if instance.is_endless else {})
         for name, value in values.items()
     ]
-    note = f"Each mean is the exact expected discounted reward. Differences are from {baseline}."
+    what = objective_of(instance)
+    note = f"Each mean is the exact expected {what}. Differences are from {baseline}."
     return _report(instance, reference, {"exact": True}, rows, note)
 
 
@@ -165,23 +163,26 @@ def _report(
         drawing.plot_intervals(
             ax, {row["policy"]: (row["mean"], row.get("margin", 0)) for row in rows}
         )
-        ax.set_xlabel("discounted reward")
+        ax.set_xlabel(objective_of(instance))
         if reference.kind is not None:
             ax.axvline(reference.value, color="black", ls="--", lw=1, label=reference.kind)
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1))
 
-    title = f"{_described(instance)}, discount {instance.discount}, horizon {instance.horizon:,}"
+    horizon = "no horizon" if instance.is_endless else f"horizon {instance.horizon:,}"
+    title = f"{_described(instance)}, discount {instance.discount}, {horizon}"
     formats = {"stderr": None, "gap_to": None, "difference": ".4g", "mean": "#.6g"}
+    formats |= {"per_arm_margin": None, "settled": None}
     settings |= {"reference": reference.kind, "reference_value": reference.value}
     tables = [Table("results", rows, title, formats)]
     if comparison:
-        slots = range(1, instance.horizon + 1)
-        tables += [_curves(comparison, slots, "policy", "mean"), *cost_tables(comparison)]
+        tables += [_curves(plots.slot_curves(comparison), "policy", "mean")]
+        tables += cost_tables(comparison)
+    notes = [note, *unsettled_notes(rows), reference.note]
     return Report(
         "compare",
         instance_settings(instance) | settings,
         tables,
-        [note, reference.note] + [_PRICE_NOTE] * any(each.name == "prices" for each in tables),
+        notes + [_PRICE_NOTE] * any(each.name == "slot_prices" for each in tables),
         {"compare": drawing.panels(plot, [None, comparison] if comparison else [None], (5.2, 3.2))},
         lambda: {"definition": json_format.to_dict(instance)},
         (headlines.best_of(rows, comparison.difference if comparison else None),),
@@ -203,19 +204,22 @@ def plot_regret(ax: drawing.Axes, regrets: Regrets) -> None:
 def learn_report(regrets: Regrets) -> Report:
     instance, first = regrets.instance, next(iter(regrets))
     rows = [row | _from_first(regrets, row["learner"]) for row in regrets.rows()]
-    curves = _curves(regrets, regrets[first].slots, "learner", "regret")
+    by_name = {name: (x.slots, x.curve.means, x.curve.stderrs) for name, x in regrets.items()}
+    curves = _curves(by_name, "learner", "regret")
     known = regrets.reference_reward
-    length = f"{counted(regrets.episodes, 'episode')} of {counted(instance.horizon, 'slot')}"
+    length = f"{counted(regrets.episodes, 'episode')} of {counted(regrets.slots, 'slot')}"
     title = f"{_described(instance)}, {length}"
+    title += f", leaving out the first {regrets.burn_in:,}" * bool(regrets.burn_in)
     title += ", with new arms in every episode" * regrets.resample
     notes = [
         f"Regret is against {regrets.reference}, which knows the matrices and earns "
-        f"{known.mean:.6g} ± {known.margin:.2g} a slot. It is summed over a run, undiscounted.",
+        f"{known.mean:.6g} ± {known.margin:.2g} a slot. It is the plain sum over a run.",
         f"Each learner made {counted(regrets.runs, 'run')}, with seed {regrets.seed}. Margins (±) "
         f"give 95% intervals. Differences are from {first}, paired by run.",
     ]
     settings = {key: getattr(regrets, key) for key in ("runs", "episodes", "seed", "reference")}
     settings |= {"resample": True} if regrets.resample else {}
+    settings |= {"slots": regrets.slots, "burn_in": regrets.burn_in} if instance.is_endless else {}
     return Report(
         "learn",
         instance_settings(instance) | settings | {"reference_reward_per_slot": known.mean},
@@ -246,7 +250,7 @@ def training_report(instance: Instance, trained: Trained) -> Report:
             ax.axhline(comparison["myopic"].mean, color=drawing.COLOURS[4], ls=":", label="myopic")
             if reference.kind is not None:
                 ax.axhline(reference.value, color=drawing.COLOURS[1], ls="--", label=reference.kind)
-        ax.set(xlabel="environment steps", ylabel="discounted reward")
+        ax.set(xlabel="environment steps", ylabel=objective_of(instance))
         ax.legend(loc="lower right", frameon=True)
 
     tables = [table for table in scored.tables if table.name != "curves"]

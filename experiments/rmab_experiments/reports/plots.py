@@ -18,6 +18,8 @@ from rmab_experiments.evaluate.drawing import (
     plot_curves,
     plot_intervals,
 )
+from rmab_experiments.evaluate.estimates import student_factor
+from rmab_experiments.reports.report import without_nan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_bands", "plot_curves", "plot_intervals", "plot_slot_rewards", "rendered"]
 
 _DPI = 170
+_ENDLESS_POINTS = 200
 
 
 def _fix_layout(figure: Figure) -> Any:
@@ -46,7 +49,7 @@ def rendered(draw: Drawing, provenance: dict[str, Any]) -> dict[str, bytes]:
     """The figure as PNG and PDF. A footer and the metadata say where it came from."""
     import matplotlib
 
-    record = json.dumps(provenance)
+    record = json.dumps(without_nan(provenance))
     metadata: dict[str, dict[str, Any]] = {
         "png": {"Description": record},
         "pdf": {"Subject": record, "CreationDate": None},
@@ -66,6 +69,18 @@ def rendered(draw: Drawing, provenance: dict[str, Any]) -> dict[str, bytes]:
     return images
 
 
+def slot_curves(comparison: Comparison) -> dict[str, tuple[Any, Any, Any]]:
+    """By policy, the slots, their mean rewards and their errors. Endless runs are thinned."""
+    longest = max(each.slots for each in comparison.values())
+    slots = np.arange(1, longest + 1)
+    if comparison.instance.is_endless:
+        slots = np.unique(np.geomspace(1, longest, _ENDLESS_POINTS).round().astype(int))
+    return {
+        name: (own := slots[slots <= x.slots], x.curve.means[own - 1], x.curve.stderrs[own - 1])
+        for name, x in comparison.items()
+    }
+
+
 def plot_slot_rewards(ax: Axes, comparison: Comparison) -> None:
     """Draw each policy's mean reward slot by slot, with its 95% band.
 
@@ -75,5 +90,15 @@ def plot_slot_rewards(ax: Axes, comparison: Comparison) -> None:
 
     >>> plot_slot_rewards(plt.gca(), compare("six-arm", ["myopic"], episodes=100))
     """
-    plot_bands(ax, np.arange(1, comparison.instance.horizon + 1), comparison)
+    curves, factor = slot_curves(comparison), student_factor(comparison.episodes)
+    slots = max((own for own, _, _ in curves.values()), key=len)
+    means, margins = {}, {}
+    for name, (own, *columns) in curves.items():  # some runs may have been lengthened
+        means[name], errors = np.pad(
+            columns, [(0, 0), (0, len(slots) - len(own))], constant_values=np.nan
+        )
+        margins[name] = factor * errors
+    plot_curves(ax, slots, means, margins)
+    if comparison.instance.is_endless:
+        ax.set_xscale("log")
     ax.set(xlabel="slot", ylabel="mean reward in the slot")

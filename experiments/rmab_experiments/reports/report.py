@@ -166,24 +166,24 @@ def instance_settings(instance: Instance) -> dict[str, Any]:
     }
 
 
-def _without_nan(value: Any) -> Any:
+def without_nan(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
+        return {key: without_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_without_nan(item) for item in value]
+        return [without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def to_json(data: Mapping[str, Any]) -> str:
-    """Standard JSON, with a line for each row of a table. An undefined number is null."""
+    """Standard JSON, with a line for each row of a table. What is not finite is null."""
     members = (f" {json.dumps(key)}: {_json_member(value)}" for key, value in data.items())
     return "{\n" + ",\n".join(members) + "\n}\n"
 
 
 def _json_member(value: Any) -> str:
     if isinstance(value, list) and value:
-        return "[\n  " + ",\n  ".join(json.dumps(_without_nan(row)) for row in value) + "\n ]"
-    return json.dumps(_without_nan(value), indent=1).replace("\n", "\n ")
+        return "[\n  " + ",\n  ".join(json.dumps(without_nan(row)) for row in value) + "\n ]"
+    return json.dumps(without_nan(value), indent=1).replace("\n", "\n ")
 
 
 def to_csv(rows: list[Row], provenance: dict[str, Any]) -> str:
@@ -218,7 +218,7 @@ def to_xlsx(rows: list[Row], provenance: dict[str, Any]) -> bytes:
 def _cells(rows: list[Row], provenance: dict[str, Any]) -> Iterator[list[Any]]:
     yield (columns := list(dict.fromkeys(itertools.chain(*rows, provenance))))
     for row in rows:
-        filled = _without_nan(provenance | row)
+        filled = without_nan(given := provenance | row) | {"horizon": given.get("horizon")}
         yield [_cell(filled.get(key)) for key in columns]
 
 

@@ -15,21 +15,50 @@ from rmab_experiments.reports.report import grouped
 
 _PANELS_SHOWN = 24
 _TICKS_SHOWN = 8
+_GAP_MARGIN = "gap_margin_percent"
 _MARGINS = {
-    "gap_percent": "gap_margin_percent",
+    "gap_percent": _GAP_MARGIN,
     "mean": "margin",
     "regret": "margin",
     "difference": "difference_margin",
 }
-_LABELS = {"mean": "discounted reward", "difference": "difference from the baseline"}
+
+
+def gap_slopes(rows: list[Row]) -> list[Row]:
+    """Each policy's least-squares slope of log gap on log arms, from rows that differ in arms.
+
+    It takes the gaps that exceed their margins, and have the same reference as with the most arms.
+    Its margin is that which the gaps' own margins give it.
+    """
+    slopes, reference = [], max(rows, key=lambda row: row["arms"])["gap_to"]
+    clear = [x for x in rows if x["gap_to"] == reference and x["gap_percent"] > x[_GAP_MARGIN]]
+    for policy, own in grouped(clear, "policy").items():
+        if len(own) > 1:
+            arms, gaps, margins = np.array(
+                [[row[key] for row in own] for key in ("arms", "gap_percent", _GAP_MARGIN)]
+            )
+            centred = np.log(arms) - np.log(arms).mean()
+            weights = centred / (centred @ centred)
+            slope, margin = weights @ np.log(gaps), np.linalg.norm(weights * margins / gaps)
+            slopes.append(
+                {"policy": policy, "slope": float(slope), "margin": float(margin)}
+                | {"from_arms": int(arms.min()), "to_arms": int(arms.max()), "gap_to": reference}
+            )
+    return slopes
 
 
 class Chart:
-    """The arguments are those of `Study.plot`, with the rows to draw and the grid's keys."""
+    """The arguments are those of `Study.plot`, with the rows, the grid's keys and a mean's name."""
 
     def __init__(
-        self, rows: list[Row], keys: Sequence[str] = (), x: str | None = None, y: str | None = None
+        self,
+        rows: list[Row],
+        keys: Sequence[str] = (),
+        x: str | None = None,
+        y: str | None = None,
+        objective: str = "reward",
     ) -> None:
+        self._labels = {"mean": objective, "difference": "difference from the baseline"}
         if not rows:
             raise InputError("there is nothing to plot, as every cell failed")
         varied = [key for key in keys if len(grouped(rows, key)) > 1]
@@ -60,7 +89,7 @@ class Chart:
     def _draw(self, ax: "drawing.Axes", rows: list[Row]) -> None:
         known = (key for key in _MARGINS if not any(math.isnan(x.get(key, math.nan)) for x in rows))
         y = self._y or next(known)
-        label, is_gap = _LABELS.get(y, y), y == "gap_percent"
+        label, is_gap = self._labels.get(y, y), y == "gap_percent"
         if is_gap:
             kinds = sorted({row["gap_to"] or "upper bound" for row in rows})
             label = f"gap to the {' or '.join(kinds)} (%)"
@@ -71,6 +100,8 @@ class Chart:
         if self._x:
             self._draw_curves(ax, rows, self._x, y)
             ax.set(xlabel=plain(self._x), ylabel=label)
+            if is_gap and self._x == "arms":
+                self._write_slopes(ax, rows)
             if is_gap and lowest > 0 and values.max() >= 10 * values.min():
                 ax.set_yscale("log")
                 ax.yaxis.set_minor_formatter("")
@@ -90,6 +121,12 @@ class Chart:
             ax.set_xscale("symlog", linthresh=1)
             ax.xaxis.set_major_formatter("{x:g}")
             ax.set_xlim(min(-0.1, lowest), None)
+
+    def _write_slopes(self, ax: "drawing.Axes", rows: list[Row]) -> None:
+        for line, fit in enumerate(reversed(gap_slopes(rows))):
+            colour = drawing.COLOURS[self._names.index(fit["policy"]) % len(drawing.COLOURS)]
+            text = f"{plain(fit['policy'], 20)}: slope {fit['slope']:z.2f} ± {fit['margin']:.2f}"
+            ax.text(0.02, 0.02 + 0.055 * line, text, color=colour, size=7, transform=ax.transAxes)
 
     def _draw_curves(self, ax: "drawing.Axes", rows: list[Row], x: str, y: str) -> None:
         ticks = list(grouped(rows, x))

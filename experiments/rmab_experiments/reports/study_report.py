@@ -19,15 +19,23 @@ from rmab_env.support.errors import unknown
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
+from rmab_experiments.evaluate.comparison import per_arm, unsettled_notes
 from rmab_experiments.evaluate.controlled import sharpest
-from rmab_experiments.evaluate.estimates import Estimate, student_factor, unpack_residuals
+from rmab_experiments.evaluate.estimates import (
+    Doubt,
+    Estimate,
+    doubted,
+    student_factor,
+    unpack_residuals,
+)
+from rmab_experiments.evaluate.spans import objective_of
 from rmab_experiments.reports import headlines, study_plots
 from rmab_experiments.reports.compare_report import NO_REFERENCE, Reference
-from rmab_experiments.reports.report import Report, instance_settings
+from rmab_experiments.reports.report import Report, grouped, instance_settings
 
 COLUMNS = {"instance", "policy", "learner", "seeds", "mean", "regret", "stderr", "margin"}
 COLUMNS |= {"difference", "difference_margin", "gap_percent", "gap_margin_percent", "gap_to"}
-COLUMNS |= {"reference_value", "error"}
+COLUMNS |= {"reference_value", "error", "per_arm", "per_arm_margin", "settled"}
 
 _UNKNOWN = Estimate(math.nan, math.nan, np.empty(0))
 
@@ -53,16 +61,31 @@ class Site(NamedTuple):
         results = [self.outcomes[label][n] for n in self.finished(label)]
         count, means = len(results), [result["mean"] for result in results]
         if self.varies:
-            stderr, independent = Estimate.of(np.array(means)).stderr, count
-        elif count > 1 and "counts" in results[0]:
+            found = Estimate.of(np.array(means))
+        elif "counts" in results[0] and (count > 1 or "doubt" in results[0]):
             found = self._sharpest(samples, results)
-            row = {"mean": found.mean, "stderr": found.stderr, "margin": found.margin}
-            return {"seeds": count} | row
+        elif "doubt" in results[0]:
+            found = Estimate.of(
+                np.hstack([x["mean"] + unpack_residuals(x["residuals"]) for x in results])
+            )
         else:
             stderr = math.hypot(*(result["stderr"] for result in results)) / count
-            independent = count * (samples - 1) + 1
-        mean, margin = math.fsum(means) / count, stderr * student_factor(independent)
-        return {"seeds": count, "mean": mean, "stderr": stderr, "margin": margin}
+            mean, margin = (
+                math.fsum(means) / count,
+                stderr * student_factor(count * (samples - 1) + 1),
+            )
+            return {"seeds": count, "mean": mean, "stderr": stderr, "margin": margin}
+        found = self._doubted(found, label)
+        return {"seeds": count, "mean": found.mean, "stderr": found.stderr, "margin": found.margin}
+
+    def _doubted(self, found: Estimate, *labels: str) -> Estimate:
+        """Widened by the mean doubt of each policy's cells, as pooling them removes no bias."""
+        doubts = []
+        for label in labels:
+            if own := [x["doubt"] for x in self.outcomes[label] if "doubt" in x]:
+                rare, bias = np.mean(own, axis=0).tolist()
+                doubts.append(Doubt(0.0 if self.varies else rare, bias))
+        return doubted(found, doubts)
 
     def _sharpest(self, episodes: int, *policies: Sequence[Row]) -> Estimate:
         """The controlled estimate from all of a policy's cells, or of its lead over a second."""
@@ -86,10 +109,24 @@ class Site(NamedTuple):
         gap, kinds = Estimate.of(np.array([x["gap_percent"] for x in rows])), {x.kind for x in best}
         kind = None if None in kinds else "optimum" if kinds == {"optimum"} else "upper bound"
         row = {"gap_percent": gap.mean, "gap_margin_percent": gap.margin, "gap_to": kind}
+        if "doubt" in self.outcomes[label][seeds[0]]:
+            biases = [
+                x.gap(0, self.outcomes[label][n]["doubt"][1])
+                for n, x in zip(seeds, best, strict=True)
+            ]
+            row["gap_margin_percent"] += float(np.mean([x["gap_margin_percent"] for x in biases]))
         return row | {"reference_value": float(np.mean([each.value for each in best]))}
 
     def difference(self, first: str, second: str, sampling: Row) -> Estimate:
         """Paired by episode or run, or by seed where the arms vary."""
+        paired = self._paired(first, second, sampling)
+        return (
+            paired
+            if first == second or paired is _UNKNOWN
+            else self._doubted(paired, first, second)
+        )
+
+    def _paired(self, first: str, second: str, sampling: Row) -> Estimate:
         pairs = [
             [self.outcomes[x][n] for x in (first, second)] for n in self.finished(first, second)
         ]
@@ -114,6 +151,7 @@ class Study(Report):
 
     `rows()` gives the policies' table, or the learners' if there are only learners. The tables
     by name are "results", "learners", "cells" (a row for each seed), "instances" and "failures".
+    With no horizon and several numbers of arms, "slopes" has how each policy's gap falls with them.
 
     >>> study("six-arm", ["myopic"], seeds=2, episodes=20).rows("cells")[1]["seed"]
     1
@@ -169,7 +207,8 @@ class Study(Report):
         """Draw each policy's gap against a key of the grid, with 95% intervals.
 
         There is a panel for each instance and each value of the other keys. An axis is
-        logarithmic if its values span a factor of ten.
+        logarithmic if its values span a factor of ten. Against `arms`, it gives each policy's
+        slope of log gap on log arms.
 
         Args:
             ax: Matplotlib axes to draw on, if there is one panel. The default is a new figure.
@@ -188,7 +227,7 @@ class Study(Report):
         """
         has_learners = any(table.name == "learners" for table in self.tables)
         rows = self.rows("learners" if y == "regret" and has_learners else None)
-        chart = study_plots.Chart(rows, list(self.sites[0].where)[1:], x, y)
+        chart = study_plots.Chart(rows, list(self.sites[0].where)[1:], x, y, _objective(self.sites))
         return drawing.in_pyplot(chart.figure) if ax is None else chart.draw_on(ax)
 
 
@@ -213,12 +252,30 @@ def study_report(
         notes.append("Controlled rewards (--rewards controlled) usually give far smaller margins.")
     keys = list(sites[0].where)[1:]
     rows = tables[0].rows or tables[-1].rows
-    figures = {"sweep": study_plots.Chart(rows, keys).figure} if rows else {}
+    figures = (
+        {"sweep": study_plots.Chart(rows, keys, objective=_objective(sites)).figure} if rows else {}
+    )
     top = (_headline(sites, rows, sampling),) if rows else ()
+    notes += unsettled_notes(rows)
+    if "arms" in keys and any("per_arm" in row for row in rows):
+        tables.append(_slopes(rows, ["instance", *(key for key in keys if key != "arms")]))
     tables += _details(sites, seeds)
     return Study(
         "sweep", settings, tables, notes, figures, headlines=top, sites=sites, sampling=sampling
     )
+
+
+def _objective(sites: Sequence[Site]) -> str:
+    return objective_of(*(site.instances[0] for site in sites))
+
+
+def _slopes(rows: list[Row], keys: Sequence[str]) -> Table:
+    slopes = [
+        {key: own[0][key] for key in keys} | slope
+        for own in grouped(rows, *keys).values()
+        for slope in study_plots.gap_slopes(own)
+    ]
+    return Table("slopes", slopes, "Slope of log gap on log arms", {"slope": ".3f"})
 
 
 def _headline(sites: Sequence[Site], rows: list[Row], sampling: Mapping[str, Row]) -> str:
@@ -233,6 +290,7 @@ def _headline(sites: Sequence[Site], rows: list[Row], sampling: Mapping[str, Row
 
 def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, sampling: Row) -> Table:
     rows, runs = [], sampling.get("runs")
+    endless = any(site.instances[0].is_endless for site in sites)
     for site in sites:
         for label in filter(site.finished, labels):
             row = site.pooled(label, runs or sampling["episodes"])
@@ -242,13 +300,20 @@ def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, samp
                 named = {"regret" if key == "mean" else key: value for key, value in row.items()}
                 rows.append(site.where | {"learner": label} | named)
             else:
-                rows.append(site.where | {"policy": label} | row | site.gap(label, row))
+                row |= site.gap(label, row)
+                if endless:  # all rows of a table have the same keys
+                    settled = all(x.get("settled", True) for x in site.outcomes[label])
+                    row |= per_arm(site.instances[0], row["mean"], row["margin"]) | {
+                        "settled": settled
+                    }
+                rows.append(site.where | {"policy": label} | row)
     over = f"over {counted(len(sites[0].instances), 'seed')} of"
     formats = {"stderr": None, "reference_value": None, "mean": "#.6g", "difference": ".4g"}
+    formats |= {"per_arm_margin": None, "settled": None}
     if runs:
         title = f"Regret against {sampling['reference']} {over} {counted(runs, 'run')}"
         return Table("learners", rows, title, formats)
-    title = f"Discounted reward {over} {sampling['episodes']:,} episodes"
+    title = f"{_objective(sites).capitalize()} {over} {sampling['episodes']:,} episodes"
     return Table("results", rows, title, formats)
 
 

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,7 @@ class Cell:
             "version": same_numbers_since(instance, policy.name if policy else ""),
             "fingerprint": instance.fingerprint,
             **(policy.digests if policy else {}),
-            **asdict(job),
+            **job.settings(),
         }
         if reference and any(reference.digests.values()):
             self.settings["reference_digests"] = reference.digests

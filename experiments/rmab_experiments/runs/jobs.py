@@ -1,13 +1,14 @@
 """What a cell can measure on its instance."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from rmab_env import Instance
 from rmab_experiments.evaluate.by_name import ByName
-from rmab_experiments.evaluate.comparison import compare
+from rmab_experiments.evaluate.comparison import UNSETTLED, compare
 from rmab_experiments.evaluate.estimates import Estimate, pack_residuals, residuals_are_sound
 from rmab_experiments.evaluate.regret import regret
 from rmab_experiments.reports.compare_report import reference_for
@@ -25,6 +26,9 @@ class Job(ABC):
 
     They name its stored cells, so renaming or adding a field loses those.
     """
+
+    def settings(self) -> dict[str, Any]:
+        return asdict(self)
 
     @abstractmethod
     def measure(self, instance: Instance) -> Outcome: ...
@@ -57,13 +61,21 @@ class _Sampled(Job):
     policy: Any  # a name; `Cell.measure` puts the policy itself in its place
     seed: int
     episodes: int
+    span: dict[str, Any] = field(default_factory=dict, kw_only=True)  # any slots and burn-in given
+
+    def settings(self) -> dict[str, Any]:
+        return {key: x for key, x in asdict(self).items() if key != "span"} | self.span
 
     @abstractmethod
     def results(self, instance: Instance) -> ByName[Any]: ...
 
     def measure(self, instance: Instance) -> Outcome:
-        (result,) = self.results(instance).values()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", UNSETTLED)  # the study says so, once
+            (result,) = self.results(instance).values()
         outcome = {"mean": result.mean, "stderr": result.stderr}
+        if getattr(result, "doubt", None):
+            outcome |= {"doubt": list(result.doubt), "settled": result.settled}
         if getattr(result, "counts", None) is not None:  # a study chooses among them after pooling
             counts = map(Estimate.of, result.counts)
             outcome["counts"] = [[each.mean, pack_residuals(each)] for each in counts]
@@ -75,7 +87,8 @@ class _Sampled(Job):
         is_whole = "residuals" not in outcome or residuals_are_sound(outcome["residuals"], samples)
         for mean, residuals in outcome.get("counts", []):
             is_whole &= _is_number(mean) and residuals_are_sound(residuals, samples)
-        return is_whole and super().is_sound(outcome)
+        rare, bias = outcome.get("doubt", (0.0, 0.0))
+        return is_whole and _is_number(rare + bias) and super().is_sound(outcome)
 
 
 @dataclass(frozen=True)
@@ -83,7 +96,9 @@ class PolicyValue(_Sampled):
     rewards: str
 
     def results(self, instance: Instance) -> ByName[Any]:
-        return compare(instance, [self.policy], self.episodes, self.seed, rewards=self.rewards)
+        return compare(
+            instance, [self.policy], self.episodes, self.seed, rewards=self.rewards, **self.span
+        )
 
 
 @dataclass(frozen=True)
@@ -92,4 +107,12 @@ class LearnerRegret(_Sampled):
     reference: Any  # likewise
 
     def results(self, instance: Instance) -> ByName[Any]:
-        return regret(instance, [self.policy], self.runs, self.episodes, self.seed, self.reference)
+        return regret(
+            instance,
+            [self.policy],
+            self.runs,
+            self.episodes,
+            self.seed,
+            self.reference,
+            **self.span,
+        )

@@ -17,8 +17,10 @@ from rmab_env.support.limits import MAX_EPISODES, MAX_STUDY_CELLS
 from rmab_env.support.progress import Progress, reporting
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate import lineup
-from rmab_experiments.evaluate.comparison import ESTIMATORS, labelled
+from rmab_experiments.evaluate.comparison import ESTIMATORS, labelled, unsettled_notes
 from rmab_experiments.evaluate.registry import PolicyLike, agent_files, label_of, trusting
+from rmab_experiments.evaluate.regret import learning_span
+from rmab_experiments.evaluate.spans import RUNS, Span
 from rmab_experiments.reports.report import check_folder, instance_settings
 from rmab_experiments.reports.study_report import Site, Study, study_report
 from rmab_experiments.runs.cells import Cell
@@ -44,10 +46,22 @@ class Design(NamedTuple):
     reference: PolicyLike = "whittle"
     overrides: Mapping[str, Any] = {}
     load: Loader = load_instance  # of names and paths
+    slots: int | None = None
+    burn_in: int | None = None
 
-    def sampling(self, is_learner: bool) -> Row:
-        """The fields of a player's jobs, but for the seed."""
-        episodes = (1 if is_learner else 1_000) if self.episodes is None else self.episodes
+    def span(self, instance: Instance) -> Row:
+        """The `slots` and `burn_in` that were given, as far as they apply to this instance."""
+        applies = {"slots": instance.is_endless, "burn_in": instance.is_averaged}
+        given = {key: getattr(self, key) for key in applies if applies[key]}
+        return {
+            key: checks.whole_number(key, x, low=0) for key, x in given.items() if x is not None
+        }
+
+    def sampling(self, is_learner: bool, instance: Instance) -> Row:
+        """The settings of a player's jobs, but for the seed, on the study's longest instance."""
+        (learning_span if is_learner else Span.of)(instance, self.slots, self.burn_in)
+        usual = 1 if is_learner else RUNS if instance.is_averaged else 1_000
+        episodes = usual if self.episodes is None else self.episodes
         if is_learner:
             return {
                 "runs": checks.whole_number("runs", self.runs, low=2),
@@ -82,6 +96,8 @@ def study(
     episodes: int | None = None,
     out: PathLike | None = None,
     *,
+    slots: int | None = None,
+    burn_in: int | None = None,
     baseline: str | None = None,
     vary_arms: bool = False,
     rewards: str = "sampled",
@@ -106,9 +122,12 @@ def study(
             `share` of the arms, `horizon`, `discount`), an argument of your function, or else a
             parameter of the policies that take it.
         seeds: The number of seeds, counted from 0, or the seeds themselves.
-        episodes: For each seed. The default is 1,000, or 1 in each run of a learner.
+        episodes: For each seed. The default is 1,000, or 20 if any instance has a long-run
+            average, or 1 in each run of a learner.
         out: A folder for the tables, the figure and the finished cells. A later call reuses
             the cells of built-in policies.
+        slots: As in `compare` and `regret`, for the instances that have no horizon.
+        burn_in: Likewise.
         baseline: The label of the policy that differences are from. The default is the first.
         vary_arms: Whether each seed also draws new arms from a shipped family.
         rewards: As in `compare`.
@@ -138,7 +157,7 @@ def study(
     """
     folder = None if out is None else checked_path(out)
     sampling = seeds, episodes, baseline, vary_arms, rewards, runs, reference
-    design = Design(instances, policies, grid, *sampling, overrides)
+    design = Design(instances, policies, grid, *sampling, overrides, slots=slots, burn_in=burn_in)
     with reporting(progress), trusting(trust):
         found = sweep(design, folder, force, workers=workers, scheduler=scheduler, reuse=reuse)
     if folder:
@@ -146,6 +165,8 @@ def study(
     if failures := found.rows("failures"):
         message = f'some cells failed; see rows("failures"). The first: {failures[0]["error"]}'
         warnings.warn(message, stacklevel=2)
+    for note in unsettled_notes(found.rows()):
+        warnings.warn(note, stacklevel=2)
     return found
 
 
@@ -177,13 +198,14 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
     if design.baseline is not None and design.baseline not in players:
         raise unknown("baseline", design.baseline, list(players))
 
-    sampling = {label: design.sampling(player.is_learner) for label, player in players.items()}
+    longest = max((xs[0] for xs in instances.values()), key=lambda x: (x.horizon, x.discount))
+    sampling = {label: design.sampling(x.is_learner, longest) for label, x in players.items()}
     if folder:
         for file in (x for player in players.values() for x in agent_files(player.name)):
             note_input(checked_path(file))
         check_folder("sweep", folder)
         if not force and (summary := folder / "sweep.json").exists():
-            _check_only_adds(summary, grid, instances, seeds, sampling)
+            _check_only_adds(summary, grid, instances, seeds, sampling, design.span(longest))
     reference = {}
     if any(player.is_learner for player in players.values()):
         if (known := Player(design.reference, runner.workers)).is_learner:
@@ -201,7 +223,9 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
             kind = LearnerRegret if player.is_learner else PolicyValue
             job = functools.partial(kind, given[variant].stored_name, **sampling[label])
             pairs = zip(drawn, seeds, strict=True)
-            cells[label] = [Cell(each, job(seed=seed), **ready) for each, seed in pairs]
+            cells[label] = [
+                Cell(each, job(seed=seed, span=design.span(each)), **ready) for each, seed in pairs
+            ]
         sites.append(({"instance": name} | grid.columns(point, grid.keys), drawn, cells))
 
     outcomes = runner.finish(x for *_, cells in sites for group in cells.values() for x in group)
@@ -210,6 +234,7 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
         for where, drawn, cells in sites
     ]
     found = study_report(measured, seeds, sampling, design.baseline)
+    found.settings.update(design.span(longest))
     ran, reused = len(runner.ran), len(outcomes) - len(runner.ran)
     if homebound := {key[0] for key, player in given.items() if not player.travels}:
         notes.append(
@@ -226,6 +251,7 @@ def _check_only_adds(
     instances: Mapping[tuple[str, Any], Sequence[Instance]],
     seeds: Sequence[int],
     sampling: Mapping[str, Row],
+    span: Row,
 ) -> None:
     described = [
         instance_settings(each) | {"instance": name, "seed": seed} | grid.columns(point, grid.keys)
@@ -233,8 +259,8 @@ def _check_only_adds(
         for each, seed in zip(drawn, seeds, strict=True)
     ]
     cells = [row | {"policy": label} for row in described for label in sampling]
-    keys = "episodes", "rewards", "runs", "reference"
-    settings = {key: [each.get(key) for each in sampling.values()] for key in keys}
+    keys = "episodes", "rewards", "runs", "reference", "slots", "burn_in"
+    settings = {key: [(each | span).get(key) for each in sampling.values()] for key in keys}
     tables = {"cells": cells, "instances": described}
     check_replaceable(summary, settings, tables, {"instances": ("instance", "fingerprint")})
 
