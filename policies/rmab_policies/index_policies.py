@@ -17,6 +17,7 @@ from rmab_env.model.view_checks import checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.checks import probability_rows
+from rmab_policies.indices.batches import check_work
 from rmab_policies.indices.hidden.reduction import ScaledIndex, index_discount, whittle_discount
 from rmab_policies.indices.hidden.roots import whittle_indices, whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, t_step_indices, t_step_work
@@ -68,6 +69,7 @@ class IndexPolicy(Policy):
                 # Chains without a horizon are long, and play meets few of their beliefs.
                 is_long = self.instance.is_endless and chains.size > _BELIEFS_WORTH_WAITING_FOR
                 if is_long and by_stack:
+                    check_work(chains.size * work)
                     self.table, self._fills_as_met = np.full(chains.size, np.nan), True
                 else:
                     self.table = chain_table(chains, work, self.index, by_stack)

@@ -12,7 +12,7 @@ from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.progress import stage
-from rmab_env.support.threads import reported_map, spans, thread_count
+from rmab_env.support.threads import reported_map, spans, thread_count, thread_map
 from rmab_policies.indices.batches import LABEL, check_work
 from rmab_policies.indices.hidden.reduction import ScaledArms, ScaledIndex
 from rmab_policies.indices.outliers import OUTLYING
@@ -98,8 +98,9 @@ def fill_ahead(
     ends = np.minimum(ends, met + _AHEAD * (1 + met - firsts[chain]))
     nodes = np.unique(np.concatenate(list(map(np.arange, met, ends))))
     cuts = nodes.searchsorted(graph.bounds[:: 1 + _ENTRIES_PER_TASK // graph.width**2])
-    for part in filter(len, np.split(nodes, cuts)):
-        table[part] = stacked_indices(graph, part, by_arm, by_stack)
+    parts = [part for part in np.split(nodes, cuts) if len(part)]
+    indices = thread_map(lambda part: stacked_indices(graph, part, by_arm, by_stack), parts)
+    table[nodes] = np.concatenate(list(indices))
 
 
 def stacked_indices(
