@@ -69,6 +69,11 @@ class MarkovChain:
         values[self._firsts[closed]] = 0.0
         return gains, values
 
+    def value(self, start: Floats, rewards: Floats) -> float:
+        """The discounted sum of the rewards from a first law, or at discount 1 their average."""
+        gains, values = self.values(rewards)
+        return float(start @ (values if self._discount < 1 else gains))
+
     def visits(self, start: Floats) -> Floats:
         """The share of all slots in which a step begins at each state, by their discounts."""
         if self._discount < 1:

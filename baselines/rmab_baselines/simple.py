@@ -194,8 +194,8 @@ def random_worths(moves: Floats, rewards: Floats, share: float, discount: float)
     return np.asarray(np.einsum("...ij,...j->...i", totals, shares @ rewards))
 
 
-def random_slot_rewards(instance: Instance) -> Floats:
-    """The expected reward of `Random` in each slot, in closed form.
+def _random_chains(instance: Instance) -> tuple[Floats, Floats, Floats]:
+    """By kind, the first law, the moves and all its arms' rewards under `Random`.
 
     Each arm takes each action with the same probability whatever its state, so it is a Markov
     chain.
@@ -203,7 +203,26 @@ def random_slot_rewards(instance: Instance) -> Floats:
     moves, shares = instance.kinds.moves, _random_shares(instance)[..., None]
     mixed = (shares[..., None] * moves[:, :, :NEVER]).sum(axis=1)
     paid = np.bincount(instance.kind_of)[:, None] * (shares * instance.kinds.rewards).sum(axis=1)
-    laws = moves[:, ACTIVE, NEVER]
+    return moves[:, ACTIVE, NEVER], mixed, paid
+
+
+def random_value(instance: Instance) -> float:
+    """The value of `Random`, with or without a horizon, in closed form."""
+    if not instance.is_endless:
+        return instance.discounted(random_slot_rewards(instance))
+    from scipy import sparse  # slow to load, and only needed here
+
+    from rmab_baselines.markov import MarkovChain
+
+    laws, mixed, paid = _random_chains(instance)
+    moves = sparse.bsr_matrix((mixed, np.arange(len(mixed)), np.arange(len(mixed) + 1))).tocsr()
+    moves.eliminate_zeros()
+    return MarkovChain(moves, instance.discount).value(laws.ravel(), paid.ravel())
+
+
+def random_slot_rewards(instance: Instance) -> Floats:
+    """The expected reward of `Random` in each slot of a horizon."""
+    laws, mixed, paid = _random_chains(instance)
     if (work := float(instance.horizon) * mixed.size) > MAX_CLOSED_FORM_WORK:
         raise TooLargeError(
             f"the closed form takes {work:.0e} operations; the limit is "

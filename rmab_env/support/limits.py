@@ -65,6 +65,7 @@ MAX_PATTERN_ENTRIES = 1.2e8  # patterns x choices x arms, which are sorted
 MAX_SEARCH_CELLS = 3e7  # slots x beliefs of single arms, in tables of double precision
 MAX_SEARCH_ARM_SLOTS = 200_000  # in the frames, and on any one path
 MAX_EXACT_TREE = 400_000  # beliefs of a noisy arm, which multiply in every slot
+MAX_CLOSED_TREE = 20_000  # beliefs of all noisy arms, with no horizon
 
 # Fitting
 MAX_PASS_WORK = 3e9  # multiplications in one pass over the log

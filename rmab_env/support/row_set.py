@@ -17,13 +17,23 @@ class RowSet:
     """
 
     def __init__(self, rows: Ints) -> None:
+        self.rows = self._room = np.empty((0, rows.shape[1]), dtype=np.int32)
+        self._slots = np.full(2, -1, dtype=np.int32)
+        self.numbers = self.add(rows)
+        self.rows = self._room = self.rows.copy()
+
+    def add(self, rows: Ints) -> Ints:
+        """Append the rows that are new, and number all. `first` then tells of the new ones."""
+        known = len(self.rows)
+        if (most := known + len(rows)) > len(self._room):
+            self._room = np.empty((most + known, rows.shape[1]), dtype=np.int32)
+            self._slots = np.full(2 << len(self._room).bit_length(), -1, dtype=np.int32)
+            _insert(self.rows, 0, self._slots, self._room, *np.empty((2, known), dtype=np.int64))
+        first, numbers = np.empty(len(rows), dtype=np.int64), np.empty(len(rows), dtype=np.int64)
         rows = np.require(rows, np.int32, ["C", "W"])
-        self._slots = np.full(2 << len(rows).bit_length(), -1, dtype=np.int32)
-        self.numbers = np.empty(len(rows), dtype=np.int64)
-        first = np.empty(len(rows), dtype=np.int64)
-        distinct = np.empty_like(rows)
-        count = _insert(rows, self._slots, distinct, first, self.numbers)
-        self.rows, self.first = distinct[:count].copy(), first[:count].copy()
+        count = _insert(rows, known, self._slots, self._room, first, numbers)
+        self.rows, self.first = self._room[:count], first[: count - known].copy()
+        return numbers
 
     def find(self, rows: Ints) -> Ints:
         """The position of each given row, or -1 if it is absent."""
@@ -53,14 +63,14 @@ def _slot_of(row: Ints, slots: Ints, distinct: Ints) -> int:
 
 
 @kernel
-def _insert(rows: Ints, slots: Ints, distinct: Ints, first: Ints, numbers: Ints) -> int:
+def _insert(rows: Ints, known: int, slots: Ints, distinct: Ints, first: Ints, numbers: Ints) -> int:
     rows, slots, distinct = borrowed(rows), borrowed(slots), borrowed(distinct)
-    count = 0
+    count = known
     for position in range(len(rows)):
         slot = _slot_of(rows[position], slots, distinct)
         if slots[slot] < 0:
             slots[slot] = count
-            first[count] = position
+            first[count - known] = position
             for column in range(rows.shape[1]):
                 distinct[count, column] = rows[position, column]
             count += 1

@@ -1,4 +1,4 @@
-"""The exact optimum over a finite horizon, and the policy that reaches it."""
+"""The optimum, with or without a horizon, and the policy that reaches it."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import math
 import threading
 
 from rmab_baselines.bound.priced_policy import planned_view
-from rmab_baselines.optimum import dense, tensor
+from rmab_baselines.optimum import dense
+from rmab_baselines.optimum.counts import CountProgramme, cheapest_grouping
 from rmab_baselines.optimum.dense import DenseProgramme
+from rmab_baselines.optimum.endless import endless_optimum
+from rmab_baselines.optimum.iteration import Iteration
 from rmab_baselines.optimum.search import Search
-from rmab_baselines.optimum.tensor import TensorProgramme
-from rmab_baselines.simple import immediate_gains, random_slot_rewards
+from rmab_baselines.simple import immediate_gains, random_value
 from rmab_env import Instance, TooLargeError, View
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.kinds import OBSERVED
@@ -27,13 +29,15 @@ _DENSE_OPERATIONS_PER_STEP = 70  # as many take as long as a step of the search
 _LEAST_TRY = 10_000
 _SEARCHING = threading.Lock()  # a decision adds to the search's memo
 
-Solver = Search | DenseProgramme | TensorProgramme
+Solver = Search | DenseProgramme | CountProgramme | Iteration
 
 
 def optimal_value(
     instance: InstanceLike, *, max_work: int = _DEFAULT_WORK, progress: Progress | None = None
 ) -> float:
-    """Compute the greatest expected discounted reward that any policy can reach over the horizon.
+    """Compute the greatest expected discounted reward that any policy can reach.
+
+    With no horizon and a discount of 1, it is the greatest long-run average reward of a slot.
 
     Args:
         instance: Any instance, with costs, several actions or several resources too.
@@ -42,7 +46,8 @@ def optimal_value(
         progress: Called with what is under way, and the share of `max_work` that is spent.
 
     Returns:
-        The exact optimum.
+        The optimum. With a horizon it is exact. With none, its error per slot is at most 1e-10 of
+        the rewards' range, or 1e-6 if some arm is not observed.
 
     Raises:
         TooLargeError: When the work runs out, or at once if sampled paths show that it would.
@@ -60,7 +65,7 @@ class Optimal(Policy):
         instance, max_work, progress: As in `optimal_value`.
 
     Attributes:
-        value: Its expected discounted reward.
+        value: Its expected discounted reward, or its long-run average.
 
     Raises:
         TooLargeError: If the instance cannot be solved within `max_work`.
@@ -84,14 +89,17 @@ class Optimal(Policy):
         max_work = checks.whole_number("max_work", max_work, limit=10**15)
         self._solver: Solver | None = None
         if budget_of(instance).is_forced:
-            self.value = instance.discounted(random_slot_rewards(instance))
+            self.value = random_value(instance)
         elif _is_a_ranking(instance, instance.horizon) and OBSERVED not in instance.kinds.sights:
             view = initial_view(instance)
             chosen = budget_of(instance).choose(immediate_gains(view))
             self.value = float(slot_rewards(view, chosen)[0])
         else:
-            with reporting(progress):
-                self._solver, self.value = _solved(instance, max_work)
+            try:
+                with reporting(progress):
+                    self._solver, self.value = _solved(instance, max_work)
+            except TooLargeError as error:
+                raise _refusal(instance, error) from None
 
     def scores(self, view: View) -> Floats:
         view = planned_view(self, view, getattr(self._solver, "graph", None))
@@ -109,29 +117,39 @@ def _is_a_ranking(instance: Instance, slots_left: int) -> bool:
 
 
 def _solved(instance: Instance, max_work: int) -> tuple[Solver, float]:
-    """Where little is pruned, or few arms run for long, backward induction is far quicker.
-
-    Its cost is known in advance, so where it fits, the search gets a third of its time first.
-    """
     is_observed = (instance.kinds.sights == OBSERVED).all()
-    operations = (tensor if is_observed else dense).operations(instance)
-    # It has limits of its own, which only a lowered `max_work` tightens.
+    operations, groups = cheapest_grouping(instance) if is_observed else (math.inf, [])
+    if not (is_observed or instance.is_endless):
+        operations = dense.operations(instance)
+    # Backward induction has limits of its own, which only a lowered `max_work` tightens.
     if max_work < _DEFAULT_WORK and operations >= _DENSE_OPERATIONS_PER_STEP * max_work:
         operations = math.inf
+    if instance.is_endless:
+        endless = endless_optimum(instance, operations, groups, max_work)
+        return endless, endless.value
+    # Where little is pruned, or few arms run for long, backward induction is far quicker. Its cost
+    # is known in advance, so where it fits, the search gets a third of its time first.
     first_try = operations / _DENSE_OPERATIONS_PER_STEP / 3 + _LEAST_TRY
     try:
         search = Search(instance, int(min(first_try, max_work)))
         value = search.value()
         search.max_work = max_work  # for the policy's decisions off its own path
         return search, value
-    except TooLargeError as error:
+    except TooLargeError:
         if operations == math.inf:
-            budget = budget_text(instance.budget)
-            policies = "rollout or lagrangian" if budget_of(instance).units else "lagrangian"
-            raise TooLargeError(
-                f"the optimum of {len(instance.arms):,} arms at budget {budget} and "
-                f"horizon {instance.horizon:,} needs {error}. Shorten the horizon or use fewer "
-                f"arms; or compare with upper_bound, and with the {policies} policy"
-            ) from None
-    solved = TensorProgramme(instance) if is_observed else DenseProgramme(instance)
+            raise
+    solved = CountProgramme(instance, groups) if is_observed else DenseProgramme(instance)
     return solved, solved.value
+
+
+def _refusal(instance: Instance, need: TooLargeError) -> TooLargeError:
+    if instance.is_endless:
+        slots, remedy, policies = "no horizon", "Give a short horizon", "lagrangian"
+    else:
+        slots, remedy = f"horizon {instance.horizon:,}", "Shorten the horizon"
+        policies = "rollout or lagrangian" if budget_of(instance).units else "lagrangian"
+    return TooLargeError(
+        f"the optimum of {len(instance.arms):,} arms at budget {budget_text(instance.budget)} and "
+        f"{slots} needs {need}. {remedy} or use fewer arms; or compare with upper_bound, and with "
+        f"the {policies} policy"
+    )

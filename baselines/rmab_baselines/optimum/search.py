@@ -75,7 +75,7 @@ class Search:
         Where it counts arms, an at-most budget is an exact one with an idle arm for each unit.
         """
         graph, units, kinds = self.graph, self._slots.units, np.sort(self.graph.kind_of)
-        edges = joined([graph.successors, _added_nodes(graph)])
+        edges = joined([graph.successors, added_nodes(graph)])
         idle = [len(edges.rewards) - 1] * (units or 0) * self.instance.at_most
         self._start = np.array([[*(graph.size + kinds), *idle]], dtype=np.int64)
         slots, places = len(self._slots) + 1, self._start.size
@@ -213,7 +213,7 @@ class Search:
         self._memo = larger
 
 
-def _added_nodes(graph: Graph) -> Successors:
+def added_nodes(graph: Graph) -> Successors:
     """For each kind a node before the episode, whose edges are its start; then the idle node."""
     kinds, actions, _ = graph.costs.shape
     start = np.concatenate([graph.start, np.zeros(kinds), [1.0]])

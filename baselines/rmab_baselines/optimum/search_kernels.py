@@ -99,7 +99,7 @@ def move_entries(old: Ints, new: Ints) -> None:
 
 
 @inlined
-def _next_outcome(edges: Ints) -> bool:
+def next_outcome(edges: Ints) -> bool:
     """An odometer. Arms with the same edges take them in order, so each multiset comes once."""
     for place in range(edges.shape[1] - 1, -1, -1):
         if edges[0, place] + 1 < edges[2, place]:
@@ -112,7 +112,7 @@ def _next_outcome(edges: Ints) -> bool:
 
 
 @inlined
-def _follow(graph: Successors, edges: Ints, following: Ints) -> float:
+def follow(graph: Successors, edges: Ints, following: Ints) -> float:
     """Fill the outcome's sorted nodes, and return its multinomial probability."""
     weight, twins, repeats = 1.0, 1, 1
     for place in range(len(following)):
@@ -224,7 +224,7 @@ def search(
 
         if step == DESCEND:
             # A weight that underflows leaves the child an infinite allowance, which is safe.
-            weight = numbers[_WEIGHT] = discount * _follow(graph, edges, frames.nodes[slot + 1])
+            weight = numbers[_WEIGHT] = discount * follow(graph, edges, frames.nodes[slot + 1])
             frames.numbers[slot + 1, _BEST] = max(numbers[_BEST] - numbers[_SUM], TIE) / weight
             slot, step = slot + 1, ENTER
 
@@ -233,7 +233,7 @@ def search(
             step = NEXT_ACTION
             if not exact or numbers[_SUM] >= numbers[_BEST] - TIE:
                 numbers[_FLOOR] = min(numbers[_FLOOR], numbers[_SUM])
-            elif slot < last_slot and _next_outcome(edges):
+            elif slot < last_slot and next_outcome(edges):
                 step = DESCEND
             else:
                 numbers[_BEST], numbers[_FOUND] = numbers[_SUM], 1.0

@@ -11,8 +11,8 @@ from samples import case_instance, general_instance, sample_arm, seen_by
 from rmab_baselines import Optimal, optimal_value, upper_bound
 from rmab_baselines.bound import long_horizon
 from rmab_baselines.bound.relaxation import Relaxation
+from rmab_baselines.optimum.counts import CountProgramme, cheapest_grouping
 from rmab_baselines.optimum.search import Search
-from rmab_baselines.optimum.tensor import TensorProgramme
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance
 from rmab_env.beliefs import stored
 from rmab_env.simulation.branching import initial_view
@@ -64,11 +64,11 @@ def test_everything_matches_a_plain_tree_search(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_tensor_and_the_search_agree_on_observed_arms(seed):
+def test_the_counts_and_the_search_agree_on_observed_arms(seed):
     rng = np.random.default_rng(seed)
     arms = [seen_by("observed", sample_arm(rng, 2 + n % 2, general=True), rng) for n in range(4)]
     instance = Instance(arms + arms[: seed % 2], 1 + seed % 3, 0.9, 5, at_most=seed > 5)
-    assert TensorProgramme(instance).value == pytest.approx(
+    assert CountProgramme(instance, cheapest_grouping(instance)[1]).value == pytest.approx(
         Search(instance, 10**8).value(), abs=1e-10
     )
 

@@ -16,8 +16,8 @@ from rmab_baselines import Optimal, optimal_value, upper_bound
 from rmab_baselines.bound.lagrangian import searched_bound
 from rmab_baselines.optimum import search as search_module
 from rmab_baselines.optimum import search_kernels
+from rmab_baselines.optimum.counts import CountProgramme, cheapest_grouping
 from rmab_baselines.optimum.search import Search
-from rmab_baselines.optimum.tensor import TensorProgramme
 from rmab_env import Action, Arm, Instance, TooLargeError, random_instance
 from rmab_env.simulation.budget import budget_of
 from rmab_experiments import compare, exact_value
@@ -143,11 +143,11 @@ def test_the_value_and_the_policy_match_a_plain_programme(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_tensor_and_the_search_agree_on_observed_arms(seed):
+def test_the_counts_and_the_search_agree_on_observed_arms(seed):
     instance = instance_of(random_settings(seed, count=6, horizon=5, sight="observed"))
-    tensor = TensorProgramme(instance)
-    assert tensor.value == pytest.approx(Search(instance, 10**8).value(), abs=1e-10)
-    assert exact_value(instance, searched_policy(tensor)) == pytest.approx(tensor.value, abs=1e-10)
+    counts = CountProgramme(instance, cheapest_grouping(instance)[1])
+    assert counts.value == pytest.approx(Search(instance, 10**8).value(), abs=1e-10)
+    assert exact_value(instance, searched_policy(counts)) == pytest.approx(counts.value, abs=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(8))

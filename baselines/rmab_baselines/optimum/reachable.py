@@ -1,0 +1,123 @@
+"""The joint model of any arms with no horizon: every joint belief that some policy can reach.
+
+A resting hidden arm's belief takes long to settle to rounding, so its chain is cut: a belief within
+e of its limit, in total variation, counts as that limit. With h the values of the cut model, this
+changes a slot's back-up by at most e (span of the arm's rewards + span of h, if the arm acts). The
+sum over the arms thus bounds the error in reward per slot, both of the optimum and of its policy.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from rmab_baselines.optimum.multisets import count_multisets
+from rmab_baselines.optimum.option_kernels import list_outcomes
+from rmab_baselines.optimum.search import added_nodes
+from rmab_env import InputError, Instance, TooLargeError, View
+from rmab_env.beliefs.chains import LENGTH, BeliefGraph
+from rmab_env.beliefs.graph import graph_of
+from rmab_env.beliefs.interface import Graph
+from rmab_env.beliefs.successors import Successors, joined
+from rmab_env.model.kinds import NOISY
+from rmab_env.simulation.budget import budget_of
+from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_CLOSED_TREE
+from rmab_env.support.progress import report
+from rmab_env.support.row_set import RowSet
+
+_ENTRIES_PER_CALL = 2e6
+_SELDOM_REACHED = 200  # all rows of nodes over those that are reached, at most, as a rule
+
+
+def closed_graph(instance: Instance) -> Graph:
+    """The graph of an instance with no horizon, in which every belief is a node."""
+    noisy = max(1, int(np.count_nonzero(instance.kinds.sights == NOISY)))
+    return graph_of(instance, MAX_CLOSED_TREE // noisy + 1)
+
+
+def _cut(graph: Graph, distance: float) -> Ints:
+    """The node that stands for each. It has the same support, so nothing new is reached."""
+    kept, chains = np.arange(graph.size), graph.parts[0]
+    if isinstance(chains, BeliefGraph):
+        real = chains.chains[chains.chains[..., LENGTH] > 0]
+        first, length, loop = real.repeat(real[:, LENGTH], axis=0).T
+        nodes, beliefs = np.arange(chains.size), chains.beliefs(0, len(chains.counts))
+        limits = first + loop + (nodes - first - loop) % (length - loop)
+        is_far = np.abs(beliefs - beliefs[limits]).sum(axis=1) > 2 * distance
+        is_far |= ((beliefs > 0) != (beliefs[limits] > 0)).any(axis=1)
+        far_from_here = np.append(is_far[::-1].cumsum()[::-1], 0)
+        kept[nodes] = np.where(far_from_here[nodes] > far_from_here[first + length], nodes, limits)
+    return kept
+
+
+class ReachableModel:
+    """A joint state is a sorted row of nodes, and has an option for every choice of the budget.
+
+    State 0 comes before the episode: its outcomes are the arms' first nodes.
+    """
+
+    most_chain_states = 200_000
+
+    def __init__(self, graph: Graph, distance: float, most_edges: float) -> None:
+        self.graph, self._kept = graph, _cut(graph, distance)
+        budget, arms = budget_of(graph.instance), len(graph.kind_of)
+        most_edges *= min(1.0, 4 / arms)
+        too_large = TooLargeError(
+            f"more moves between joint beliefs than the limit of {most_edges:,.0f} (max_work)"
+        )
+        nodes = np.diff(np.unique(self._kept).searchsorted(graph.bounds)).tolist()
+        rows = math.prod(map(count_multisets, nodes[:64], graph.counts.clip(max=64).tolist()))
+        if budget.count_choices() * max(rows / _SELDOM_REACHED, arms) > most_edges:
+            raise too_large
+        edges = joined([graph.successors, added_nodes(graph)])
+        edges = edges._replace(targets=self._kept[edges.targets.clip(max=graph.size - 1)])
+        self._choices = budget.all_choices()[:, graph.kind_of.argsort(kind="stable")]
+        self._states = RowSet(graph.size + np.sort(graph.kind_of)[None])
+        rewards, parts, done, spent, step = [], [], 0, 0, 1
+        while done < len(self._states.rows):
+            states = self._states.rows[done : done + step]
+            taken = (edges.rewards.shape[1] * states[:, None] + self._choices).reshape(-1, arms)
+            outcomes = np.diff(edges.starts)[taken].prod(axis=1, dtype=float).sum()
+            if spent + outcomes * (len(self._states.rows) - done) / len(states) > most_edges:
+                raise too_large
+            rewards.append(edges.rewards.take(taken).sum(axis=1))
+            parts.append(self._outcomes(edges, taken, int(outcomes)))
+            done, spent = done + len(states), spent + len(parts[-1][0])
+            step = math.ceil(_ENTRIES_PER_CALL * len(states) / arms / max(outcomes, 1))
+            report("listing joint beliefs, up to max_work", spent / most_edges)
+        self.size, self._rewards = done, np.concatenate(rewards)
+        self.firsts = np.array([0, len(self._rewards)])
+        chances, targets, lengths = map(np.concatenate, zip(*parts, strict=True))
+        moves = chances, targets, np.append(0, lengths.cumsum())
+        self._moves = sparse.csr_matrix(moves, (len(lengths), self.size))
+
+    def _outcomes(self, edges: Successors, rows: Ints, most: int) -> tuple[Floats, Ints, Ints]:
+        """The chances and the states of some options' outcomes, and how many each option has."""
+        following, chances = np.empty((most, rows.shape[1]), np.int32), np.empty(most)
+        scratch, ends = np.empty((3, rows.shape[1]), np.int64), np.empty(len(rows), np.int32)
+        list_outcomes(edges, rows, scratch, following, chances, ends)
+        targets = self._states.add(following[: ends[-1]]).astype(np.int32)
+        return chances[: ends[-1]], targets, np.diff(ends, prepend=np.int32(0))
+
+    @property
+    def start(self) -> Floats:
+        return np.asarray(self._moves[0].toarray()[0])
+
+    def options(self, block: int) -> tuple[Floats, Ints]:
+        return self._rewards, np.arange(self.size).repeat(len(self._choices))
+
+    def expectations(self, values: Floats) -> Iterator[Floats]:
+        yield self._moves @ values
+
+    def chain(self, options: Ints) -> sparse.csr_matrix:
+        return self._moves[options]
+
+    def choice(self, view: View, best: Ints) -> Ints:
+        nodes = self._kept[self.graph.nodes(view)]
+        order = nodes.argsort(axis=1, kind="stable")
+        if (states := self._states.find(np.take_along_axis(nodes, order, axis=1))).min() < 0:
+            raise InputError("the view's ages cannot arise at this budget")
+        by_place = self._choices[best[states] % len(self._choices)]
+        return np.take_along_axis(by_place, order.argsort(axis=1), axis=1)
