@@ -159,9 +159,10 @@ def gain_in_words(
         else f"The interval covers only the error of simulating {len(gain.samples):,} episodes."
     )
     slots = present.gain_slots(instance.horizon)
+    summed = "discounted" if instance.discount < 1 else "total"
     return headline, (
         f"Over {counted(slots, 'slot')}, the gain on the available arms adds up to "
-        f"{_rounded(gain)} in discounted reward ({_interval(gain)}), where round robin earns "
+        f"{_rounded(gain)} in {summed} reward ({_interval(gain)}), where round robin earns "
         f"{turns.mean:,.6g}. {covers}"
     )
 

@@ -7,6 +7,7 @@ import inspect
 import io
 import math
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,8 +27,9 @@ from rmab_env.support import checks
 from rmab_env.support.errors import located
 from rmab_env.support.limits import MAX_TRAINING_STEPS, MAX_WEIGHTS
 from rmab_env.support.progress import Progress
-from rmab_experiments.evaluate.comparison import compare, sharpest_rewards
+from rmab_experiments.evaluate.comparison import UNSETTLED, compare, sharpest_rewards
 from rmab_experiments.evaluate.estimates import Estimate
+from rmab_experiments.evaluate.spans import Span
 
 DEFAULT_STEPS = {"ppo": 1_000_000, "dqn": 200_000}
 ALGORITHMS = (*DEFAULT_STEPS, "shared")  # whose default steps depend on the instance
@@ -37,6 +39,7 @@ _SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 4
 _HIDDEN_UNITS = 64  # in each layer of Stable-Baselines3's networks
 _BUFFER_ENTRIES = 2.5e7  # observation entries that a learner may keep
 _SCORING_ARM_STEPS = 2e6
+_CURVE_SLOTS = 1_000  # for a long-run average
 _HIGHEST_GAMMA = 0.99  # without a horizon
 _NOT_SETTINGS = {"policy", "env", "seed", "device"}
 
@@ -48,7 +51,7 @@ class Trained:
     Attributes:
         agent: The agent, which `compare` takes as a policy.
         curve: A row for each checkpoint, with its `steps`, and the `mean` and 95% `margin` of the
-            greedy policy's discounted reward.
+            greedy policy's value.
         seconds: How long the training took.
         scored_on: The instances over which the curve is averaged.
 
@@ -142,7 +145,7 @@ def _new_agent(
 
 
 def scoring_episodes(instance: Instance, scale: float = 1.0) -> int:
-    affordable = _SCORING_ARM_STEPS / (len(instance.arms) * instance.horizon)
+    affordable = _SCORING_ARM_STEPS / (len(instance.arms) * Span.of(instance).slots)
     return int(scale * np.clip(affordable, 2, 2_000))
 
 
@@ -217,9 +220,13 @@ def train(
     # The shared network runs once for every arm, so scoring would take longer than learning.
     share = (0.1 if algorithm == "shared" else 1.0) / (20 if family else 1)
     episodes = max(2, scoring_episodes(instance, share))
+    slots = _CURVE_SLOTS if instance.is_averaged else None
+    scoring = functools.partial(compare, episodes=episodes, seed=seed, slots=slots, rewards=rewards)
 
     def score() -> None:
-        each = [compare(x, {"": agent}, episodes, seed, rewards=rewards)[""] for x in scored_on]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", UNSETTLED)  # the curve's margin allows for it
+            each = [scoring(x, {"": agent})[""] for x in scored_on]
         # The draws share their random numbers, so it is the episodes' means that are independent.
         result = Estimate.of(np.mean([x.samples for x in each], axis=0)) if family else each[0]
         curve.append({"steps": agent.num_timesteps, "mean": result.mean, "margin": result.margin})

@@ -234,7 +234,7 @@ def learn_report(regrets: Regrets) -> Report:
 def training_report(instance: Instance, trained: Trained) -> Report:
     """The agent beside three policies, on other episodes than its learning curve's."""
     name = trained.algorithm.upper()
-    planner = "lagrangian" if instance.has_costs else "finite-horizon"
+    planner = "lagrangian" if instance.has_costs or instance.is_endless else "finite-horizon"
     policies = {x: x for x in ("myopic", "random", planner)} | {name: trained.agent}
     episodes, seed = scoring_episodes(instance, 10), trained.seed + 1
     comparison = compare(instance, policies, episodes, seed, rewards=sharpest_rewards(instance))
