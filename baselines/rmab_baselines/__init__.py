@@ -1,5 +1,6 @@
 """What policies are measured against: simple rules, the exact optimum and an upper bound."""
 
+from rmab_baselines.bound.following import FTVA, IDPolicy
 from rmab_baselines.bound.lagrangian import Lagrangian, upper_bound
 from rmab_baselines.bound.long_run import LongRunBound
 from rmab_baselines.bound.lp_update import LPUpdate
@@ -12,9 +13,11 @@ from rmab_baselines.optimum.optimal import Optimal, optimal_value
 from rmab_baselines.simple import Myopic, Random, RoundRobin
 
 __all__ = [
+    "FTVA",
     "AverageArm",
     "Hierarchical",
     "History",
+    "IDPolicy",
     "LPUpdate",
     "Lagrangian",
     "Learner",

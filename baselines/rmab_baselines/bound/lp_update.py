@@ -31,6 +31,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_LP_VARIABLES
 from rmab_env.support.row_set import RowSet
 
+_SHORT_PLAN, _LONG_PLAN, _SMALL_PROGRAMME = 10, 30, 6_000  # slots, slots and variables
 _FEW_NODES = 0.2  # the share in use, below which a small new programme beats a warm one
 _SOLVER_ERROR = 1e-6  # in arms
 _LARGE_LOSS = 1e4  # in ordinary rewards; the solver gets the logarithm of a far larger one
@@ -43,7 +44,8 @@ class LPUpdate(PricedPolicy):
 
     Args:
         instance: The instance to play.
-        lookahead: The slots that each programme plans.
+        lookahead: The slots that each programme plans. The default is 10. With no horizon it is 30,
+            or as few as 10 if the arms have many beliefs.
 
     Raises:
         InputError: If an arm is noisy.
@@ -57,17 +59,21 @@ class LPUpdate(PricedPolicy):
     name = "lp-update"
     thread_safe = True
 
-    def __init__(self, instance: InstanceLike, lookahead: int = 10) -> None:
+    def __init__(self, instance: InstanceLike, lookahead: int | None = None) -> None:
         super().__init__(instance)
         instance = self.instance
-        lookahead = checks.whole_number("lookahead", lookahead)
+        if lookahead is not None:
+            lookahead = checks.whole_number("lookahead", lookahead)
         if len(interpolated_arms(instance)):
             raise InputError(
                 "it counts the arms at each belief, and noisy arms seldom share one; use lagrangian"
             )
         relaxation = Relaxation(instance)
-        graph, self.lookahead = relaxation.graph, min(lookahead, len(relaxation.slots))
-        if (variables := graph.size * graph.costs.shape[1] * self.lookahead) > MAX_LP_VARIABLES:
+        graph = relaxation.graph
+        per_slot = graph.size * graph.costs.shape[1]
+        longest = min(_LONG_PLAN, _SMALL_PROGRAMME // per_slot) if instance.is_endless else 0
+        self.lookahead = min(lookahead or max(_SHORT_PLAN, longest), instance.horizon)
+        if (variables := per_slot * self.lookahead) > MAX_LP_VARIABLES:
             raise TooLargeError(
                 f"each slot's programme has {variables:,} variables; the limit is "
                 f"{MAX_LP_VARIABLES:,}. Use fewer distinct arms, or lagrangian"
@@ -104,7 +110,8 @@ class LPUpdate(PricedPolicy):
         budget, gains = budget_at(view), self._gains(view)
         scores = np.where(budget.scores_for(plan) > 0, np.inf, gains)
         if budget.has_large_actions:
-            choices = (budget.choose(x, weights=self._prices[view.time]) for x in (scores, gains))
+            prices = self._prices_in(view.time)
+            choices = (budget.choose(x, weights=prices) for x in (scores, gains))
             planned, free = (np.take_along_axis(gains, x[..., None], 2)[..., 0] for x in choices)
             at_stake = np.abs(free).sum(axis=1, where=planned != free)
             spoilt = (free - planned).sum(axis=1) > _ROUNDING_LOSS * at_stake
@@ -128,10 +135,8 @@ class LPUpdate(PricedPolicy):
     def _first_slot(self, time: int, counts: Ints) -> Floats:
         """(episodes, nodes, actions - 1) how many act in each way now, from the counts by node."""
         instance, units, steps = self.instance, self._slots.typical_costs, np.arange(self.lookahead)
-        ahead, is_played = (
-            np.minimum(time + steps, instance.horizon - 1),
-            time + steps < instance.horizon,
-        )
+        is_played = time + steps < instance.horizon
+        ahead = np.minimum(time + steps, len(self._slots) - 1)  # with no horizon, the one row
         weights, limits = instance.discount ** steps[:, None], self._slots.limits[ahead] / units
         shortfalls = shortfalls_of(self._leads[ahead])
         losses = np.append(weights[..., None] * shortfalls, weights * self._prices[ahead] * units)
@@ -142,9 +147,8 @@ class LPUpdate(PricedPolicy):
         rows = np.flatnonzero(np.append(flows, budgets))
         columns = np.flatnonzero(np.append(actions, budgets & instance.at_most))
         sides = np.append(np.zeros(flows.size), limits)[rows]
-        self._programme.pose(
-            rows, sides, columns, _LARGE_LOSS * np.arcsinh(losses[columns] / _LARGE_LOSS)
-        )
+        costs = _LARGE_LOSS * np.arcsinh(losses[columns] / _LARGE_LOSS)
+        self._programme.pose(rows, sides, columns, costs)
         taken = np.zeros((len(counts), *actions.shape[1:]))
         taken[:, actions[0]] = self._programme.solutions(counts[:, flows[0]], actions[0].sum())
         return taken[..., ACTIVE:]

@@ -148,9 +148,9 @@ one_instance = _together(click.argument("instance"), instance_options)
 policy_option = names_option(
     "-p --policy --policies policies",
     "Policy to run: random, round-robin, myopic, one-step, t-step:N, whittle, average-arm, "
-    "finite-horizon, rollout, lagrangian, lp-update or optimal; your own, as module:attribute; or "
-    "a saved agent, as AGENT.zip[+STATISTICS.pkl]. An index can have its own discount, as in "
-    "whittle:discount=0.99.",
+    "finite-horizon, rollout, lagrangian, lp-update, ftva, id or optimal; your own, as "
+    "module:attribute; or a saved agent, as AGENT.zip[+STATISTICS.pkl]. An index can have its own "
+    "discount, as in whittle:discount=0.99.",
 )
 learner_option = names_option(
     "-l --learner --learners learners",

@@ -58,6 +58,8 @@ _BUILT_IN: dict[str, Builder] = {
     "rollout": Rollout,
     "lagrangian": baselines.Lagrangian,
     "lp-update": baselines.LPUpdate,
+    "ftva": baselines.FTVA,
+    "id": baselines.IDPolicy,
     "optimal": baselines.Optimal,
 }
 _EXAMPLES = ("t-step:5", "t-step:5:discount=0.99", "whittle:discount=0.99", "module:attribute")

@@ -136,3 +136,11 @@ def test_offsets_units_and_unpaid_penalties_change_nothing(policy, costs, observ
     assert value(lambda rewards: rewards * 1e-60) * 1e60 == plain
     assert value(lambda rewards: rewards * 1e60) / 1e60 == plain
     assert [penalised(1e9), penalised(1e20)] == pytest.approx([penalised(1e3)] * 2, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Some runs were too short")
+def test_with_no_horizon_it_plans_far_enough_for_the_conveyor():
+    """The bound is 0.0125 for each arm, and plans of ten slots earn about half of it."""
+    instance = load_instance("conveyor:arms=1000,horizon=inf")
+    result = compare(instance, ["lp-update"], 2, slots=900, burn_in=600, rewards="controlled")
+    assert 0.012 < result["lp-update"].mean / 1000 < 0.0125
