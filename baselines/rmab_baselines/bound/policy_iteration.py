@@ -26,7 +26,7 @@ from rmab_env.support.threads import spans
 
 _TIE = 1e-10  # in ordinary rewards: an action must be this much better to replace another
 _ROUNDING = 1e-13  # of a value
-_WORK_PER_CALL = 5e5
+_WORK_PER_CALL = 1e6
 
 
 class _Runs(NamedTuple):
@@ -127,6 +127,7 @@ class Group:
         if tables:
             self._start_afresh()
         gains, values = np.zeros((2, len(self._actions)))
+        unsettled = np.arange(len(charges))
         tried = set()  # only rounding can bring back any but the last
         while (key := b"".join(map(bytes, self._runs))) not in tried:
             tried.add(key)
@@ -134,8 +135,9 @@ class Group:
             spent = self._costs[self._kinds, runs.actions]
             spent *= arms.discount ** (runs.ends - arms.hubs)[:, None]
             gains[arms.hubs], values[arms.hubs] = chain.values(self._rewards - spent @ prices)
-            _improve(arms, charges, gains, values, self._actions)
+            _improve(arms, unsettled, charges, gains, values, self._actions)
             self._follow()
+            unsettled = np.unique(self._kinds[np.not_equal(runs, self._runs).any(axis=0)])
         self.policies.append(runs)
         value = self._masses @ (gains if arms.discount == 1 else values)[arms.hubs]
         value += self._masses.sum() * arms.tie / (1 - arms.discount or 1)  # what ties may hide
@@ -178,10 +180,12 @@ def _follow_runs(arms: _Arms, actions: Ints, ends: Ints, rewards: Floats) -> Non
 
 
 @kernel
-def _improve(arms: _Arms, charges: Floats, gains: Floats, values: Floats, actions: Ints) -> None:
+def _improve(
+    arms: _Arms, kinds: Ints, charges: Floats, gains: Floats, values: Floats, actions: Ints
+) -> None:
     """Change each action that another beats, given the hubs' values, and fill in the others'."""
     (rewards, starts, targets, weights), count = arms.graph, charges.shape[1]
-    for kind in range(len(charges)):
+    for kind in kinds:
         for node in range(arms.bounds[kind + 1] - 1, arms.bounds[kind] - 1, -1):
             best_gain, best, action = -math.inf, -math.inf, np.int64(actions[node])
             for _ in range(count):  # from the present action, which so wins ties
