@@ -14,13 +14,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from rmab_env.support.arrays import Floats
+from rmab_env.support.errors import InputError
 
 
 class MarkovChain:
     """A chain whose step from a state lasts `durations` slots, by default one.
 
     Args:
-        moves: (states, states) the law of the next state, with no stored zeros.
+        moves: (states, states) the law of the next state.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class MarkovChain:
     ) -> None:
         size, moves = moves.shape[0], moves.copy()
         moves.sum_duplicates()  # SciPy's search for classes never ends on a repeated entry
+        moves.eliminate_zeros()
         self._moves, self._discount = moves, discount
         self._durations = np.ones(size) if durations is None else durations
         # Summing the chances of leaving keeps the digits that one minus that of staying would lose.
@@ -43,7 +45,13 @@ class MarkovChain:
             is_later = self._firsts != np.arange(size)
             system = system @ sparse.diags(1.0 * (is_later | ~self._is_closed))
             system += sparse.csr_matrix(gains, system.shape)
-        self._factors = splu(sparse.csc_matrix(system))
+        try:
+            self._factors = splu(sparse.csc_matrix(system))
+        except RuntimeError:
+            raise InputError(
+                "some states are left so seldom that rounding would decide the long run; give a "
+                "discount below 1, or a horizon"
+            ) from None
 
     def _find_closed_classes(self) -> None:
         count, classes = connected_components(self._moves, connection="strong")

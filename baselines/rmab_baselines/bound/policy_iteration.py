@@ -119,6 +119,8 @@ class Group:
         graph, hubs = self._arms.graph, self._arms.hubs
         rows = runs.ends * graph.rewards.shape[1] + runs.actions
         moves = graph.rows_onto(rows, self._moves_to_hubs, len(hubs))
+        if self._arms.discount == 1:  # what rounding leaves of a settled belief joins no classes
+            moves.data[moves.data < self._arms.tie / 100] = 0.0
         return MarkovChain(moves, self._arms.discount, runs.ends - hubs + 1.0)
 
     def solve(self, prices: Floats, tables: bool) -> Solved:
