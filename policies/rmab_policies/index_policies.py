@@ -33,9 +33,10 @@ _BELIEFS_WORTH_WAITING_FOR = 50_000
 class IndexPolicy(Policy):
     """The base class of policies that rank arms by an index. A subclass defines `index`.
 
-    The index is computed once for every reachable belief, and kept in `table`. A noisy arm reaches
-    too many beliefs for that, so `index` is called on those of each view. Where activations have
-    costs, the budget ranks by index over cost, so `index` must not divide.
+    The index is computed once for every reachable belief, and kept in `table`. With no horizon, a
+    built-in index's long table holds NaN until play nears an entry. A noisy arm reaches too many
+    beliefs for a table, so `index` is called on those of each view. Where activations have costs,
+    the budget ranks by index over cost, so `index` must not divide.
 
     Args:
         instance: The instance to play.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from rmab_env import InputError, instance_names, load_instance, save_instance
+from rmab_experiments.runs.grid import StudyGrid
 
 ARM = '"transition": [[0.9, 0.1], [0.2, 0.8]], "reward": [0, 1]'
 LAYOUTS = [f'"arms": [{{{ARM}}}]', ARM]
@@ -36,6 +37,11 @@ def test_nothing_else_is_taken_for_it(tmp_path, arms, written):
     (path := tmp_path / "a.json").write_text(f'{{"budget": 1, "discount": 1, {horizon}{arms}}}')
     with pytest.raises(InputError, match="horizon"):
         load_instance(path)
+
+
+def test_a_grid_reads_the_word():
+    grid = StudyGrid({"horizon": [5, "inf"]})
+    assert [grid.at(point, ["horizon"])["horizon"] for point in grid.points()] == [5, math.inf]
 
 
 def test_an_archive_holds_it(tmp_path):

@@ -152,3 +152,21 @@ def test_the_command_resamples(rmab):
     assert rmab(line, "--observations", "history", "--out", "out").json()["resample"] is True
     assert load_agent("out/agent.zip").layout.counts
     assert "name of a family" in rmab("train six-arm --resample", status=2).err
+
+
+def test_without_a_horizon_the_baseline_is_the_long_run_mean_of_random():
+    arm = {"transition": [[0.8, 0.2], [0.2, 0.8]], "reward": [0, 1], "initial_belief": [1, 0]}
+    instance = load_instance({"arms": [arm] * 2}, budget=1, discount=1, horizon=np.inf)
+    env = BatchedVecEnv(instance, 1, normalise=True, rewards="expected")
+    env.reset()
+    paid = [env.step(np.array([arm]))[1].item() for arm in (0, 1)]
+    assert paid == pytest.approx([0 - 0.5, 0.2 - 0.5])
+
+
+def test_without_a_horizon_ppo_discounts_and_the_shared_agent_refuses():
+    endless = "adherence:arms=3,horizon=inf,discount=1"
+    assert train(endless, "ppo", 64, checkpoints=1).agent.gamma == 0.99
+    with pytest.raises(InputError, match=r"needs a horizon.*use PPO"):
+        train(endless, "shared")
+    with pytest.raises(InputError, match="needs a horizon"):
+        compare(endless, [train(TINY, "shared", 24, checkpoints=1).agent])
