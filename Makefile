@@ -40,7 +40,7 @@ docs: $(VENV)/.extra-docs
 
 benchmarks: install $(VENV)/.extra-test
 	for name in environments optimum estimators indices observed noisy_accuracy scaling \
-			actions fitting honest_gain learning new_arms first_run; do \
+			actions auto_choice fitting honest_gain learning new_arms first_run; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit; \
 	done
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rmab_experiments.deploy.planning import Plan, plan
+    from rmab_experiments.evaluate.auto import Auto
     from rmab_experiments.evaluate.comparison import Comparison, PolicyResult, compare
     from rmab_experiments.evaluate.estimates import Curve, Estimate
     from rmab_experiments.evaluate.exact import exact_value
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from rmab_experiments.runs.studies import study
 
 __all__ = [
+    "Auto",
     "Comparison",
     "Curve",
     "Estimate",
@@ -36,6 +38,7 @@ __all__ = [
 # Loaded on first use, so that `rmab --help` does not wait for NumPy and Numba.
 _MODULES = {
     "deploy.planning": ("Plan", "plan"),
+    "evaluate.auto": ("Auto",),
     "evaluate.comparison": ("Comparison", "PolicyResult", "compare"),
     "evaluate.estimates": ("Curve", "Estimate"),
     "evaluate.exact": ("exact_value",),

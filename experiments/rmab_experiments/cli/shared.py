@@ -147,7 +147,7 @@ instance_options = _together(size_options(), other_instance_options)
 one_instance = _together(click.argument("instance"), instance_options)
 policy_option = names_option(
     "-p --policy --policies policies",
-    "Policy to run: random, round-robin, myopic, one-step, t-step:N, whittle, average-arm, "
+    "Policy to run: auto, random, round-robin, myopic, one-step, t-step:N, whittle, average-arm, "
     "finite-horizon, rollout, lagrangian, lp-update, ftva, id or optimal; your own, as "
     "module:attribute; or a saved agent, as AGENT.zip[+STATISTICS.pkl]. An index can have its own "
     "discount, as in whittle:discount=0.99.",

@@ -21,6 +21,7 @@ from rmab_env.simulation.dynamics import Simulator, drawn_states
 from rmab_env.simulation.playing import returns_after
 from rmab_env.support.arrays import Floats, Ints, frozen
 from rmab_env.support.limits import MAX_NOISY_KINDS
+from rmab_experiments.evaluate.auto import playing
 from rmab_experiments.evaluate.blocks import Block, Blocks
 from rmab_policies import Policy, Rollout
 from rmab_policies.indices.hidden.roots import whittle_work
@@ -99,7 +100,7 @@ def _decide(instance: Instance, policy: Policy, beliefs: Floats, seed: int) -> t
 
     if not (unknown := unknown_states(instance, beliefs)).any():
         return policy.checked_scores(view_at(beliefs))[0], choice_of(policy, view_at(beliefs))[0]
-    if isinstance(policy, Rollout | Optimal | LPUpdate):
+    if isinstance(playing(policy), Rollout | Optimal | LPUpdate):
         raise InputError(
             f"it needs the state of every observed arm, but {unknown.sum():,} are not known now; "
             "use a policy that scores each arm alone, such as whittle"

@@ -22,6 +22,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
+from rmab_experiments.evaluate.auto import Auto, playing
 from rmab_experiments.evaluate.blocks import Block, Blocks
 from rmab_experiments.evaluate.by_name import ByName
 from rmab_experiments.evaluate.controlled import (
@@ -58,6 +59,7 @@ class PolicyResult(Estimate):
             `burn_in` of them.
         settled: With no horizon, whether the runs were long enough. If not, the interval is wider.
         doubt: With no horizon, what the interval allows for besides the spread of the samples.
+        reason: For `auto`, a sentence that says which policy it played.
         used: With costs, how much of each resource the policy used in a slot, on average.
         prices: With costs, `lagrangian`'s price of each resource in each slot. It is what one more
             unit in that slot would add to the upper bound, before discounting.
@@ -77,6 +79,7 @@ class PolicyResult(Estimate):
     burn_in: int = field(default=0, repr=False)
     settled: bool = field(default=True, repr=False)
     doubt: Doubt | None = field(default=None, repr=False)
+    reason: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,6 +142,11 @@ class Comparison(ByName[PolicyResult]):
         """With costs, `lagrangian`'s prices by resource and slot, if it is among the policies."""
         return next((result.prices for result in self.values() if result.prices), {})
 
+    @property
+    def reasons(self) -> list[str]:
+        """Which policy `auto` played, if it is among the policies."""
+        return [result.reason for result in self.values() if result.reason]
+
     def price_rows(self) -> list[Row]:
         """With costs, a row for each resource: what `lagrangian` takes one more unit to be worth.
 
@@ -154,10 +162,10 @@ class Comparison(ByName[PolicyResult]):
             for resource, each in self.prices.items()
         ]
 
-    def _shown(self) -> list[Table]:
+    def _shown(self) -> list[Table | str]:
         over = f"over {self.episodes:,} episodes, with 95% intervals"
         title = f"{objective_of(self.instance).capitalize()} {over}"
-        return [Table("results", self.rows(), title), *cost_tables(self)]
+        return [Table("results", self.rows(), title), *cost_tables(self), *self.reasons]
 
 
 def per_arm(instance: Instance, mean: float, margin: float) -> Row:
@@ -261,6 +269,8 @@ def compare(
         for position, (label, policy) in enumerate(built.items(), start=len(built)):
             with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
                 results[label] = trial.result(policy, span, may_lengthen=slots is None)
+            if isinstance(policy, Auto):
+                results[label] = replace(results[label], reason=policy.reason)
     comparison = Comparison(instance, episodes, seed, rewards, results)
     for note in unsettled_notes(comparison.rows()):
         warnings.warn(note, stacklevel=2)
@@ -368,8 +378,8 @@ class _Trial:
             rare = np.minimum(instance.kinds.costs.max(axis=(0, 1)), instance.limits) / span.slots
             use = map(Estimate.of, np.vstack(used).T, rare.tolist())
             result = replace(result, used=dict(zip(resources, use, strict=True)))
-        if resources and isinstance(policy, Lagrangian):
-            prices = dict(zip(resources, policy.prices.T.copy(), strict=True))
+        if resources and isinstance(priced := playing(policy), Lagrangian):
+            prices = dict(zip(resources, priced.prices.T.copy(), strict=True))
             result = replace(result, prices=prices)
         return replace(result, counts=counts) if losses else result, drifts
 

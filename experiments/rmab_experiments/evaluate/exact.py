@@ -20,6 +20,7 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats
 from rmab_env.support.limits import MAX_EXACT_ENTRIES, MAX_EXACT_SLOT_ENTRIES
+from rmab_experiments.evaluate.auto import playing
 from rmab_experiments.evaluate.leaks import WAY_ON, Snapshot, snapshot_of
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, label_of, make_policy
 from rmab_policies import Policy
@@ -49,7 +50,7 @@ def exact_value(instance: InstanceLike, policy: PolicyLike, *, trust: bool = Fal
     5.101
     """
     instance = load_instance(instance)
-    built = make_policy(policy, instance, trust=trust)
+    built = playing(make_policy(policy, instance, trust=trust))
     if type(built) is Optimal:
         return built.value
     with blamed_on(label_of(policy)):

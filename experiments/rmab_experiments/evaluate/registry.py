@@ -31,6 +31,7 @@ from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
 from rmab_env.support.spelling import parse_number
+from rmab_experiments.evaluate.auto import Auto
 from rmab_policies import FiniteHorizon, Policy, Rollout, TStep, Whittle
 from rmab_policies.indices.hidden.reduction import whittle_discount
 from rmab_policies.indices.hidden.t_step import checked_settings
@@ -60,6 +61,7 @@ _BUILT_IN: dict[str, Builder] = {
     "lp-update": baselines.LPUpdate,
     "ftva": baselines.FTVA,
     "id": baselines.IDPolicy,
+    "auto": Auto,
     "optimal": baselines.Optimal,
 }
 _EXAMPLES = ("t-step:5", "t-step:5:discount=0.99", "whittle:discount=0.99", "module:attribute")

@@ -16,6 +16,7 @@ from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
+from rmab_experiments.evaluate.auto import Auto
 from rmab_experiments.evaluate.comparison import (
     Comparison,
     compare,
@@ -126,15 +127,17 @@ def simulation_report(comparison: Comparison, reference: Reference) -> Report:
         + _METHODS[comparison.rewards]
     )
     settings = {key: getattr(comparison, key) for key in ("episodes", "seed", "rewards")}
-    return _report(instance, reference, settings, rows, note, comparison)
+    return _report(instance, reference, settings, rows, [note, *comparison.reasons], comparison)
 
 
 def exact_report(instance: Instance, policies: Mapping[str, PolicyLike], has_gaps: bool) -> Report:
     for policy in policies.values():  # refuse a wrong name before any work
         builder_of(policy)
-    values, baseline = {}, next(iter(policies))
+    values, reasons, baseline = {}, [], next(iter(policies))
     for position, (label, policy) in enumerate(policies.items()):
         with stage(f"evaluating {label}", position, len(policies)):
+            if policy == "auto":
+                reasons.append((policy := Auto(instance)).reason)
             values[label] = exact_value(instance, policy)
     reference = reference_for(instance) if has_gaps else NO_REFERENCE
     rows = [
@@ -145,7 +148,7 @@ def exact_report(instance: Instance, policies: Mapping[str, PolicyLike], has_gap
     ]
     what = objective_of(instance)
     note = f"Each mean is the exact expected {what}. Differences are from {baseline}."
-    return _report(instance, reference, {"exact": True}, rows, note)
+    return _report(instance, reference, {"exact": True}, rows, [note, *reasons])
 
 
 def _report(
@@ -153,7 +156,7 @@ def _report(
     reference: Reference,
     settings: Row,
     rows: list[Row],
-    note: str,
+    notes: list[str],
     comparison: Comparison | None = None,
 ) -> Report:
     def plot(ax: drawing.Axes, by_slot: Comparison | None) -> None:
@@ -177,7 +180,7 @@ def _report(
     if comparison:
         tables += [_curves(plots.slot_curves(comparison), "policy", "mean")]
         tables += cost_tables(comparison)
-    notes = [note, *unsettled_notes(rows), reference.note]
+    notes = [*notes, *unsettled_notes(rows), reference.note]
     return Report(
         "compare",
         instance_settings(instance) | settings,
