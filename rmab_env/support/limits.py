@@ -38,6 +38,7 @@ MAX_ARM_STEPS = 2e11  # for one policy: about an hour on one core
 MAX_LENGTHENED_STEPS = 1e9  # runs that have not settled are lengthened up to so many arm steps
 MAX_EXACT_SLOT_ENTRIES = 3e7  # branches x arms x states in one slot
 MAX_EXACT_ENTRIES = 3e8  # in all slots
+MAX_EXACT_AGE = 200  # with no horizon, under a policy that reads the ages
 MAX_CLOSED_FORM_WORK = 1e11  # slots x entries of the matrices, for the exact value of `Random`
 MAX_RANDOM_ORDER_WORK = 3e7  # with costs, that value follows every order of the arms
 
@@ -65,6 +66,7 @@ MAX_PATTERN_ENTRIES = 1.2e8  # patterns x choices x arms, which are sorted
 MAX_SEARCH_CELLS = 3e7  # slots x beliefs of single arms, in tables of double precision
 MAX_SEARCH_ARM_SLOTS = 200_000  # in the frames, and on any one path
 MAX_EXACT_TREE = 400_000  # beliefs of a noisy arm, which multiply in every slot
+MAX_DENSE_CHAIN, MAX_SPARSE_CHAIN = 3_000, 200_000  # joint states of a chain that is factorised
 MAX_CLOSED_TREE = 20_000  # beliefs of all noisy arms, with no horizon
 
 # Fitting

@@ -130,8 +130,6 @@ def _allocations(
 class CountModel:
     """The options under one slot's budget, numbered through the allocations in order."""
 
-    most_chain_states = 3_000  # a policy's matrix is dense
-
     def __init__(self, budget: Budget, groups: list[Group]) -> None:
         self.graph, self._groups = graph_of(budget.instance), groups
         self._sets = [Multisets(graph, len(arms)) for arms, graph in groups]

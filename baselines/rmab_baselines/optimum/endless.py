@@ -7,38 +7,47 @@ import numpy as np
 from rmab_baselines.optimum.counts import LEAST_SWEEPS, CountModel, Group
 from rmab_baselines.optimum.iteration import Iteration
 from rmab_baselines.optimum.reachable import ReachableModel, closed_graph
-from rmab_env import Instance
-from rmab_env.model.kinds import HIDDEN, OBSERVED
+from rmab_env import Instance, View
+from rmab_env.model.kinds import HIDDEN
 from rmab_env.simulation.budget import budget_of
+from rmab_env.support.arrays import Ints
 
-_TOLERANCE, _CUT_TOLERANCE = 1e-10, 1e-6  # of the rewards' range, in each slot
-_OPERATIONS_PER_STEP, _EDGES_PER_STEP = 200, 0.6  # for each unit of `max_work`
-_LIKELY_SPREAD = 4  # of the joint values, in ranges of the rewards
+_CUT_TOLERANCE = 9e-7  # of the rewards' range, in each slot
+_OPERATIONS_PER_STEP, _EDGES_PER_STEP = 200, 1  # for each unit of `max_work`
+_LIKELY_SPREAD = 40  # of the joint values, in ranges of the rewards
 
 
-def endless_optimum(
-    instance: Instance, operations: float, groups: list[Group], max_work: int
-) -> Iteration:
-    """Solve by counts if `cheapest_grouping` allows it, and otherwise on the reachable beliefs."""
-    scale, budget, work = (
-        instance.ordinary_range,
-        budget_of(instance),
-        _OPERATIONS_PER_STEP * max_work,
-    )
-    if operations < math.inf:
-        sweeps = LEAST_SWEEPS * max(work / operations, 10)
-        return Iteration(instance, CountModel(budget, groups), _TOLERANCE * scale, sweeps)
-    graph, hidden = closed_graph(instance), instance.kind_of[instance.sights == HIDDEN]
-    is_observed = (instance.kinds.sights == OBSERVED).all()
-    tolerance = scale * (_TOLERANCE if is_observed else _CUT_TOLERANCE / 20)
+class EndlessProgramme:
+    """By counts if `cheapest_grouping` allows it, or else on the joint beliefs that are reached."""
+
+    def __init__(
+        self, instance: Instance, operations: float, groups: list[Group], max_work: int
+    ) -> None:
+        self._model: CountModel | ReachableModel
+        work = _OPERATIONS_PER_STEP * max_work
+        if operations < math.inf:
+            self._model = CountModel(budget_of(instance), groups)
+            solved = Iteration(instance, self._model, LEAST_SWEEPS * max(work / operations, 10))
+        else:
+            graph, spread = closed_graph(instance), _LIKELY_SPREAD * instance.ordinary_range
+            while True:
+                distance = _cut_distance(instance, spread)
+                self._model = ReachableModel(graph, distance, _EDGES_PER_STEP * max_work)
+                solved = Iteration(instance, self._model, work / (self._model.firsts[-1] + 10_000))
+                if solved.spread <= spread or HIDDEN not in instance.kinds.sights:
+                    break
+                spread = 2 * solved.spread
+        self.graph, self.value, self._best = self._model.graph, solved.value, solved.best
+
+    def best_choice(self, view: View) -> Ints:
+        """An optimal choice in each episode."""
+        return self._model.choice(view, self._best)
+
+
+def _cut_distance(instance: Instance, spread: float) -> float:
+    """How near its limit a belief may be cut, if the joint values lie within `spread`."""
     rewards, states = instance.kinds.rewards, instance.kinds.states
     real = np.where(np.arange(rewards.shape[2]) < states[:, None, None], rewards, rewards[..., :1])
-    paid = np.ptp(real, axis=2).max(axis=1)[hidden].sum()
-    acting, spread = min(len(hidden), budget.units or math.inf), _LIKELY_SPREAD * scale
-    while True:
-        distance = 0.9 * _CUT_TOLERANCE * scale / (paid + max(acting, 1) * spread)
-        model = ReachableModel(graph, distance, _EDGES_PER_STEP * max_work)
-        solved = Iteration(instance, model, tolerance, work / model.firsts[-1])
-        if not len(hidden) or solved.spread <= spread:
-            return solved
-        spread = 2 * solved.spread
+    spans = np.ptp(real, axis=2).max(axis=1)[instance.kind_of[instance.sights == HIDDEN]]
+    acting = max(1, min(len(spans), budget_of(instance).units or math.inf))
+    return float(_CUT_TOLERANCE * instance.ordinary_range / (spans.sum() + acting * spread))

@@ -8,63 +8,73 @@ chains. Howard's policy iteration for several closed classes then takes over.
 
 import math
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from rmab_baselines.markov import MarkovChain
+from rmab_baselines.optimum.counts import CountModel
 from rmab_baselines.optimum.option_kernels import keep_best
-from rmab_env import Instance, TooLargeError, View
-from rmab_env.beliefs.interface import Graph
+from rmab_env import Instance, TooLargeError
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.limits import MAX_DENSE_CHAIN, MAX_SPARSE_CHAIN
 from rmab_env.support.progress import report
 
-_STEP = 0.85  # the share of a back-up that is taken
-_SWEEPS_PER_CHECK, _SWEEPS_WORTH_A_SOLVE, _MOST_POLICIES = 50, 500, 200
+_TOLERANCE = 1e-10  # of the rewards' range, in each slot
 _ROUNDING = 1e-13
+_STEP = 0.85  # the share of a back-up that is taken
+_SWEEPS_PER_CHECK, _SWEEPS_WORTH_A_SOLVE, _MOST_POLICIES = 20, 200, 200
 
 
-class Model(Protocol):
-    """Numbered joint states, and options in blocks. An option is a state and a choice in it."""
+class ListedModel:
+    """Stored moves, with as many options in every state. It is read as a `CountModel` is."""
 
-    graph: Graph
-    size: int
-    firsts: Ints  # each block's first option, and then the number of options
-    most_chain_states: int  # for which a policy's chain is factorised
+    def __init__(self, start: Floats, rewards: Floats, moves: sparse.csr_matrix) -> None:
+        self.start, self._rewards, self._moves = start, rewards, moves
+        self.size, self.firsts = len(start), np.array([0, len(rewards)])
 
-    @property
-    def start(self) -> Floats: ...
-    def options(self, block: int, /) -> tuple[Floats, Ints]: ...
-    def expectations(self, values: Floats) -> Iterator[Floats]: ...
-    def chain(self, options: Ints) -> sparse.csr_matrix: ...
-    def choice(self, view: View, best: Ints) -> Ints: ...
+    def options(self, allocation: int) -> tuple[Floats, Ints]:
+        return self._rewards, np.arange(self.size).repeat(len(self._rewards) // self.size)
+
+    def expectations(self, values: Floats) -> Iterator[Floats]:
+        yield self._moves @ values
+
+    def chain(self, options: Ints) -> sparse.csr_matrix:
+        return self._moves[options]
 
 
 class Iteration:
-    """Solves a model to within `tolerance` of reward per slot.
+    """Solves a model, with at most so many `sweeps` of value iteration.
 
     Attributes:
         value: The optimum.
+        best: The option to take in each state.
         spread: How far the states' values lie apart, or infinity if their averages differ.
     """
 
-    def __init__(self, instance: Instance, model: Model, tolerance: float, sweeps: float) -> None:
-        self.graph, self._model, self._discount = model.graph, model, instance.discount
+    def __init__(self, instance: Instance, model: CountModel | ListedModel, sweeps: float) -> None:
+        self._model, self._discount = model, instance.discount
         blocks = map(model.options, range(len(model.firsts) - 1))
         self._rewards, self._states = map(np.concatenate, zip(*blocks, strict=True))
-        self._tolerance, self._is_live = tolerance, np.ones(model.size, bool)
+        self._tolerance = _TOLERANCE * instance.ordinary_range
+        self._is_live = np.ones(model.size, bool)
         self._bar_dead_ends()
-        gains, values = self._iterate_values(sweeps) or self._iterate_policies()
-        start, live = model.start, self._is_live
+        solution = (
+            self._iterate_values(_SWEEPS_WORTH_A_SOLVE)
+            or self._iterate_policies()
+            or self._iterate_values(sweeps)
+        )
+        if solution is None:
+            raise TooLargeError(
+                f"more work or digits than the limit, as the values of its {model.size:,} joint "
+                "states settle too slowly, or depend on the start"
+            )
+        (gains, values), start, live = solution, model.start, self._is_live
         self.value = float(start @ (gains if instance.is_averaged else values))
         if start[~live].any():
             self.value = -math.inf
-        self.spread = np.ptp(values[live]) if np.ptp(gains[live]) <= tolerance else math.inf
-
-    def best_choice(self, view: View) -> Ints:
-        """An optimal choice in each episode."""
-        return self._model.choice(view, self._best)
+        is_even = np.ptp(gains[live]) <= self._tolerance
+        self.spread = float(np.ptp(values[live])) if is_even else math.inf
 
     def _means(self, values: Floats) -> Floats:
         blocks = list(self._model.expectations(values))
@@ -82,13 +92,11 @@ class Iteration:
             self._rewards[self._means(1.0 * stuck) > 0] = -np.inf
 
     def _iterate_values(self, sweeps: float) -> tuple[Floats, Floats] | None:
-        """The gains and the values, or None once policy iteration would be quicker."""
-        may_solve = self._model.size <= self._model.most_chain_states
-        sweeps = min(sweeps, _SWEEPS_WORTH_A_SOLVE) if may_solve else sweeps
+        """The gains and the values, or None as soon as the sweeps look too few."""
         values, earlier = np.zeros(self._model.size), math.inf
         for sweep in range(1, int(sweeps) + 2):
             report("solving for the optimum", min(sweep / sweeps, 1.0))
-            steps, self._best = self._greatest(self._rewards, self._means(self._discount * values))
+            steps, self.best = self._greatest(self._rewards, self._means(self._discount * values))
             steps -= values
             low, high = steps[self._is_live].min(), steps[self._is_live].max()
             gain, allowed = (low + high) / 2, self._tolerance + _ROUNDING * min(abs(low), abs(high))
@@ -98,23 +106,22 @@ class Iteration:
             values += _STEP * (steps - steps[self._is_live.argmax()]) * self._is_live
             if sweep % _SWEEPS_PER_CHECK == 0:
                 rate, earlier = min((high - low) / earlier, 1.0), high - low
-                if earlier * rate ** (2 * (sweeps - sweep) / _SWEEPS_PER_CHECK) > allowed:
+                if earlier * rate ** ((sweeps - sweep) / _SWEEPS_PER_CHECK) > allowed:
                     break
-        if not may_solve:
-            raise TooLargeError(
-                "more work than the limit (max_work), as the values of its "
-                f"{self._model.size:,} joint states settle slowly or depend on the start"
-            )
         return None
 
-    def _iterate_policies(self) -> tuple[Floats, Floats]:
+    def _iterate_policies(self) -> tuple[Floats, Floats] | None:
         """A state changes its option for a greater gain, or else for a greater value."""
         states, live = self._states, self._is_live
+        if isinstance(self._model, CountModel) and self._model.size > MAX_DENSE_CHAIN:
+            return None
         for _ in range(_MOST_POLICIES):
             report("solving for the optimum", 1.0)
-            moves = sparse.diags(1.0 * live) @ self._model.chain(self._best)
-            paid = np.where(live, self._rewards[self._best], 0.0)
-            gains, values = MarkovChain(moves.tocsr(), self._discount).values(paid)
+            moves = sparse.diags(1.0 * live) @ self._model.chain(self.best)
+            paid = np.where(live, self._rewards[self.best], 0.0)
+            if (solution := _evaluated(moves.tocsr(), paid, self._discount)) is None:
+                break
+            gains, values = solution
             ahead, tie = self._means(gains), _ROUNDING * np.abs(gains) + self._tolerance / 100
             greatest, best = self._greatest(np.where(self._rewards > -np.inf, 0.0, -np.inf), ahead)
             if not (improves := live & (greatest > gains + tie)).any():
@@ -123,8 +130,32 @@ class Iteration:
                 excess = (greatest - values - gains) * live
                 allowed = self._tolerance + _ROUNDING * (np.abs(values) + np.abs(gains))
                 if (np.abs(excess) <= allowed).all():
-                    return gains, values
+                    return solution
                 if not (improves := excess > allowed).any():
                     break
-            self._best = np.where(improves, best, self._best)
-        raise TooLargeError("more digits than a float has, as some of its moves are so rare")
+            self.best = np.where(improves, best, self.best)
+        return None
+
+
+def _evaluated(
+    moves: sparse.csr_matrix, rewards: Floats, discount: float
+) -> tuple[Floats, Floats] | None:
+    """A chain's gains and values, unless it is too large.
+
+    Most joint beliefs follow from no cycle of a given policy. They are peeled off in layers, so
+    that only the rest is factorised.
+    """
+    entries, layers = np.bincount(moves.indices, minlength=len(rewards)), []
+    layer = np.flatnonzero(entries == 0)
+    while len(layer):
+        layers.append((layer, rows := moves[layer]))
+        np.subtract.at(entries, rows.indices, 1)
+        layer = np.unique(rows.indices[entries[rows.indices] == 0])
+    if len(core := np.flatnonzero(entries)) > MAX_SPARSE_CHAIN:
+        return None
+    gains, values = np.zeros((2, len(rewards)))
+    gains[core], values[core] = MarkovChain(moves[core][:, core], discount).values(rewards[core])
+    for layer, rows in reversed(layers):
+        gains[layer] = rows @ gains
+        values[layer] = rewards[layer] - gains[layer] + discount * (rows @ values)
+    return gains, values

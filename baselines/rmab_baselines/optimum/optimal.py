@@ -9,8 +9,7 @@ from rmab_baselines.bound.priced_policy import planned_view
 from rmab_baselines.optimum import dense
 from rmab_baselines.optimum.counts import CountProgramme, cheapest_grouping
 from rmab_baselines.optimum.dense import DenseProgramme
-from rmab_baselines.optimum.endless import endless_optimum
-from rmab_baselines.optimum.iteration import Iteration
+from rmab_baselines.optimum.endless import EndlessProgramme
 from rmab_baselines.optimum.search import Search
 from rmab_baselines.simple import immediate_gains, random_value
 from rmab_env import Instance, TooLargeError, View
@@ -29,7 +28,7 @@ _DENSE_OPERATIONS_PER_STEP = 70  # as many take as long as a step of the search
 _LEAST_TRY = 10_000
 _SEARCHING = threading.Lock()  # a decision adds to the search's memo
 
-Solver = Search | DenseProgramme | CountProgramme | Iteration
+Solver = Search | DenseProgramme | CountProgramme | EndlessProgramme
 
 
 def optimal_value(
@@ -47,7 +46,7 @@ def optimal_value(
 
     Returns:
         The optimum. With a horizon it is exact. With none, its error per slot is at most 1e-10 of
-        the rewards' range, or 1e-6 if some arm is not observed.
+        the rewards' range, or 1e-6 if some arm is hidden.
 
     Raises:
         TooLargeError: When the work runs out, or at once if sampled paths show that it would.
@@ -125,7 +124,7 @@ def _solved(instance: Instance, max_work: int) -> tuple[Solver, float]:
     if max_work < _DEFAULT_WORK and operations >= _DENSE_OPERATIONS_PER_STEP * max_work:
         operations = math.inf
     if instance.is_endless:
-        endless = endless_optimum(instance, operations, groups, max_work)
+        endless = EndlessProgramme(instance, operations, groups, max_work)
         return endless, endless.value
     # Where little is pruned, or few arms run for long, backward induction is far quicker. Its cost
     # is known in advance, so where it fits, the search gets a third of its time first.

@@ -7,12 +7,11 @@ sum over the arms thus bounds the error in reward per slot, both of the optimum 
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from rmab_baselines.optimum.multisets import count_multisets
+from rmab_baselines.optimum.iteration import ListedModel
 from rmab_baselines.optimum.option_kernels import list_outcomes
 from rmab_baselines.optimum.search import added_nodes
 from rmab_env import InputError, Instance, TooLargeError, View
@@ -28,13 +27,12 @@ from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
 
 _ENTRIES_PER_CALL = 2e6
-_SELDOM_REACHED = 200  # all rows of nodes over those that are reached, at most, as a rule
 
 
 def closed_graph(instance: Instance) -> Graph:
     """The graph of an instance with no horizon, in which every belief is a node."""
-    noisy = max(1, int(np.count_nonzero(instance.kinds.sights == NOISY)))
-    return graph_of(instance, MAX_CLOSED_TREE // noisy + 1)
+    noisy = np.count_nonzero(instance.kinds.sights == NOISY)
+    return graph_of(instance, MAX_CLOSED_TREE // noisy + 1 if noisy else 0)
 
 
 def _cut(graph: Graph, distance: float) -> Ints:
@@ -52,24 +50,25 @@ def _cut(graph: Graph, distance: float) -> Ints:
     return kept
 
 
-class ReachableModel:
+class ReachableModel(ListedModel):
     """A joint state is a sorted row of nodes, and has an option for every choice of the budget.
 
     State 0 comes before the episode: its outcomes are the arms' first nodes.
     """
 
-    most_chain_states = 200_000
-
     def __init__(self, graph: Graph, distance: float, most_edges: float) -> None:
-        self.graph, self._kept = graph, _cut(graph, distance)
         budget, arms = budget_of(graph.instance), len(graph.kind_of)
         most_edges *= min(1.0, 4 / arms)
         too_large = TooLargeError(
             f"more moves between joint beliefs than the limit of {most_edges:,.0f} (max_work)"
         )
-        nodes = np.diff(np.unique(self._kept).searchsorted(graph.bounds)).tolist()
-        rows = math.prod(map(count_multisets, nodes[:64], graph.counts.clip(max=64).tolist()))
-        if budget.count_choices() * max(rows / _SELDOM_REACHED, arms) > most_edges:
+        if (choices := budget.count_choices()) * arms > most_edges:
+            raise too_large
+        self.graph, self._kept = graph, _cut(graph, distance)
+        # About the fewest states: the arms that did not just act can be at any of their nodes.
+        nodes = np.diff(np.unique(self._kept).searchsorted(graph.bounds))[graph.kind_of]
+        resting = np.log(np.sort(nodes)[: -(budget.units or 1)]).sum()
+        if resting - sum(map(math.lgamma, graph.counts + 1)) > math.log(most_edges / choices):
             raise too_large
         edges = joined([graph.successors, added_nodes(graph)])
         edges = edges._replace(targets=self._kept[edges.targets.clip(max=graph.size - 1)])
@@ -87,11 +86,10 @@ class ReachableModel:
             done, spent = done + len(states), spent + len(parts[-1][0])
             step = math.ceil(_ENTRIES_PER_CALL * len(states) / arms / max(outcomes, 1))
             report("listing joint beliefs, up to max_work", spent / most_edges)
-        self.size, self._rewards = done, np.concatenate(rewards)
-        self.firsts = np.array([0, len(self._rewards)])
         chances, targets, lengths = map(np.concatenate, zip(*parts, strict=True))
-        moves = chances, targets, np.append(0, lengths.cumsum())
-        self._moves = sparse.csr_matrix(moves, (len(lengths), self.size))
+        rows = chances, targets, np.append(0, lengths.cumsum())
+        moves = sparse.csr_matrix(rows, (len(lengths), done))
+        super().__init__(moves[0].toarray()[0], np.concatenate(rewards), moves)
 
     def _outcomes(self, edges: Successors, rows: Ints, most: int) -> tuple[Floats, Ints, Ints]:
         """The chances and the states of some options' outcomes, and how many each option has."""
@@ -101,20 +99,8 @@ class ReachableModel:
         targets = self._states.add(following[: ends[-1]]).astype(np.int32)
         return chances[: ends[-1]], targets, np.diff(ends, prepend=np.int32(0))
 
-    @property
-    def start(self) -> Floats:
-        return np.asarray(self._moves[0].toarray()[0])
-
-    def options(self, block: int) -> tuple[Floats, Ints]:
-        return self._rewards, np.arange(self.size).repeat(len(self._choices))
-
-    def expectations(self, values: Floats) -> Iterator[Floats]:
-        yield self._moves @ values
-
-    def chain(self, options: Ints) -> sparse.csr_matrix:
-        return self._moves[options]
-
     def choice(self, view: View, best: Ints) -> Ints:
+        """As `CountModel.choice`."""
         nodes = self._kept[self.graph.nodes(view)]
         order = nodes.argsort(axis=1, kind="stable")
         if (states := self._states.find(np.take_along_axis(nodes, order, axis=1))).min() < 0:

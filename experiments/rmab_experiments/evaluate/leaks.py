@@ -6,6 +6,7 @@ policy is asked again at the end, with its random generators wound back.
 """
 
 import io
+import math
 import pickle
 import random
 import re
@@ -31,6 +32,7 @@ from rmab_policies.policy import FunctionPolicy, choice_of
 _OBJECTS_READ, _ENTRIES_READ = 2_000, 2**16  # of a policy, and of each of its arrays
 _SLOTS_REPLAYED = 20  # at least; or a tenth of all that are played
 _ENDLESS_SLOTS_REPLAYED = 200  # at most, as their choices are kept in memory
+_SLOTS_KEPT, _BRANCHES_KEPT = 200, 64  # of an exact evaluation
 _BEYOND_CHANCE = 6  # standard deviations
 _PYTHONS_OWN = ("__builtins__", "__loader__", "__spec__")
 _NEW_GENERATOR = re.compile(b"default_rng|Random|urandom")  # as named in a function's code
@@ -106,6 +108,40 @@ def snapshot_of(policy: Policy) -> Snapshot | None:
     is_ours = package_of(type(policy).__module__) in OUR_PACKAGES
     is_wrapper = isinstance(policy, FunctionPolicy | AgentPolicy)
     return Snapshot(policy) if is_wrapper or not is_ours else None
+
+
+class Questioner:
+    """Watches a policy through an exact evaluation, which merges the episodes that look alike."""
+
+    def __init__(self, policy: Policy) -> None:
+        if policy.new_memory(1) is not None:
+            raise InputError(
+                "it keeps memory, so episodes that look alike cannot be merged for an exact "
+                "evaluation; simulate it with compare"
+            )
+        self._policy, self._before = policy, snapshot_of(policy)
+        self._asked: list[tuple[View, Ints, bool]] = []
+
+    def choice(self, view: View) -> Ints:
+        chosen = choice_of(self._policy, view)
+        if self._before and view.time < _SLOTS_KEPT:
+            kept = np.arange(0, len(view), math.ceil(len(view) / _BRANCHES_KEPT))
+            self._asked.append((view.take(kept), chosen[kept], len(kept) == len(view)))
+        return chosen
+
+    def check(self) -> None:
+        """Refuse the policy if it now answers differently."""
+        asked = self._asked
+        if self._before and not Snapshot(self._policy).may_differ_from(self._before):
+            # A network's last digits, and so its ties, can depend on the size of the batch.
+            asked = [(view, chosen, True) for view, chosen, is_whole in asked[:4] if is_whole]
+        for view, chosen, _ in reversed(asked):
+            if not np.array_equal(choice_of(self._policy, view), chosen):
+                raise InputError(
+                    f"it chose differently when it was shown slot {view.time + 1} again, so it "
+                    "keeps state or draws random numbers, and has no exact evaluation. Simulate "
+                    f"it with compare. {WAY_ON}"
+                )
 
 
 class Replay:
