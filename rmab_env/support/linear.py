@@ -10,6 +10,10 @@ from rmab_env.support.compiling.decorators import inlined
 
 @inlined
 def dot(left: Floats, right: Floats, states: int) -> float:
+    # Numba optimises a helper alone first, after which a caller's constant no longer unrolls it.
+    if 2 <= states <= 3:
+        total = left[0] * right[0] + left[1] * right[1]
+        return float(total + left[2] * right[2] if states == 3 else total)
     total = 0.0
     for i in range(states):
         total += left[i] * right[i]

@@ -40,6 +40,14 @@ def inlined(function: Function) -> Function:
     return subroutine(function, forceinline=True)
 
 
+def spliced(function: Function) -> Function:
+    """A thin layer above large helpers, merged into its callers before they are compiled.
+
+    Numba optimises all that a function calls once more at each level of the tree of calls.
+    """
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache on disk if any cache folder is writable."""
     if numba.config.DISABLE_JIT:

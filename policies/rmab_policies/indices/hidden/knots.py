@@ -12,7 +12,7 @@ import numpy as np
 
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import inlined, subroutine
+from rmab_env.support.compiling.decorators import inlined, spliced, subroutine
 from rmab_env.support.linear import distance, dot, expect, extremes
 from rmab_policies.indices.hidden.banded import BEST, SWEEP_ROWS, WAIT, Bands, sweep_waits
 from rmab_policies.indices.hidden.reduction import (
@@ -112,7 +112,7 @@ def _scan(
     return best, wait, False
 
 
-@inlined
+@spliced
 def best_wait(
     arm: ReducedArm, knots: Knots, knot: int, belief: Floats, first: int
 ) -> tuple[float, int]:
@@ -127,10 +127,9 @@ def best_wait(
     return best_late_wait(arm, belief, delayed, best, wait, slack, knots.block)
 
 
-@subroutine
+@spliced
 def solve(arm: ReducedArm, bands: Bands | None, knots: Knots, knot: int) -> None:
     """Policy iteration, from the waits that the knot holds."""
-    arm, knots = borrowed(arm), borrowed(knots)
     states, subsidy = len(arm.gain), knots.subsidy[knot]
     waits, values = knots.waits[knot], knots.delayed[knot, 0]
     for attempt in range(_POLICY_ROUNDS):

@@ -22,7 +22,7 @@ import numpy as np
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
+from rmab_env.support.compiling.decorators import inlined, kernel, spliced, subroutine
 from rmab_env.support.linear import copy, dot, expect, propagate
 from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden.reduction import ScaledArms
@@ -159,7 +159,7 @@ def _fill_advantages(look: Lookahead, discount: float, subsidy: float, states: i
             look.usage[h, i] = 1 + discount * usage
 
 
-@inlined
+@spliced
 def set_subsidy(look: Lookahead, discount: float, subsidy: float) -> None:
     states = look.gains.shape[1]
     if states == 3:  # a constant unrolls the loops

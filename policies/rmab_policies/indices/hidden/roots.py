@@ -182,10 +182,7 @@ def _fill_roots(
             elif active and right_gap <= 0:
                 holds = False
             elif active:  # the tangents of the active value bound the gap from below
-                if states == 3:  # a constant unrolls the loops
-                    share, depth = _deepest(knots, ends, (belief, belief), 3)
-                else:
-                    share, depth = _deepest(knots, ends, (belief, belief), states)
+                share, depth = _deepest(knots, ends, (belief, belief), states)
                 holds = left_gap + share * (right_gap - left_gap) > depth
             else:  # those of the passive value bound it from above
                 after_waiting(arm, belief, left_wait, arm.walk[0])

@@ -13,7 +13,7 @@ import numpy as np
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import kernel, subroutine
+from rmab_env.support.compiling.decorators import kernel, spliced
 from rmab_env.support.limits import MAX_DEPTH
 from rmab_env.support.linear import dot
 from rmab_policies.indices.batches import paced
@@ -66,7 +66,7 @@ def t_step_work(states: int, depth: int, rule: str) -> float:
     return 50 * (1000 + 2 * one_subsidy + one_policy)
 
 
-@subroutine
+@spliced
 def _policy_gap(
     arm: ReducedArm, look: Lookahead, waits: Ints, belief: Floats
 ) -> tuple[float, float]:
@@ -74,8 +74,6 @@ def _policy_gap(
 
     Their ratio is the paper's closed form. A usage that is zero to rounding is returned as zero.
     """
-    arm, look = borrowed(arm), borrowed(look)
-    waits, belief = borrowed(waits), borrowed(belief)
     states, lines, walk = len(belief), arm.lines, arm.walk
     lookahead.fill_normals(look, arm.powers[0], arm.discount)
     level = lookahead.gap_at_depth(look, len(look.normals))[0] + _TIE
@@ -101,7 +99,8 @@ def _fill(
     beliefs: Floats,
     out: Floats,
 ) -> None:
-    arms, look, beliefs, scaled_rewards = borrowed((arms, look, beliefs, scaled_rewards))
+    arms, look, beliefs = borrowed(arms), borrowed(look), borrowed(beliefs)
+    scaled_rewards, waits = borrowed(scaled_rewards), borrowed(waits)
     lowest = highest = 0.0
     for row in range(len(beliefs)):
         arm, rewards = arm_at(arms, places[row]), scaled_rewards[places[row]]
@@ -115,16 +114,16 @@ def _fill(
         root = lookahead.indifference_subsidy(
             look, discount, lowest, highest, (lowest + highest) / 2, _OPENING_BISECTIONS
         )
-        if threshold_rule:
-            worth, usage = _policy_gap(arm, look, waits, beliefs[row])
-            out[row] = worth / usage if usage != 0 else root
-            continue
         # Step from m[t] toward the root, doubling the step until the sign changes, then bisect.
         low, high, step = arm.lowest, arm.highest, _FIRST_STEP
         subsidy = min(max(root, low), high)
-        while high - low > 1e-14 * max(1.0, abs(subsidy)):
-            lookahead.set_subsidy(look, discount, subsidy)
+        while threshold_rule or high - low > 1e-14 * max(1.0, abs(subsidy)):
+            if not threshold_rule:
+                lookahead.set_subsidy(look, discount, subsidy)
             worth, usage = _policy_gap(arm, look, waits, beliefs[row])
+            if threshold_rule:  # which keeps the policy of m[t]
+                subsidy = worth / usage if usage != 0 else root
+                break
             if worth - subsidy * usage > 0:
                 low, subsidy = subsidy, min(subsidy + step, (subsidy + high) / 2)
             else:
