@@ -21,7 +21,7 @@ from rmab_env.support.row_set import RowSet
 _SMALL_ARMS, _SMALL_EDGES, _SMALL_EDGES_BEFORE_MERGING = 64, 2**14, 2**17
 _SAME_SPENDING = 1e-12  # of the budget
 _OVERSPENT, _END = 0, 1
-_EPISODES_PER_TILE = 32
+_EPISODES_PER_TILE = 64
 _LARGEST_SCORE = 1e300  # infinite scores count as this, so that they can be subtracted
 _PRIORITY = 1e-13  # what a place in the order adds to a gain, as a share of it
 
