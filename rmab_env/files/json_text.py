@@ -4,7 +4,6 @@ import functools
 import hashlib
 import marshal
 import re
-from collections.abc import Callable
 from typing import Any
 
 import rapidjson
@@ -14,14 +13,7 @@ from rmab_env.support.limits import MAX_JSON_LISTS, MAX_JSON_VALUES, MAX_NESTING
 
 Pairs = list[tuple[str, Any]]
 
-NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")  # free text, ignored
-
-_BY_NAME = ("actions", "cost", "budget")  # their keys name actions and resources
-
-
-def digest(values: Any) -> bytes:
-    """Equal for equal lists of text and numbers. It tells 0.0 from -0.0, and 1 from True."""
-    return hashlib.sha256(marshal.dumps(values, 2)).digest()  # later versions mark shared objects
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")  # free text, ignored
 
 
 def too_deep() -> TooLargeError:
@@ -33,17 +25,14 @@ def loads(text: str) -> Any:
     for marks, what, limit in (("[{", "lists", MAX_JSON_LISTS), (",", "values", MAX_JSON_VALUES)):
         if (count := sum(map(text.count, marks))) > limit:
             raise TooLargeError(f"the file has about {count:,} {what}; the limit is {limit:,}")
-    objects = _Objects(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)
     try:
-        data = objects(text)
+        return _Decoder(parse_mode=rapidjson.PM_COMMENTS | rapidjson.PM_TRAILING_COMMAS)(text)
     except RecursionError:
         raise too_deep() from None
     except InputError:
         raise
     except ValueError as error:
         raise _invalid(text, error) from None
-    objects.refuse_repeats()
-    return data
 
 
 def _invalid(text: str, error: ValueError) -> InputError:
@@ -58,50 +47,35 @@ def _invalid(text: str, error: ValueError) -> InputError:
     )
 
 
-class _Objects(rapidjson.Decoder):
-    """Makes a text's objects, innermost first, with plain keys and no notes.
-
-    Only its parent shows that an object's keys are names, which must stay as they are written.
-    """
+class _Decoder(rapidjson.Decoder):
+    """Makes a text's objects, innermost first, with plain keys and no notes."""
 
     def __init__(self, parse_mode: int) -> None:
         self._shared: dict[bytes, dict[str, Any]] = {}
-        # By id, the objects whose keys were changed. Holding each keeps its id its own.
-        self._written: dict[int, tuple[dict[str, Any], Pairs]] = {}
 
     def start_object(self) -> Pairs:
         return []  # a dict would hide a repeated key
 
     def end_object(self, pairs: Pairs) -> dict[str, Any]:
-        data = {key: x for written, x in pairs if (key := _plain(written)).lstrip("_") not in NOTES}
-        for key in _BY_NAME:
-            if key in data and (found := self._written.pop(id(data[key]), None)):
-                _refuse_repeats(found[1], str)
-                data[key] = dict(found[1])
-        if list(data) != [written for written, _ in pairs]:
-            if isinstance(data.get("transition"), list):  # surely no names, so nothing need be kept
-                _refuse_repeats(pairs, _plain)
-            else:
-                self._written[id(data)] = data, pairs
+        data, has_names = dict[str, Any](), _has_names(pairs)
+        for written, value in pairs:
+            if (key := written if has_names else _plain(written)) in data:
+                raise InputError(f"the key {shown(written)} appears twice in one object")
+            if has_names or key.lstrip("_") not in _NOTES:
+                data[key] = value
         if "transition" in data or "actions" in data:  # equal arms share their lists
             fields = {key: value for key, value in data.items() if key != "name"}
-            data |= self._shared.setdefault(digest(fields), fields)
+            content = marshal.dumps(fields, 2)  # later versions mark shared objects
+            data |= self._shared.setdefault(hashlib.sha256(content).digest(), fields)
         return data
 
-    def refuse_repeats(self) -> None:
-        for _, pairs in self._written.values():
-            _refuse_repeats(pairs, _plain)
+
+def _has_names(pairs: Pairs) -> bool:
+    """Whether it is a cost or a budget, which holds amounts, or actions, which are objects."""
+    kinds = [type(value) for _, value in pairs]
+    return list not in kinds and kinds.count(dict) != 1
 
 
 @functools.lru_cache(maxsize=256)
 def _plain(key: str) -> str:
     return "_".join(key.lower().replace("-", " ").split())
-
-
-def _refuse_repeats(pairs: Pairs, meaning: Callable[[str], str]) -> None:
-    seen = set()
-    for written, _ in pairs:
-        if (key := meaning(written)) in seen:
-            raise InputError(f"the key {shown(written)} appears twice in one object")
-        if meaning is str or key.lstrip("_") not in NOTES:
-            seen.add(key)

@@ -6,7 +6,7 @@ import re
 import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 from rmab_env.support.errors import InputError
 
@@ -61,10 +61,10 @@ class Reading:
     def ask(self, text: str) -> None:
         self.questions.append(text.rstrip("."))
 
-    def stop_at(self, text: str) -> NoReturn:
-        """Ask a question without whose answer the reading cannot go on."""
+    def last_question(self, text: str) -> InputError:
+        """The error that asks all so far, and one without whose answer nothing more can be read."""
         self.ask(text)
-        raise _error(self.questions)
+        return _error(self.questions)
 
     def stop_if_asked(self) -> None:
         if self.questions:

@@ -48,6 +48,10 @@ class Times(NamedTuple):
     label: str = ""  # what the numbers count, if the texts say so
     date_order: str | None = None  # if the texts needed one
     offsets: Floats | None = None  # how many seconds each date is ahead of UTC, if all say so
+    # These are as in `Clock`.
+    utc_offset: float | None = None
+    cycle: int = 0
+    labels: tuple[str, ...] = ()
 
 
 def are_times(texts: Sequence[str]) -> list[str]:

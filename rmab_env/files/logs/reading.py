@@ -10,7 +10,7 @@ import numpy as np
 
 from rmab_env.files.logs import names, rows
 from rmab_env.files.logs.actions import numbered_actions
-from rmab_env.files.logs.columns import coded, in_order
+from rmab_env.files.logs.columns import in_order
 from rmab_env.files.logs.header import table_of
 from rmab_env.files.logs.layouts import LAYOUTS, ROW_PER_ARM, ROW_PER_SLOT, entries_of
 from rmab_env.files.logs.roles import ROLES, Roles
@@ -194,10 +194,9 @@ def _log(roles: Roles, reading: Reading) -> Log:
         reading.note("There is no column of actions, so each sighting counts as an activation.")
     may_have_actions = "action" in roles.settled and given.get("action") != "none"
     _ask_for_an_order(states, is_ordered, has_actions or may_have_actions, reading)
-    timed: Any = _in_slots(entries, reading) if {"arm", "time"} <= set(entries) else None
-    if timed is None:
+    if not {"arm", "time"} <= set(entries):
         reading.stop_if_asked()
-    order, slot, clock = timed
+    order, slot, clock = in_slots(entries, reading)
     entries, arms = entries.iloc[order].assign(slot=slot), entries.arm.array[order]
     columns = rows.one_to_a_slot(entries, reading)
     cells = entries.group.array if "group" in entries else None
@@ -228,21 +227,6 @@ def _log(roles: Roles, reading: Reading) -> Log:
         is_ordered,
         state_seen,
     )
-
-
-def _in_slots(entries: Frame, reading: Reading) -> Any:
-    stated, time = reading.given.get("times"), entries.time.array
-    if stated and entries.attrs["layout"] != ROW_PER_ARM:
-        places = {label.casefold(): n for n, label in enumerate(stated)}
-        if others := [label for label in time.categories if label.casefold() not in places]:
-            reading.ask(
-                f"{listed_rows(entries.index[time.isin(others)])}: the order of times has no place "
-                f"for {listed(others)}. List them all, as in {flag('times', stated + others[:50])}"
-            )
-            return None
-        numbers = np.array([places[label.casefold()] for label in time.categories])
-        entries["time"] = coded(numbers[time.codes], stated, True)
-    return in_slots(entries, reading)
 
 
 def _order_to_keep(entries: Frame, roles: Roles) -> list[str] | None:

@@ -50,7 +50,8 @@ def clock_for(times: Times, slot: Any) -> Clock:
             raise InputError(
                 f"the times are numbers, so slot must be a number in their unit, not {shown(slot)}"
             )
-        return Clock("number", first, checks.positive_number("slot", slot))
+        length = checks.positive_number("slot", slot)
+        return Clock("number", first, length, cycle=times.cycle, labels=times.labels)
     if not unit or (times.kind, unit) == ("duration", "month"):
         raise InputError(
             f"the times are {times.kind}s, so slot must be a length such as day, week, 2D or 6h, "
@@ -58,17 +59,16 @@ def clock_for(times: Times, slot: Any) -> Clock:
         )
     if times.kind == "duration":
         return Clock("duration", first, length)
-    if length % 1:
-        return Clock(unit, first, length, 0, times.date_order)
-    first //= 1
+    start, phase = first, 0.0
     if unit == "month":
         month = int(months_of(np.array([first]))[0] // 1)
-        return Clock(unit, month - month % np.gcd(int(length), 12), length, 0, times.date_order)
-    start = first - ((first - A_MONDAY) % WEEK if length % WEEK == 0 else first % DAY)
-    phases = (np.floor(np.unique(times.values)) - start) % length
-    phases -= phases % DAY if length % DAY == 0 else 0
-    phase = float(phases[0]) if np.ptp(phases) == 0 else 0
-    return Clock(unit, start, length, phase, times.date_order)
+        start = month - month % np.gcd(int(length), 12)
+    elif length % 1 == 0:
+        start -= (first - A_MONDAY) % WEEK if length % WEEK == 0 else first % DAY
+        phases = (np.floor(np.unique(times.values)) - start) % length
+        phases -= phases % DAY if length % DAY == 0 else 0
+        phase = float(phases[0]) if np.ptp(phases) == 0 else 0
+    return Clock(unit, start, length, phase, times.date_order, times.utc_offset)
 
 
 def common_step(gaps: Floats) -> float:

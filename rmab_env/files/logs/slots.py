@@ -1,6 +1,5 @@
 """Put a log's entries in slots."""
 
-import re
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rmab_env.files.logs import new_year
+from rmab_env.files.logs.columns import Texts, coded, naturally
 from rmab_env.files.logs.slot_length import (
     clock_for,
     common_step,
@@ -18,60 +18,42 @@ from rmab_env.files.logs.slot_length import (
 )
 from rmab_env.files.questions import Reading, flag
 from rmab_env.files.tables.cells import Frame
-from rmab_env.model.clock import Clock, plain
+from rmab_env.model.clock import Clock
 from rmab_env.model.times import DAY, Times, are_times, read_times
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
-from rmab_env.support.text import counted, listed_rows
+from rmab_env.support.text import counted, listed, listed_rows
 
 _MOST_LABELS = 60  # that a question offers to list
 _FAR_STEPS, _FAR_SECONDS = 10, 180 * DAY
 
 
-def in_slots(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Clock] | None:
-    """The order of the entries by arm and time, their slots in that order, and the clock.
-
-    It is None if the times are not certain, and `reading` then holds the questions.
-    """
+def in_slots(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Clock]:
+    """The order of the entries by arm and time, their slots in that order, and the clock."""
     arm = entries["arm"].cat.codes.to_numpy().astype(np.int64)
-    readings, names = _readings(entries, arm, reading)
-    if len(readings) > 1:
-        _ask_date_order(readings, entries, arm, reading)
-    if len(readings) != 1:
-        return None
-    times, slot = readings[0], reading.given.get("slot", 1 if "labels" in names else None)
+    times = _times(entries, arm, reading)
+    slot = reading.given.get("slot", 1 if times.labels else None)
     if times.kind == "date" and times.label and not named_length(slot)[0]:
         slot = f"{slot or 1} {times.label}"  # the numbers of weeks or months became dates
-    is_count = times.kind != "date" and "labels" not in names and not names.get("cycle")
-    is_open = is_count and "first_time" not in reading.given
-    if is_open and new_year.starts_again(times, arm, entries):
-        reading.ask(
-            "The times rise and then start again, as hours do at midnight or days at a new year. "
-            "Write them as dates, or as a running count. If the rows are only out of order, give "
-            f"{flag('first_time', plain(times.values.min()))}."
-        )
-        return None
     far = _far_dates(times)
-    if is_doubtful := far.any() and not reading.given.get("keep_far_dates"):
+    if far.any() and not reading.given.get("keep_far_dates"):
         reading.ask(
             f"A few dates are far from all the others, such as {_described(entries, far)}. "
             f"Correct them if the year is mistyped, or give {flag('keep_far_dates')}."
         )
-    times, order, gaps, offset = _spaced(times, arm, far, slot)
+    times, order, gaps = _spaced(times, arm, far, slot)
     if slot is None and (slot := plain_slot(times, gaps)) is None:
-        reading.ask(
+        raise reading.last_question(
             "The times do not show how long a slot is, and the budget and the discount are per "
             f"slot. Give its length, such as {flag('slot', likely_slot(times, gaps))}."
         )
-    if slot is None or is_doubtful:
-        return None
     clock, values = clock_for(times, slot), times.values[order]
     slots = clock.slots(values)
     if reading.given.get("round_gaps"):
         slots = _by_rounded_gaps(clock.positions(values), slots, np.diff(arm[order]) == 0)
         reading.note("Each gap was rounded to whole slots, and to at least one.")
     start, slots = clock.start + int(slots.min()) * clock.length, slots - slots.min()
-    clock = replace(clock, start=start, utc_offset=offset, **names)
+    clock = replace(clock, start=start)
     hint = "" if "slot" in reading.given else " (--slot sets another)"
     reading.note(
         f"The slot is {clock.slot}{hint}, and the log spans {counted(slots.max() + 1, 'slot')}, "
@@ -80,58 +62,50 @@ def in_slots(entries: Frame, reading: Reading) -> tuple[Ints, Ints, Clock] | Non
     return order, slots, clock
 
 
-def _readings(entries: Frame, arm: Ints, reading: Reading) -> tuple[list[Times], dict[str, Any]]:
-    """Each way to read the time of every entry, and what the clock needs to show such times."""
-    column, given = entries["time"].cat, reading.given
-    texts, codes = column.categories.tolist(), column.codes.to_numpy()
-    heading = entries.attrs["heading"]
+def _times(entries: Frame, arm: Ints, reading: Reading) -> Times:
+    """Each entry's time, on a scale that never starts again."""
+    given, heading = reading.given, entries.attrs["heading"]
+    column, is_wide = entries["time"].array, entries.attrs["layout"] == "row-per-arm"
+    if "times" in given and not is_wide:
+        column = _as_listed(column, entries.index, reading)
+    texts, codes = column.categories.tolist(), column.codes
     readings = read_times(new_year.spelt_out(texts, heading), given.get("date_order"))
-    was_listed = "times" in given or "columns" in given
-    is_stated = column.ordered and (was_listed or not _sorted_as_text(texts, readings))
     readings = [new_year.labelled(x, heading) if x.kind == "number" else x for x in readings]
-    if is_stated:
-        readings = [each for each in readings if _rises(each)]
-        if not readings:
-            return [Times(codes.astype(float), "number")], {"labels": tuple(texts)}
+    is_stated = column.ordered or (is_wide and any(map(new_year.passes_plainly, readings)))
+    if is_stated and not given.keys() & {"times", "columns"} and texts == sorted(texts):
+        # pandas may have sorted them so, as it does week1, week10, week2.
+        is_stated = not readings and texts == sorted(texts, key=naturally)
+    if is_stated and not (readings := list(filter(new_year.rises, readings))):
+        return Times(codes.astype(float), "number", labels=tuple(texts))
     if not readings:
-        _ask_what_times_are(entries, reading)
-    first = readings[0].values[0] if is_stated else None
-    readings = [
+        raise reading.last_question(_what_times_are(entries, given.get("date_order")))
+    times, *others = (
         x._replace(values=x.values[codes], offsets=None if x.offsets is None else x.offsets[codes])
         for x in readings
-    ]
-    if not readings or readings[0].kind != "number":
-        return readings, {}
-    times = new_year.coded_dates(readings[0], heading, reading)
-    needs_dates = named_length(given.get("slot"))[0]
-    has_years = "year" in entries and (needs_dates or entries["year"].nunique() > 1)
-    if times and times.kind == "number" and has_years:
-        times = new_year.with_years(times, entries, reading)
-    if not times or times.kind != "number":
-        return [times] if times else [], {}
-    if first is None and "first_time" in given:
-        first = new_year.first_given(times, given["first_time"])
-    elif first is None:
-        first = new_year.first_of_year(times, arm, entries, reading)
-    if first is None:
-        return [], {}
-    cycle = new_year.year_length(times) if first > times.values.min() else 0
-    return [times._replace(values=new_year.unwrapped(times.values, first, cycle))], {"cycle": cycle}
+    )
+    if others:
+        raise reading.last_question(_which_order([times, *others], entries, arm, reading))
+    if times.kind == "number":
+        times = new_year.coded_dates(times, heading, reading)
+    if times.kind == "number" and "year" in entries:
+        times = new_year.with_years(times, arm, entries["year"].array, reading)
+    if times.kind == "date":
+        return times
+    if is_stated:
+        return new_year.starting_at(readings[0].values[0], times)
+    return new_year.starting_at(new_year.first_time(times, arm, entries, reading), times)
 
 
-def _sorted_as_text(texts: list[str], readings: list[Times]) -> bool:
-    """Whether ordered categories are only as pandas sorts them, as in week1, week10, week2."""
-    padded = [re.sub(r"\d+", lambda number: number[0].zfill(9), text) for text in texts]
-    return texts == sorted(texts) and (bool(readings) or padded != sorted(padded))
-
-
-def _rises(times: Times) -> bool:
-    """Whether the values rise, perhaps over a new year."""
-    values = times.values
-    cycle = new_year.year_length(times) if times.kind == "number" else 0
-    if cycle and np.ptp(values) > cycle / 2 and len(values) > 2:
-        values = new_year.unwrapped(values, values[0], cycle)
-    return bool((np.diff(values) >= 0).all())
+def _as_listed(time: Texts, rows: Ints, reading: Reading) -> Texts:
+    stated = reading.given["times"]
+    places = {label.casefold(): n for n, label in enumerate(stated)}
+    if others := [label for label in time.categories if label.casefold() not in places]:
+        raise reading.last_question(
+            f"{listed_rows(rows[time.isin(others)])}: the order of times has no place "
+            f"for {listed(others)}. List them all, as in {flag('times', stated + others[:50])}"
+        )
+    numbers = np.array([places[label.casefold()] for label in time.categories])
+    return coded(numbers[time.codes], stated, True)
 
 
 def _described(entries: Frame, mask: Any) -> str:
@@ -140,36 +114,32 @@ def _described(entries: Frame, mask: Any) -> str:
     return f"{shown(entries['time'].iloc[np.argmax(mask)])} ({place})"
 
 
-def _ask_what_times_are(entries: Frame, reading: Reading) -> None:
+def _what_times_are(entries: Frame, date_order: str | None) -> str:
     """Name a time that is unlike the others, and offer to take them all as labels."""
     texts = entries["time"].unique().tolist()
     kinds = are_times(texts)
     usual = Counter(kinds).most_common(1)[0][0]
     odd = next((n for n, kind in enumerate(kinds) if kind != usual or not kind), None)
     if odd is None:  # each is a time, so find the first that cannot be read with those before it
-        order = reading.given.get("date_order")
-        odd = bisect_left(
-            range(len(texts)), True, key=lambda n: not read_times(texts[: n + 1], order)
-        )
+        sizes = range(1, len(texts) + 1)
+        odd = bisect_left(sizes, True, key=lambda n: not read_times(texts[:n], date_order))
     cause = "is not written like the other times" if kinds[odd] else "is not a number, nor a date"
     way = "Write all times alike, as 3, week3 or 2024-03-31."
     if len(texts) <= _MOST_LABELS and usual != "date":
-        way += (
-            f" If they are labels of successive slots, list them in order: {flag('times', texts)}"
-        )
-    reading.ask(f"The time {_described(entries, entries['time'] == texts[odd])} {cause}. {way}")
+        way += f" If they are labels of successive slots, put them in order: {flag('times', texts)}"
+    return f"The time {_described(entries, entries['time'] == texts[odd])} {cause}. {way}"
 
 
-def _ask_date_order(readings: list[Times], entries: Frame, arm: Ints, reading: Reading) -> None:
+def _which_order(readings: list[Times], entries: Frame, arm: Ints, reading: Reading) -> str:
     """Offer each order, with a slot if it would need one."""
     ways = []
     for each in readings:
-        times, _, gaps, _ = _spaced(each, arm, _far_dates(each), None)
+        times, _, gaps = _spaced(each, arm, _far_dates(each), None)
         ways.append(flag("date_order", each.date_order))
         if "slot" not in reading.given and plain_slot(times, gaps) is None:
             ways[-1] += f" with a slot such as {flag('slot', likely_slot(times, gaps))}"
     differ = readings[0].values != readings[1].values
-    reading.ask(
+    return (
         f"The order of day and month in {_described(entries, differ & (differ.cumsum() == 1))} is "
         f"ambiguous, and no other date settles it. Give {', or '.join(ways)}."
     )
@@ -188,8 +158,8 @@ def _far_dates(times: Times) -> Any:
     return (times.values < first) | (times.values > last)
 
 
-def _spaced(times: Times, arm: Ints, far: Any, slot: Any) -> tuple[Times, Ints, Floats, Any]:
-    """The times, the entries' order, the gaps between an arm's rows, and the clock's UTC offset.
+def _spaced(times: Times, arm: Ints, far: Any, slot: Any) -> tuple[Times, Ints, Floats]:
+    """The times, the entries' order, and the gaps between an arm's rows.
 
     If the clocks changed, the times become the elapsed ones where that spaces them more evenly,
     and for slots of up to an hour.
@@ -215,8 +185,9 @@ def _spaced(times: Times, arm: Ints, far: Any, slot: Any) -> tuple[Times, Ints, 
         elapsed_order, elapsed = order_and_gaps(universal + offset)
         unit, length = named_length(slot)
         if (unit == "second" and length <= 3600) or common_step(elapsed) > common_step(gaps):
-            return times._replace(values=universal + offset), elapsed_order, elapsed, offset
-    return times, order, gaps, None
+            times = times._replace(values=universal + offset, utc_offset=offset)
+            order, gaps = elapsed_order, elapsed
+    return times, order, gaps
 
 
 def _by_rounded_gaps(positions: Floats, slot: Ints, same_arm: Any) -> Ints:

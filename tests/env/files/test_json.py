@@ -23,7 +23,7 @@ def test_numbers_lose_no_bit():
     [
         ('// é\n{"患者": 1\n  "b": 2}', "line 3, column 3 is not valid JSON"),
         ('{"患者" 1}', "line 1, column 7"),
-        ('{"a": 1, "A": 2}', "'A' appears twice"),
+        ('{"a": [1], "A": 2}', "'A' appears twice"),
         ('{"actions": {"a": 1, "a": 2}}', "'a' appears twice"),
         ("[" + "9" * 5_000 + "]", "line 1, column 2"),
     ],

@@ -348,6 +348,26 @@ def test_times_that_start_again_are_not_sorted_by_value(times, heading):
     asks("start again", times, heading=heading)
 
 
+@pytest.mark.parametrize(
+    ("times", "heading"),
+    [("0,1,2,21,22,23", "hour"), ("1,2,3,363,364,365", "day"), ("1,2,3,29,30,31", "day")],
+)
+def test_both_ends_of_a_cycle_are_a_question_even_when_sorted(times, heading):
+    asks("start again", times, heading=heading)
+    first, *_, last = map(int, times.split(","))
+    assert slots(times, heading=heading, first_time=first)[-1] == last - first
+
+
+def test_a_whole_day_or_month_is_no_question():
+    assert slots(range(24), heading="hour") == list(range(24))
+    working_days = [n for n in range(31) if n % 7 < 5]
+    assert slots([n + 1 for n in working_days], heading="day") == working_days
+
+
+def test_times_that_start_again_are_found_if_the_newest_come_first():
+    asks("start again", "102,101,100,105,104,103")
+
+
 def test_rows_that_are_only_out_of_order_are_read_once_that_is_said():
     asks("--first-time 100", "103,104,105,100,101,102")
     assert slots("103,104,105,100,101,102", first_time=100) == [3, 4, 5, 0, 1, 2]
