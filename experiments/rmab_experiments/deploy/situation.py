@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from rmab_env.beliefs.from_log import beliefs_at, fingerprints, known_by
 from rmab_env.estimation.population import Population
-from rmab_env.estimation.roster import roster_of
 from rmab_env.files.logs.name_lists import names_in
 from rmab_env.files.logs.reading import read_for
 from rmab_env.model.kinds import PASSIVE
@@ -17,6 +16,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import located
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted, listed
+from rmab_experiments.deploy.roster import roster_of
 from rmab_experiments.deploy.source import Source
 
 _LEAST_SILENCE, _USUAL_GAPS = 4, 0.95

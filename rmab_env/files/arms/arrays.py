@@ -46,10 +46,6 @@ _PASSIVE_QUESTION = (
 
 def parse(data: Mapping[str, Any], options: ReadOptions) -> dict[str, Any]:
     """The arguments of `Instance` that the arrays give."""
-    if "arr_0" in data:
-        raise InputError(
-            "the arrays have no names; save them as numpy.savez(file, transition=..., reward=...)"
-        )
     # scipy.io.loadmat adds keys such as "__header__".
     keys = [key for key in data if data[key] is not None and not str(key).startswith("__")]
     given = {key: _unwrapped(key, data[key]) for key in keys}

@@ -17,7 +17,6 @@ from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted, listed, listed_rows
 
 _SAMPLE_ROWS, _MOST_CAPTIONS = 60, 4
-_YEAR = re.compile(r"(19|20)\d\d")
 _UNNAMED = re.compile(r"^Unnamed: \d+(_level_\d)?$")
 
 Rows = list[list[str]]
@@ -154,7 +153,7 @@ def _is_second_level(top: list[str], below: Rows) -> bool:
 
 
 def _with_headings(body: Frame, levels: Rows, names: list[str], reading: Reading) -> Frame:
-    """Headings of several levels, as `pivot` makes them, give a long table."""
+    """Headings of two levels, as `pivot` makes them, give a long table."""
     import pandas as pd
 
     columns = list(zip(*levels, strict=True))
@@ -163,34 +162,28 @@ def _with_headings(body: Frame, levels: Rows, names: list[str], reading: Reading
     headings = [next(filter(None, reversed(parts)), "") for parts in columns]
     if len(levels) == 1 or not nested:
         return body.set_axis(headings, axis=1)
-    keys = [(name, [level[n] for n in nested]) for name, level in zip(names, levels, strict=True)]
-    variables = [reading.given.get("state", "state")] * len(nested)
-    for key in keys:
-        if any(fits_role(text, "state") or text == variables[0] for text in set(key[1])):
-            keys.remove(key)
-            variables = key[1]
-            break
+    parts = [[level[n] for n in nested] for level in levels]
+    state = reading.given.get("state")
+    has_states = [any(fits_role(text, "state") or text == state for text in {*x}) for x in parts]
+    if len(levels) > 2 or not any(has_states):
+        raise InputError(
+            f"the headings have levels, such as {shown(columns[nested[0]])}, but not one of state "
+            "and action and one of times or arms. Join them into one row, as in 2024-W13 or "
+            "north/pump1, or stack the table so that it has a row for each sighting"
+        )
+    variables, across = parts if has_states[0] else parts[::-1]
     lead = body.iloc[:, np.setdiff1d(range(len(columns)), nested)]
     lead.columns = [heading for n, heading in enumerate(headings) if n not in set(nested)]
     roles = {role for role in ("arm", "time") for x in lead if fits_role(x, role)}
     if not roles and len(lead.columns) and "arm" not in reading.given:
         lead.columns = [*lead.columns[:-1], "arm"]
-    across = _across(keys, "arm" if roles == {"time"} else "time")
+    name, role = names[has_states[0]], "arm" if roles == {"time"} else "time"
+    heading = name if fits_role(name, role) else role
     wide = body.iloc[:, nested].reset_index(drop=True)
-    wide.columns = pd.MultiIndex.from_arrays([variables, *across.values()], names=[None, *across])
+    wide.columns = pd.MultiIndex.from_arrays([variables, across], names=[None, heading])
     if wide.columns.has_duplicates:
         twice = wide.columns[wide.columns.duplicated()][0]
         raise InputError(f"two columns are headed {shown(twice)}")
-    long = wide.stack(list(across), future_stack=True).reset_index(list(across))
+    long = wide.stack(heading, future_stack=True).reset_index(heading)
     lead = lead.iloc[long.index]
     return pd.concat([lead, long.set_axis(lead.index)], axis=1)
-
-
-def _across(levels: list[tuple[str, list[str]]], role: str) -> dict[str, list[str]]:
-    """By heading, the columns of a long table that these named levels become."""
-    (_, first), (name, last) = levels[0], levels[-1]
-    name = name if fits_role(name, role) else role
-    if len(levels) == 2 and role == "time" and all(map(_YEAR.fullmatch, first)):
-        return {"year": first, name: last}
-    joined = list(map("/".join, zip(*(texts for _, texts in levels), strict=True)))
-    return {name: last if len({*last}) == len({*joined}) else joined}

@@ -9,7 +9,7 @@ import numpy as np
 
 from rmab_env.files.logs.columns import Texts, coded, in_order, texts_of
 from rmab_env.files.logs.roles import NO_COLUMN, PERIODS, ROLES, WHO, Roles, key_of
-from rmab_env.files.logs.states import NO, YES, folding, shows_no_state
+from rmab_env.files.logs.states import folding, shows_no_state
 from rmab_env.files.questions import flag
 from rmab_env.files.tables.cells import Frame
 from rmab_env.model.times import are_times
@@ -21,7 +21,7 @@ from rmab_env.support.text import counted, listed
 
 LAYOUTS = LONG, ROW_PER_ARM, ROW_PER_SLOT = "long", "row-per-arm", "row-per-slot"
 
-_OF_TIMES = re.compile(rf"date|({PERIODS}|state|status|w|d|m|y|x)s?")
+_OF_TIMES = re.compile(rf"date|({PERIODS}|state|status|w|d|m)s?")
 _FOLLOWS_ITS_ACTION = re.compile(
     r"outcome|result|respon|repl[yi]|answer|success|conver[st]|reward|after|next|follow|post"
     r"|^(new|end|final)"
@@ -80,14 +80,11 @@ def _layout(roles: Roles) -> str:
         return ROW_PER_SLOT if is_wide or "columns" in given else LONG
     kind, members = next(iter(timed.items()), ("", [0]))
     first = 0 if roles.index is None else roles.index
-    is_labelled = first < members[0] and not all(map(is_number, roles.texts(first).categories))
-    if kind in ("x", "y") and first < members[0] and roles.repeats(first):
-        return LONG  # with covariates
+    has_names = first < members[0] and not all(map(is_number, roles.texts(first).categories))
     if re.fullmatch(WHO, kind):
         return ROW_PER_SLOT
-    if _OF_TIMES.fullmatch(kind) or is_labelled or ("columns" in given and not kind):
-        return ROW_PER_ARM
-    return LONG
+    are_times_named = _OF_TIMES.fullmatch(kind) or (has_names and not roles.repeats(first))
+    return ROW_PER_ARM if are_times_named or ("columns" in given and not kind) else LONG
 
 
 def _long(roles: Roles) -> tuple[dict[str, Texts], Ints]:
@@ -179,25 +176,17 @@ def _ask_about_spare_columns(roles: Roles) -> None:
     for role, test in tests.items():
         if role not in roles.settled and (columns := list(filter(test, spare))):
             roles.ask(role, columns, f"give {flag(role, NO_COLUMN)} if {_WITHOUT[role]}")
-    contacts = [n for n in spare if _OF_CONTACT.search(roles.headings[n].casefold())]
-    contacts = [n for n in contacts if roles.texts(n).isin(["", "0", "NA"]).any()]
-    if "action" not in roles.settled and (columns := list(filter(roles.varies, contacts))):
-        roles.reading.ask(
-            f"{roles.listed(columns)} may show when there was an action. Add a column of yes and "
-            f"no headed action, or give {flag('action', NO_COLUMN)} if {_WITHOUT['action']}"
-        )
 
 
 def _could_be_actions(roles: Roles, column: int) -> bool:
     """Whether it has a few values that come and go, unlike a count or the mark of a first row."""
     texts, arms = roles.texts(column), roles.arms
-    if len(texts.categories) > MAX_LOGGED_ACTIONS or not roles.varies(column, blanks=True):
+    if not roles.varies(column, blanks=True):
         return False
-    is_yes_or_no = {text.casefold() for text in texts.categories} <= {"", *NO, *YES}
-    if "time" in roles.found and arms.any() and not is_yes_or_no:
-        times = roles.texts(roles.found["time"]).codes
-        if not roles.varies(column, times, blanks=True) and roles.repeats(roles.found["time"]):
-            return False  # it is the same for all at a time, as the month is
+    if _OF_CONTACT.search(roles.headings[column].casefold()) and texts.isin(["", "0", "NA"]).any():
+        return True  # such as the date or the length of a call
+    if len(texts.categories) > MAX_LOGGED_ACTIONS:
+        return False
     order = np.argsort(arms, kind="stable")
     is_same_arm = np.diff(arms[order]) == 0
     if len(texts.categories) > 2:

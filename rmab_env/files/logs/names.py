@@ -1,6 +1,7 @@
 """Tell a log's arms apart by their ids, and put each in its group."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -28,6 +29,13 @@ def likeness(name: str) -> str:
     return name.casefold().lstrip("+0")
 
 
+def by_likeness(ids: Iterable[str]) -> dict[str, list[str]]:
+    spellings = defaultdict(list)
+    for name in ids:
+        spellings[likeness(name)].append(name)
+    return spellings
+
+
 def arm_names(cells: Texts, rows: Ints, reading: Reading) -> Texts:
     checks.whole_number("the number of arms", len(cells.categories), limit=MAX_ARMS)
     in_full = {name: id_in_full(name) for name in cells.categories.tolist() if "+" in name}
@@ -39,11 +47,10 @@ def arm_names(cells: Texts, rows: Ints, reading: Reading) -> Texts:
             "rounded by a spreadsheet, so different people may share one. Export the log again "
             "with that column as text"
         )
-    ids, spellings = cells.categories.tolist(), defaultdict(list)
+    ids = cells.categories.tolist()
     if len(set(map(likeness, ids))) == len(ids):
         return cells
-    for name in ids:
-        spellings[likeness(name)].append(name)
+    spellings = by_likeness(ids)
     alike = [names for names in spellings.values() if len(names) > 1]
     if "lookalikes" not in reading.given:
         reading.ask(

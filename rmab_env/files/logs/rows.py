@@ -1,5 +1,7 @@
 """Bring a log's entries to one row for an arm and a slot, without dropping a state unasked."""
 
+from typing import Any
+
 import numpy as np
 
 from rmab_env.files.logs.columns import where, without_unused
@@ -8,7 +10,7 @@ from rmab_env.files.questions import Reading, flag
 from rmab_env.files.tables.cells import Frame
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.log import UNSEEN
-from rmab_env.support.arrays import Flags, Ints
+from rmab_env.support.arrays import Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import SPREADSHEET_ERROR
 from rmab_env.support.text import counted, listed, listed_rows
@@ -24,30 +26,30 @@ def _may_be_an_id(text: str) -> bool:
     return text in _NO_ID or text.casefold() in _TOTALS
 
 
-def _is_no_id(text: str) -> bool:
-    return not text or bool(SPREADSHEET_ERROR.fullmatch(text))
-
-
 def _lacks_a_time(text: str) -> bool:
     return shows_no_state(text) or text.casefold() in _TOTALS
 
 
 def placed(entries: Frame, reading: Reading) -> Frame:
     """The entries that have an arm and a time."""
-    tests = {"arm": _is_no_id, "time": _lacks_a_time, "year": _lacks_a_time}
-    if reading.given.get("lookalikes") != "apart":
-        tests["arm"] = lambda text: not text.isdigit() and (_is_no_id(text) or _may_be_an_id(text))
-    keys, lacking = [key for key in tests if key in entries], {}
+    is_trusted = reading.given.get("lookalikes") == "apart"
+
+    def lacks_an_id(text: str) -> bool:
+        if not text or SPREADSHEET_ERROR.fullmatch(text):
+            return True
+        return not is_trusted and _may_be_an_id(text)
+
+    keys = [key for key in ("arm", "time", "year") if key in entries]
     says_something, is_unplaced = np.zeros((2, len(entries)), bool)
     for role in {"state", "action"} & set(entries):
         says_something |= ~where(entries[role].array, shows_no_state)
     for key in keys:
         if reading.given.get("incomplete_rows") == "fill":
             entries[key] = entries[key].where(entries[key] != "").ffill().fillna(entries[key])
-        lacking[key] = where(entries[key].array, tests[key])
-        is_unplaced |= lacking[key]
-    if (lost := is_unplaced & says_something).any():
-        _ask_or_note(entries, {key: mask & lost for key, mask in lacking.items()}, reading)
+        lacking = where(entries[key].array, lacks_an_id if key == "arm" else _lacks_a_time)
+        if len(lost := entries[key][lacking & says_something]):
+            _ask_or_note(lost, reading)
+        is_unplaced |= lacking
     if entries.attrs["layout"] == "row-per-arm":  # a remark below the table is no arm
         is_unplaced |= ~np.isin(entries.position, entries.position[says_something])
     if is_unplaced.all():
@@ -59,25 +61,21 @@ def placed(entries: Frame, reading: Reading) -> Frame:
     return entries.assign(**{key: without_unused(entries[key].array) for key in keys})
 
 
-def _ask_or_note(entries: Frame, lost: dict[str, Flags], reading: Reading) -> None:
-    how, parts, has_blanks, keep = reading.given.get("incomplete_rows"), [], False, ""
-    for key, mask in lost.items():
-        if mask.any():
-            texts = list(entries[key][mask].unique())
-            has_blanks |= "" in texts
-            if key == "arm" and any(map(_may_be_an_id, texts)):
-                keep = f". If that is an arm's name, give {flag('lookalikes', 'apart')}"
-            only = f", only {listed([*filter(None, texts)])}" * any(texts)
-            parts.append(f"{listed_rows(entries.index[mask])} with no {key}{only}")
-    rows = " and ".join(parts)
+def _ask_or_note(lost: Any, reading: Reading) -> None:
+    """`lost` is the cells that give no arm, or no time, to rows that say something."""
+    how, texts = reading.given.get("incomplete_rows"), list(lost.unique())
+    only = f", only {listed([*filter(None, texts)])}" * any(texts)
+    rows = f"{listed_rows(lost.index)} with no {lost.name}{only}"
     if how == "drop":
         reading.note(f"Left out {rows}.")
         return
-    fill = f"{flag('incomplete_rows', 'fill')} if a blank repeats the cell above it, or "
+    ways = [f"{flag('incomplete_rows', 'drop')} to leave them out"]
+    if "" in texts and how is None:
+        ways.insert(0, f"{flag('incomplete_rows', 'fill')} if a blank repeats the cell above it")
+    if lost.name == "arm" and any(map(_may_be_an_id, texts)):
+        ways.append(f"{flag('lookalikes', 'apart')} if that is an arm's name")
     reading.ask(
-        f"there are states or actions in {rows}. Correct the log, or give "
-        f"{fill * (has_blanks and how is None)}{flag('incomplete_rows', 'drop')} to leave them out"
-        + keep
+        f"there are states or actions in {rows}. Correct the log, or give {', or '.join(ways)}"
     )
 
 

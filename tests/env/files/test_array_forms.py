@@ -158,7 +158,7 @@ def test_axes_in_a_command(rmab):
         ({"transitions": P}, None, "did you mean 'transition'"),
         ({"transition": [0.5, 0.5]}, None, "has shape"),
         ({"transition": 1}, None, "has shape"),
-        ({"arr_0": P, "arr_1": B}, None, "have no names"),
+        ({"arr_0": P, "arr_1": B}, None, "unknown key 'arr_0'; choose from transition"),
         ({"arms": []}, "from,to", "axes applies only"),
     ],
 )

@@ -100,29 +100,16 @@ def test_a_note_names_each_row_once():
 
 
 @pytest.mark.parametrize(
-    ("lower", "name", "expected"),
-    [
-        ([3, 12, 3, 4], "month", [0, 9, 12, 13]),
-        (["Nov", "Dec", "Jan", "Mar"], None, [0, 1, 2, 4]),
-        (["Q1", "Q4", "Q1", "Q2"], None, [0, 3, 4, 5]),
-        ([1, 3, 1, 2], "week", [0, 2, 52, 53]),
-    ],
+    "levels", [([2023, 2023, 2024, 2024], [3, 12, 3, 4]), (["n", "n", "s", "s"], list("pqpq"))]
 )
-def test_a_level_of_years(lower, name, expected):
-    columns = pd.MultiIndex.from_arrays([[2023, 2023, 2024, 2024], lower], names=["year", name])
+def test_other_levels_in_a_log_are_refused(levels):
+    columns = pd.MultiIndex.from_arrays(levels, names=["year", "month"])
     for source in containers(pd.DataFrame(STATES, pd.Index(["a", "b"], name="id"), columns)):
-        check(read_log(source), expected)
+        with pytest.raises(InputError, match=r"have levels.*Join them"):
+            read_log(source)
 
 
-def test_levels_of_names_and_of_an_arms_fields():
-    columns = pd.MultiIndex.from_product([["north", "south"], ["p"]]).append(
-        pd.MultiIndex.from_tuples([("south", "q")])
-    )
-    frame = pd.DataFrame(
-        np.transpose([*STATES, STATES[0]]), pd.Index(range(4), name="day"), columns
-    )
-    for source in containers(frame):
-        assert read_log(source).arms == ("north/p", "south/p", "south/q")
+def test_levels_of_an_arms_fields():
     for parts in (2, 3):
         levels = [(*x.split("_", parts - 1), "")[:parts] for x in HEADINGS]
         frame = pd.DataFrame(

@@ -12,6 +12,12 @@ def test_comments_trailing_commas_and_notes_are_left_out():
     assert loads(text) == {"name": "a // b", "initial_belief": [1, 0]}
 
 
+def test_names_of_actions_resources_and_states_stay_as_written():
+    actions = {"Wait": {"reward": {"Very dry": 1, "note": 0}, "transition": [1]}, "Note": {}}
+    data = {"budget": {"Cars": 1, "cars": 2}, "arms": [{"actions": actions}]}
+    assert loads(json.dumps(data).replace("actions", "Actions")) == data
+
+
 def test_numbers_lose_no_bit():
     draw = random.Random(0)
     numbers = [draw.random() * 10.0 ** draw.randint(-320, 300) for _ in range(2_000)]

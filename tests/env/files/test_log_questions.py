@@ -94,8 +94,9 @@ def test_an_unusual_heading_of_actions_is_a_question(values):
 def test_columns_that_cannot_be_actions_are_no_question():
     bare = tidy().drop(columns="action")
     others = {"sex": np.repeat([0, 1], len(WEEK) // 2), "first": WEEK == 0, "visits": WEEK // 4}
-    others |= {"season": WEEK % 4, "lists": [[1]] * len(WEEK), "essay": "x" * 2000}
+    others |= {"lists": [[1]] * len(WEEK), "essay": "x" * 2000}
     check(bare.assign(**others), bare)
+    check_answered(bare.assign(season=WEEK % 4), "--action none", expected=bare)
 
 
 def test_actions_need_a_passive_one():

@@ -151,7 +151,7 @@ def test_whatever_is_left_out_is_counted(read):
     assert log.arms == ("p2", "p3", "p10")
     for part in (
         "headings: row 1.",
-        "row 9 with no arm and row 10 with no time.",
+        "row 9 with no arm. Left out row 10 with no time.",
         "was: row 11.",
         "1 blank",
     ):

@@ -1,14 +1,13 @@
 """Match a log's arms and states to a model's, by name."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.beliefs.from_log import LoggedRows, signal_actions
-from rmab_env.files.logs.names import likeness
+from rmab_env.files.logs.names import by_likeness, likeness
 from rmab_env.files.logs.states import places
 from rmab_env.model.arm import Arm
 from rmab_env.model.costs import Cost
@@ -105,11 +104,7 @@ def _respelt(numbers: Mapping[str, int], ids: Sequence[str], may_merge: bool) ->
     """By id, the arms that the log writes in another case, or with other leading zeros."""
     if not (unmatched := [name for name in ids if name not in numbers]):
         return {}
-    known: dict[str, list[str]] = defaultdict(list)
-    logged: dict[str, list[str]] = defaultdict(list)
-    for spellings, names in ((known, numbers), (logged, ids)):
-        for name in names:
-            spellings[likeness(name)].append(name)
+    known, logged = by_likeness(numbers), by_likeness(ids)
     spelling_matters = len(known) < len(numbers) and not may_merge
     found = {}
     for name in unmatched:
@@ -129,12 +124,9 @@ def _own_actions(instance: Instance, names: list[str], history: LoggedRows, log:
     """Each row's action, as its arm numbers it. With one active action, names do not matter."""
     if len(log.actions) == instance.kinds.rewards.shape[1] == 2:
         return history.action
-    namings: dict[tuple[str, ...], int] = {}
-    naming_of = [
-        namings.setdefault(instance.action_names(n), len(namings)) for n in range(len(names))
-    ]
+    namings, naming_of = _distinct(map(instance.action_names, range(len(names))))
     table = [[PASSIVE, *_places(log.actions[1:], own)] for own in namings]
-    numbers = np.array(table)[np.array(naming_of)[history.arm], history.action]
+    numbers = np.array(table)[naming_of[history.arm], history.action]
     for row in np.flatnonzero(numbers == _NO_SUCH)[:1].tolist():
         n = history.arm[row]
         raise InputError(
@@ -145,16 +137,13 @@ def _own_actions(instance: Instance, names: list[str], history: LoggedRows, log:
     return numbers
 
 
-def _choices(
-    arm: Arm, count: int, signals: tuple[str, ...], log: Log
-) -> tuple[str | int, ...] | None:
-    """What the log may call each of `count` states or signals. None stands for their numbers."""
-    if arm.sight != NOISY:
-        return arm.state_labels
-    if len(signals) == count:
+def _choices(arm: Arm, count: int, signals: tuple[str, ...], log: Log) -> Sequence[str | int]:
+    """What the log may call each of `count` states or signals."""
+    if arm.sight == NOISY and len(signals) == count:
         return signals
-    by_state = count == arm.states and not all(map(str.isdecimal, log.states))
-    return arm.state_labels if by_state else None
+    if arm.sight == NOISY and (count != arm.states or all(map(str.isdecimal, log.states))):
+        return range(count)
+    return arm.state_labels or range(count)
 
 
 def _renumbered(
@@ -164,14 +153,13 @@ def _renumbered(
     noisy, read_by = noisy_arms(instance), signal_actions(instance, history)
     kinds, kind_of = instance.kinds, instance.kind_of
     counts = np.where(noisy[:, None], kinds.signal_counts[kind_of], kinds.states[kind_of, None])
-    namings: dict[tuple[tuple[str | int, ...] | None, int], int] = {}
-    naming_of = np.array(
-        [
-            [namings.setdefault((_choices(arm, n, signals, log), n), len(namings)) for n in own]
-            for arm, own in zip(instance.arms, counts.tolist(), strict=True)
-        ]
-    )[history.arm, read_by]
-    texts = [list(map(cell_text, labels or range(count))) for labels, count in namings]
+    namings, naming_of = _distinct(
+        _choices(arm, count, signals, log)
+        for arm, own in zip(instance.arms, counts.tolist(), strict=True)
+        for count in own
+    )
+    naming_of = naming_of.reshape(counts.shape)[history.arm, read_by]
+    texts = [list(map(cell_text, naming)) for naming in namings]
     table = [[*_places(log.states, own), UNSEEN] for own in texts]
     numbers = np.array(table)[naming_of, history.shown]
 
@@ -194,6 +182,13 @@ def _renumbered(
     for row in rows[~possible.any(axis=1)][:1].tolist():
         raise refusal(row, "which by its signal matrix no state shows")
     return numbers
+
+
+def _distinct(values: Iterable[Any]) -> tuple[list[Any], Ints]:
+    """The different values, and each one's position among them."""
+    found: dict[Any, int] = {}
+    positions = [found.setdefault(value, len(found)) for value in values]
+    return list(found), np.array(positions)
 
 
 def _places(texts: Sequence[str], names: Sequence[str]) -> list[int]:
