@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rmab_experiments.deploy.planning import Plan, plan
     from rmab_experiments.evaluate.auto import Auto
-    from rmab_experiments.evaluate.comparison import Comparison, PolicyResult, compare
+    from rmab_experiments.evaluate.comparison import Comparison, compare
     from rmab_experiments.evaluate.estimates import Curve, Estimate
     from rmab_experiments.evaluate.exact import exact_value
     from rmab_experiments.evaluate.registry import make_policy
     from rmab_experiments.evaluate.regret import LearnerResult, Regrets, regret
     from rmab_experiments.evaluate.training import Trained, train
+    from rmab_experiments.evaluate.trial import PolicyResult
     from rmab_experiments.reports.study_report import Study
     from rmab_experiments.runs.studies import study
 
@@ -39,7 +40,8 @@ __all__ = [
 _MODULES = {
     "deploy.planning": ("Plan", "plan"),
     "evaluate.auto": ("Auto",),
-    "evaluate.comparison": ("Comparison", "PolicyResult", "compare"),
+    "evaluate.comparison": ("Comparison", "compare"),
+    "evaluate.trial": ("PolicyResult",),
     "evaluate.estimates": ("Curve", "Estimate"),
     "evaluate.exact": ("exact_value",),
     "evaluate.registry": ("make_policy",),

@@ -5,81 +5,30 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from rmab_baselines import Lagrangian
 from rmab_baselines.bound.losses import Losses
 from rmab_baselines.bound.relaxation import Relaxation
-from rmab_env import InputError, Instance, TooLargeError, View, load_instance
-from rmab_env.model.kinds import OBSERVED
-from rmab_env.simulation.budget import budget_of
+from rmab_env import InputError, Instance, TooLargeError, load_instance
 from rmab_env.simulation.dynamics import REWARD_KINDS
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Floats
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
-from rmab_experiments.evaluate.auto import Auto, playing
-from rmab_experiments.evaluate.blocks import Block, Blocks
+from rmab_experiments.evaluate.auto import Auto
+from rmab_experiments.evaluate.blocks import Blocks
 from rmab_experiments.evaluate.by_name import ByName
-from rmab_experiments.evaluate.controlled import (
-    CONTROLLED,
-    EXPECTED,
-    SAMPLED,
-    PayingSimulator,
-    sharpest,
-)
-from rmab_experiments.evaluate.estimates import Curve, Doubt, Estimate, doubted
-from rmab_experiments.evaluate.leaks import Replay
-from rmab_experiments.evaluate.mixing import Mixing, mixing_of
+from rmab_experiments.evaluate.controlled import sharpest
+from rmab_experiments.evaluate.estimates import Estimate, doubted
+from rmab_experiments.evaluate.mixing import mixing_of
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of, trusting
-from rmab_experiments.evaluate.spans import (
-    NEGLIGIBLE,
-    Span,
-    default_episodes,
-    drift_of,
-    objective_of,
-)
-from rmab_policies import Policy
+from rmab_experiments.evaluate.spans import Span, default_episodes, objective_of
+from rmab_experiments.evaluate.trial import PolicyResult, Trial
 
 ESTIMATORS = (*REWARD_KINDS, "controlled")
 UNSETTLED = "Some runs were too short to settle"
-
-
-@dataclass(frozen=True)
-class PolicyResult(Estimate):
-    """One policy's result in a `Comparison`: an `Estimate` of its value, and more.
-
-    Attributes:
-        curve: The plain reward slot by slot, as a `Curve`.
-        slots: How many slots each episode lasted. A long-run average leaves out the first
-            `burn_in` of them.
-        settled: With no horizon, whether the runs were long enough. If not, the interval is wider.
-        doubt: With no horizon, what the interval allows for besides the spread of the samples.
-        reason: For `auto`, a sentence that says which policy it played.
-        used: With costs, how much of each resource the policy used in a slot, on average.
-        prices: With costs, `lagrangian`'s price of each resource in each slot. It is what one more
-            unit in that slot would add to the upper bound, before discounting.
-        counts: With controlled rewards, (3, episodes) the returns counted by losses, by expected
-            rewards and by sampled ones. `samples` is the row that gave the estimate.
-
-    >>> result = compare("six-arm", ["myopic"], episodes=1_000)["myopic"]
-    >>> round(result.mean, 2), round(result.margin, 2)
-    (4.89, 0.04)
-    """
-
-    curve: Curve = field(repr=False, compare=False)
-    used: dict[str, Estimate] | None = field(default=None, repr=False, compare=False)
-    prices: dict[str, Floats] | None = field(default=None, repr=False, compare=False)
-    counts: Floats | None = field(default=None, repr=False, compare=False)
-    slots: int = field(default=0, repr=False)
-    burn_in: int = field(default=0, repr=False)
-    settled: bool = field(default=True, repr=False)
-    doubt: Doubt | None = field(default=None, repr=False)
-    reason: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -265,7 +214,7 @@ def compare(
             with stage("preparing the estimator", len(built), 2 * len(built) + 2):
                 losses = _losses(instance)
         mixing = mixing_of(instance) if instance.is_averaged else None
-        trial, results = _Trial(instance, blocks, rewards, losses, mixing), {}
+        trial, results = Trial(instance, blocks, rewards, losses, mixing), {}
         for position, (label, policy) in enumerate(built.items(), start=len(built)):
             with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
                 results[label] = trial.result(policy, span, may_lengthen=slots is None)
@@ -291,97 +240,6 @@ def _losses(instance: Instance) -> Losses:
         return Losses(instance)
     except TooLargeError as error:
         raise TooLargeError(f'controlled rewards: {error}; or use "expected" rewards') from None
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """What the simulations of all policies share."""
-
-    instance: Instance
-    blocks: Blocks
-    rewards: str
-    losses: Losses | None
-    mixing: Mixing | None  # for a long-run average
-
-    def result(self, policy: Policy, span: Span, may_lengthen: bool) -> PolicyResult:
-        """The result over this span, or over the first longer one that settles."""
-        instance, mixing = self.instance, self.mixing
-        result, drifts = self._simulate(policy, span)
-        if not instance.is_endless:
-            return result
-        doubt, drift = span.doubt(instance, mixing), 0.0
-        settled = not doubt.bias > Doubt(doubt.rare, 0.0).widened(result).stderr / 2
-        if mixing is None:
-            settled |= doubt.bias <= NEGLIGIBLE * instance.reward_range
-        else:
-            drift, early_drift = (drift_of(each, doubt.rare) for each in drifts)
-            longer = span.longer(self.blocks.episodes * len(instance.arms) * policy.effort)
-            if may_lengthen and longer:
-                can_settle = longer[-1].doubt(instance, mixing).bias < doubt.bias / 2
-                if drift or early_drift or (can_settle and not settled):
-                    return self.result(policy, longer[0], may_lengthen)
-            doubt = span.doubt(instance, mixing, drift)
-        stderr = doubt.widened(result).stderr
-        return replace(result, stderr=stderr, settled=settled and not drift, doubt=doubt)
-
-    def _simulate(self, policy: Policy, span: Span) -> tuple[PolicyResult, Floats]:
-        """The result, and by way of counting and episode each drift that the span measures."""
-        instance, losses = self.instance, self.losses
-        blocks, weights = self.blocks._replace(slots=span.slots), span.weights(instance)
-        replay = Replay(policy, instance, blocks)
-        resources = instance.resources if instance.has_costs else ()  # a count of arms is no news
-        all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
-        shares = weights[0] if instance.is_averaged else np.ones(span.slots)  # in the mean use
-
-        def play(block: Block) -> tuple[Floats, Curve, Floats]:
-            """The weighted sums of each count, the rewards by slot, and episodes' costs."""
-            episodes, policy_choice = block.episodes, replay.chooser(policy, block)
-            kind = "expected" if losses else self.rewards
-            simulator = PayingSimulator(instance, episodes, block.dynamics, rewards=kind)
-            simulator.reset()
-            earned = np.zeros((3 if losses else 1, episodes))  # in a slot, by way of counting
-            sums = np.zeros((len(weights), *earned.shape))
-            means, squares = np.empty((2, block.slots))
-            used = np.zeros((episodes, len(resources)))
-
-            def choose(view: View) -> Ints:
-                chosen = policy_choice(view)
-                if losses and view.time >= span.burn_in // 2:
-                    earned[CONTROLLED] = -losses.of(view, chosen)
-                    if not all_seen:
-                        earned[SAMPLED] = simulator.payouts(chosen)
-                return chosen
-
-            paid_rows = slice(EXPECTED, None if all_seen else SAMPLED) if losses else 0
-            for time, chosen in block.play(simulator, choose):
-                if resources:
-                    used += shares[time] * budget_of(instance, time).used(chosen)
-                earned[paid_rows] = simulator.rewards
-                sums += weights[:, time, None, None] * earned
-                means[time] = simulator.rewards.sum() / episodes
-                squares[time] = np.square(simulator.rewards - means[time]).sum()
-            if losses:
-                sums[0, CONTROLLED] += losses.dual
-            return sums, Curve(episodes, means, squares), used / shares.sum()
-
-        sums, used, curve = [], [], Curve(0, np.zeros(span.slots), np.zeros(span.slots))
-        for own_sums, own_curve, own_use in blocks.played_by([play], policy.thread_safe):
-            sums.append(own_sums)
-            used.append(own_use)
-            curve = curve.merged(own_curve)
-        replay.check()
-        counts, drifts = (joined := np.concatenate(sums, axis=2))[0], joined[1:]
-        found = sharpest(instance, counts) if losses else Estimate.of(counts[0])
-        result = PolicyResult(found.mean, found.stderr, found.samples, curve, **span._asdict())
-        if resources:
-            # Most episodes may use the same amount, and a few differ by about one action's cost.
-            rare = np.minimum(instance.kinds.costs.max(axis=(0, 1)), instance.limits) / span.slots
-            use = map(Estimate.of, np.vstack(used).T, rare.tolist())
-            result = replace(result, used=dict(zip(resources, use, strict=True)))
-        if resources and isinstance(priced := playing(policy), Lagrangian):
-            prices = dict(zip(resources, priced.prices.T.copy(), strict=True))
-            result = replace(result, prices=prices)
-        return replace(result, counts=counts) if losses else result, drifts
 
 
 def labelled(policies: Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> dict[str, PolicyLike]:

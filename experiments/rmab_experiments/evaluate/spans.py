@@ -23,7 +23,7 @@ from rmab_experiments.evaluate.estimates import Doubt, Estimate
 from rmab_experiments.evaluate.mixing import Mixing
 
 RUNS, SLOTS, BURN_IN = 20, 5_000, 1_000  # the defaults for a long-run average
-NEGLIGIBLE = 1e-6  # the rest of a discounted sum, in ranges of one arm's reward
+NEGLIGIBLE = 1e-6  # a bias, in ranges of one arm's reward
 
 _NOISY_STEP = 10  # what a noisy arm's slot costs, in those of another arm
 _FEW_NODES = 32
