@@ -46,6 +46,8 @@ def sharpest(
     elif WIDEST * plain.stderr < sampled.stderr:
         sampled = Estimate(plain.mean, WIDEST * plain.stderr, plain.samples)
     best = min(controlled, expected, sampled, key=lambda each: each.stderr)
+    if instance.is_averaged and controlled.stderr <= WIDEST * best.stderr:
+        best = controlled  # over a few runs, a slightly smaller error is mostly luck
     # A missed loss can only lower the value. So where the losses vary less, an interval that lies
     # above them has missed a rare disaster, which the dual has counted.
     seen = Estimate.of(counts[CONTROLLED])

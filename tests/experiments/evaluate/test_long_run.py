@@ -1,5 +1,6 @@
 """Simulation with no horizon, against closed forms."""
 
+import json
 import math
 
 import numpy as np
@@ -50,13 +51,10 @@ def test_a_discounted_sum_is_cut_where_the_rest_is_negligible():
     assert not short.settled
 
 
-@pytest.mark.parametrize("period", [2, 7, 33])
-def test_a_cycle_need_not_divide_the_run(period):
+@pytest.mark.parametrize(("period", "slots"), [(2, 1_004), (7, 2_503), (33, None)])
+def test_a_cycle_need_not_divide_the_run(period, slots):
     cycle = unmoved(np.roll(np.eye(period), 1, axis=1), np.eye(period)[0], arms=50)
-    result = (
-        compare(cycle, ["myopic"], slots=2_503, burn_in=1_001)["myopic"] if period < 9 else None
-    )
-    result = result or compare(cycle, ["myopic"])["myopic"]
+    result = compare(cycle, ["myopic"], slots=slots)["myopic"]
     assert covers(result, 50 / period)
     assert result.margin < 0.02
 
@@ -138,3 +136,51 @@ def test_slopes_are_those_of_a_power_law():
     rows.append(rows[0] | {"arms": 100, "gap_margin_percent": 1.0})
     (fit,) = gap_slopes(rows)
     assert (fit["slope"], fit["margin"]) == pytest.approx((-0.5, 0.1 * 2**0.5 / math.log(100)))
+
+
+@pytest.mark.parametrize(("discount", "value"), [(1, 1.5), (0.9, 15 + 1.5 / (1 - 0.9 * 0.4))])
+def test_controlled_rewards_have_the_same_mean(discount, value):
+    result = compare(flipping(0.3, discount=discount), ["random"], 20, rewards="controlled")
+    assert result["random"].mean == pytest.approx(value, abs=1e-4)
+    assert covers(result["random"], value)
+
+
+def test_regret_leaves_out_the_burn_in():
+    instance = load_instance("whittle-cycle", arms=4, horizon=math.inf)
+    whole, late = (
+        regret(instance, ["q-whittle"], 2, slots=200, burn_in=burn_in)["q-whittle"]
+        for burn_in in (None, 50)
+    )
+    assert whole.slots[49] == 50
+    assert late.mean == pytest.approx(whole.mean - whole.curve.means[49])
+
+
+def test_pooling_seeds_does_not_shrink_a_bias():
+    with pytest.warns(UserWarning, match="too short to settle"):
+        found = study(flipping(1e-9), ["myopic"], seeds=9, episodes=2, slots=10, workers=1)
+    (row,) = found.rows()
+    assert abs(row["mean"] - 1.5) <= row["margin"]
+
+
+def strict_json(file):
+    return json.loads(file.read_text(), parse_constant=pytest.fail)
+
+
+def test_a_sweep_is_saved_as_valid_json_and_resumed(rmab, folder):
+    command = ["sweep", "whittle-cycle", "-p", "whittle", "--horizon", "inf", "--slots", 300]
+    command += ["--arms", 100, "--arms", 300, "--seeds", 1, "--workers", 1, "--out", "o"]
+    for _ in range(2):
+        rmab(*command)
+    files = {file.stem: strict_json(file) for file in (folder / "o").rglob("*.json")}
+    saved = files["sweep"]
+    assert saved["notes"][-1].startswith("0 cells were run, and 4")
+    assert (saved["instances"][0]["horizon"], saved["slots"]) == (None, 300)
+    assert saved["results"][1]["per_arm"] == pytest.approx(0.1145, abs=0.002)
+    assert [(x["from_arms"], x["to_arms"]) for x in saved["slopes"]] == [(100, 300)]
+
+
+@pytest.mark.parametrize("span", [["--horizon", 5], ["--horizon", "inf", "--slots", 400]])
+def test_nothing_is_discounted_at_discount_1(rmab, folder, span):
+    rmab("compare", "whittle-cycle:arms=5", "-p", "myopic", "--episodes", 20, *span, "--out", "o")
+    assert "discounted" not in (folder / "o/compare.json").read_text().lower()
+    assert strict_json(folder / "o/compare.json")["reference"] == "optimum"
