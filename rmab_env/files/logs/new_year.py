@@ -205,7 +205,7 @@ def _may_start_again(times: Times, distinct: Floats, arm: Ints, entries: Frame) 
         is_sorted_as_text = texts == sorted(texts) and not 0 < cycle < 2 * span  # 10 before 9
         if not is_late_row and not is_sorted_as_text:
             return True
-    holes, is_sorted = np.diff(distinct), (moves >= 0).all()
+    holes, is_sorted = np.diff(distinct), not (moves < 0).any()
     for own in _OTHER_CYCLES.get(times.label, ()):
         if np.isin(distinct, own).all():  # a weekend or the usual gap is no hole
             return holes.max() > 3 * np.median(holes) and len(own) - span <= 1 + len(own) / 10
