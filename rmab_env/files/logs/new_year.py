@@ -197,7 +197,7 @@ def first_time(times: Times, arm: Ints, entries: Frame, reading: Reading) -> flo
 def _may_start_again(times: Times, distinct: Floats, arm: Ints, entries: Frame) -> bool:
     """Whether the rows fall back, or the values reach both ends of a cycle."""
     moves, arm_of_move = _moves(times.values, arm)
-    span, cycle = np.ptp(distinct), _year_length(times)
+    span, cycle = float(np.ptp(distinct)), _year_length(times)
     if len(falls := _falls(moves)) and falls.max() < -span / 2:
         progress = np.bincount(arm_of_move, moves)
         is_late_row = (progress < 0).sum() <= (progress > span / 2).sum()  # as other arms run on
