@@ -50,10 +50,11 @@ def cheapest_grouping(instance: Instance) -> tuple[float, list[Group]]:
     graph = graph_of(instance)
     successors, costs = graph.successors, graph.costs
     alike: dict[bytes, Group] = {}
-    for arm, kind in enumerate(graph.kind_of.tolist()):
+    for kind, actions in enumerate(graph.by_kind(instance.by_arm(instance.kinds.action_counts))):
         own = successors.part(slice(*graph.bounds[kind : kind + 2]))
-        numbers = (*own, costs[kind], instance.kinds.action_counts[instance.kind_of[arm]])
-        alike.setdefault(b"".join(x.tobytes() for x in numbers), Group([], own)).arms.append(arm)
+        key = b"".join(numbers.tobytes() for numbers in (*own, costs[kind], actions))
+        arms = alike.setdefault(key, Group([], own)).arms
+        arms[:] = sorted([*arms, *np.flatnonzero(graph.kind_of == kind).tolist()])
         if len(alike) > _MOST_GROUPS:
             return math.inf, []
     groupings = [list(alike.values())]

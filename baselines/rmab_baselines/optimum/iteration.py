@@ -21,7 +21,8 @@ from rmab_env.support.limits import MAX_DENSE_CHAIN, MAX_SPARSE_CHAIN
 from rmab_env.support.progress import report
 
 _TOLERANCE = 1e-10  # of the rewards' range, in each slot
-_ROUNDING = 1e-13
+_ROUNDING = 1e-14
+_LARGEST_VALUE = 1e7  # in rewards; past it, rounding could hide a better option
 _STEP = 0.85  # the share of a back-up that is taken
 _SWEEPS_PER_CHECK, _SWEEPS_WORTH_A_SOLVE, _MOST_POLICIES = 20, 200, 200
 
@@ -56,7 +57,7 @@ class Iteration:
         self._model, self._discount = model, instance.discount
         blocks = map(model.options, range(len(model.firsts) - 1))
         self._rewards, self._states = map(np.concatenate, zip(*blocks, strict=True))
-        self._tolerance = _TOLERANCE * instance.ordinary_range
+        self._scale, self._tolerance = instance.ordinary_range, _TOLERANCE * instance.ordinary_range
         self._is_live = np.ones(model.size, bool)
         self._bar_dead_ends()
         solution = (
@@ -130,7 +131,8 @@ class Iteration:
                 excess = (greatest - values - gains) * live
                 allowed = self._tolerance + _ROUNDING * (np.abs(values) + np.abs(gains))
                 if (np.abs(excess) <= allowed).all():
-                    return solution
+                    largest = _LARGEST_VALUE * max(self._scale, np.abs(paid).max())
+                    return solution if np.abs(values).max() <= largest else None
                 if not (improves := excess > allowed).any():
                     break
             self.best = np.where(improves, best, self.best)

@@ -41,12 +41,13 @@ def optimal_value(
     Args:
         instance: Any instance, with costs, several actions or several resources too.
         max_work: The most joint beliefs that the search may visit, at up to 20 bytes each. One of
-            over eight arms, or with costs, counts as several.
+            over eight arms, or with costs, counts as several. With no horizon, it is the most
+            moves between joint beliefs.
         progress: Called with what is under way, and the share of `max_work` that is spent.
 
     Returns:
-        The optimum. With a horizon it is exact. With none, its error per slot is at most 1e-10 of
-        the rewards' range, or 1e-6 if some arm is hidden.
+        The optimum. With a horizon it is exact. With none, its error per slot is at most 1e-6 of
+        the rewards' range.
 
     Raises:
         TooLargeError: When the work runs out, or at once if sampled paths show that it would.

@@ -65,9 +65,9 @@ class ReachableModel(ListedModel):
         if (choices := budget.count_choices()) * arms > most_edges:
             raise too_large
         self.graph, self._kept = graph, _cut(graph, distance)
-        # About the fewest states: the arms that did not just act can be at any of their nodes.
+        # Roughly the fewest states: the arms that did not just act can be at any of their nodes.
         nodes = np.diff(np.unique(self._kept).searchsorted(graph.bounds))[graph.kind_of]
-        resting = np.log(np.sort(nodes)[: -(budget.units or 1)]).sum()
+        resting = np.log(np.sort(nodes)[budget.units or 1 :]).sum()
         if resting - sum(map(math.lgamma, graph.counts + 1)) > math.log(most_edges / choices):
             raise too_large
         edges = joined([graph.successors, added_nodes(graph)])

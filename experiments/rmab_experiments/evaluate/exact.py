@@ -35,8 +35,8 @@ def exact_value(instance: InstanceLike, policy: PolicyLike, *, trust: bool = Fal
 
     Returns:
         The expected discounted reward. With no horizon and a discount of 1, it is the long-run
-        average reward of a slot. With no horizon, its error per slot is at most 1e-10 of the
-        rewards' range.
+        average reward of a slot. With no horizon, it is solved for to within 1e-7 of the rewards'
+        range per slot.
 
     Raises:
         InputError: If the policy chooses by memory, by other state or at random. "random" is

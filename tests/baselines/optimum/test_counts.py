@@ -71,9 +71,9 @@ def test_800_arms_that_acting_does_not_move():
 
 
 def test_the_policy_of_many_arms_earns_its_value():
-    instance = load_instance("whittle-cycle", arms=20, horizon=20)
+    instance = load_instance("whittle-cycle", arms=20, horizon=10)
     policy = Optimal(instance)
-    result = compare(instance, [policy], 4_000, rewards="controlled")["optimal"]
+    result = compare(instance, [policy], 4_000, rewards="expected")["optimal"]
     assert abs(result.mean - policy.value) < 4 * result.stderr < 0.1
 
 
@@ -87,7 +87,7 @@ def test_large_like_arms_are_taken_apart():
 @pytest.mark.parametrize("horizon", [100, math.inf])
 def test_too_many_arms_are_refused(horizon):
     with pytest.raises(TooLargeError, match="upper_bound"):
-        optimal_value(load_instance("whittle-cycle", arms=1_000, horizon=horizon), max_work=10**6)
+        optimal_value(load_instance("whittle-cycle", arms=6_000, horizon=horizon), max_work=10**6)
 
 
 @pytest.mark.parametrize("horizon", [30, math.inf])

@@ -102,6 +102,12 @@ def test_very_slow_arms():
     )
 
 
+def test_an_optimum_that_rounding_could_decide_is_refused():
+    arm = Arm([[1 - 1e-14, 1e-14], [1e-14, 1 - 1e-14]], [0, 1], [1, 0], observed=True)
+    with pytest.raises(TooLargeError, match="digits"):
+        optimal_value(Instance([arm] * 3, 1, 1, math.inf))
+
+
 def test_hidden_arms_that_cycle_or_die_match_a_long_horizon():
     cycling = Arm([[0, 0.3, 0.7], [1, 0, 0], [1, 0, 0]], [0, 1, 0.4], [0.5, 0.2, 0.3])
     dying = Arm([[1, 0], [0.6, 0.4]], [0, 1], [0.1, 0.9], [[0.7, 0.3], [0.1, 0.9]], [0, 0.5])
