@@ -7,7 +7,6 @@ product for each. Distinct arms are groups of one.
 """
 
 import functools
-import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -75,7 +74,7 @@ def _operations(instance: Instance, groups: list[Group]) -> float:
         if (found := _allocations(budget, groups, most)) is None:
             return math.inf
         splits, rows = found
-        options, passes, calls = np.ones(len(rows)), np.ones(len(rows)), 0.0
+        options, passes, calls = np.ones(len(rows)), np.ones(len(rows)), 0
         redone = np.zeros(len(rows), bool)
         for (arms, graph), own, column in zip(groups, splits, rows.T, strict=True):
             sizes = np.array([count_multisets(len(graph.rewards), n) for n in range(len(arms) + 1)])
@@ -83,12 +82,12 @@ def _operations(instance: Instance, groups: list[Group]) -> float:
             options *= sizes[own].prod(axis=1)[column]
             by_split = ((own > 0) * (0.5 + sizes[own] / _PRODUCTS_PER_OPERATION)).sum(axis=1)
             passes += redone * by_split[column]
-            calls += redone.sum()
+            calls += int(redone.sum())
             tabled = sizes[own].prod(axis=1).sum()
             held += 32 * tabled + 16 * sum((sizes[np.unique(n)] ** 2).sum() for n in own.T)
             laws = sum((sizes[2 : n + 1] ** 2).sum() for n in own.max(axis=0))
             work += len(graph.rewards) * laws + tabled * len(arms) / len(graph.rewards)
-        work += repeats * (options @ passes + _CALL_OVERHEAD * calls)
+        work += repeats * (float(options @ passes) + _CALL_OVERHEAD * calls)
         held += 8 * (len(groups) + 4) * options.max() + 64 * options.sum() * instance.is_endless
     return work if held <= MAX_INDUCTION_BYTES and work <= MAX_INDUCTION_WORK else math.inf
 
@@ -139,10 +138,11 @@ class CountModel:
         found = _allocations(budget, groups)
         assert found is not None
         splits, rows = found
-        self._splits = list(itertools.chain(*splits))
+        self._splits = np.concatenate(splits)
         self._rows = rows + np.cumsum([0, *map(len, splits[:-1])])  # by the splits of all groups
         self._shared = (np.diff(rows, axis=0, prepend=-1) != 0).argmax(axis=1).tolist()
-        self._laws, tables = [], []
+        self._laws: list[list[Floats]] = []
+        tables: list[tuple[Floats, Ints]] = []
         for sets, own in zip(self._sets, splits, strict=True):
             for arms, action in sorted({(n, a) for split in own for a, n in enumerate(split)}):
                 sets.laws(action, arms)
@@ -206,19 +206,23 @@ class CountModel:
     def choice(self, view: View, best: Ints) -> Ints:
         """(episodes, arms) the actions, from the option that is taken in each joint state."""
         nodes = self.graph.nodes(view) - self.graph.bounds[self.graph.kind_of]
-        episodes, states, places = np.arange(len(view))[:, None], 0, []
+        states, places = np.zeros(len(view), np.int64), []
         for (arms, _), sets in zip(self._groups, self._sets, strict=True):
-            places.append(np.array(arms)[nodes[:, arms].argsort(axis=1, kind="stable")])
-            states = states * sets.size + sets.numbers(nodes[episodes, places[-1]])
+            own = nodes[:, arms]
+            places.append(np.array(arms)[own.argsort(kind="stable")] if len(arms) > 1 else None)
+            states = states * sets.size + (sets.numbers(own) if len(arms) > 1 else own[:, 0])
         allocations = self._allocation_of(best[states])
         options, chosen = best[states] - self.firsts[allocations], np.empty_like(nodes)
-        for group in reversed(range(len(places))):
+        for group, by_node in reversed(list(enumerate(places))):
             splits = self._rows[allocations, group]
             options, own = np.divmod(options, np.diff(self._bounds)[splits])
+            if by_node is None:  # the split is the one arm's action
+                chosen[:, self._groups[group].arms[0]] = self._splits.argmax(axis=1)[splits]
+                continue
             for split in np.unique(splits).tolist():
-                rows = splits == split
+                rows = np.flatnonzero(splits == split)
                 actions = self._sets[group].actions(self._splits[split], own[rows])
-                chosen[episodes[rows], places[group][rows]] = actions
+                chosen[rows[:, None], by_node[rows]] = actions
         return chosen
 
 

@@ -48,8 +48,9 @@ class Multisets:
         self.size = len(self._lasts[arms])
 
     def numbers(self, nodes: Ints) -> Ints:
-        """The multiset of each sorted row of nodes."""
-        return np.asarray(self._firsts[np.arange(1, nodes.shape[1] + 1), nodes].sum(axis=1))
+        """The multiset of each row of nodes."""
+        sizes = np.arange(1, nodes.shape[1] + 1)
+        return np.asarray(self._firsts[sizes, np.sort(nodes)].sum(axis=1))
 
     def law_of(self, starts: list[Floats]) -> Floats:
         """The law of the multiset of independent arms, from that of each arm's node."""

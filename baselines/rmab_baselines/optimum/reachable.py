@@ -31,7 +31,7 @@ _ENTRIES_PER_CALL = 2e6
 
 def closed_graph(instance: Instance) -> Graph:
     """The graph of an instance with no horizon, in which every belief is a node."""
-    noisy = np.count_nonzero(instance.kinds.sights == NOISY)
+    noisy = int(np.count_nonzero(instance.kinds.sights == NOISY))
     return graph_of(instance, MAX_CLOSED_TREE // noisy + 1 if noisy else 0)
 
 
