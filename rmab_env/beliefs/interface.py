@@ -21,6 +21,7 @@ from rmab_env.support.limits import MAX_HORIZON
 Table = NDArray[np.floating[Any]]
 
 _LONG_TABLE = 10_000
+_EDGES_PER_CHAIN_NODE = 2  # which take as long
 
 
 class Graph(ABC):
@@ -81,9 +82,14 @@ class Graph(ABC):
         """(nodes,) the chance that an arm of the node's kind starts there."""
 
     @property
-    @abstractmethod
+    def stays(self) -> Ints:
+        """(kinds, 2) the slots of each kind's arrival and departure."""
+        return np.tile([0, slots_followed(self.instance)], (len(self.bounds) - 1, 1))
+
+    @property
     def work_per_slot(self) -> float:
         """The time of one slot of backward induction, in that of a two-action chain's node."""
+        return len(self.successors.weights) / _EDGES_PER_CHAIN_NODE
 
     def covers(self, view: View) -> bool:
         """Whether the view's history is sure to lead to its beliefs' nodes."""
@@ -126,7 +132,7 @@ class Graph(ABC):
 
 def slots_followed(instance: Instance) -> int:
     """How far beliefs are followed. With no horizon, they must settle within the longest one."""
-    return int(min(instance.horizon, MAX_HORIZON))
+    return int(min(instance.longest_stay, MAX_HORIZON))
 
 
 def interpolated_arms(instance: Instance) -> Ints:

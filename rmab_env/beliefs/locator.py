@@ -44,13 +44,13 @@ class Locator(NamedTuple):
     def reader(self, table: Table, reads: int) -> Reader:
         """For about so many calls of `value_at`."""
         width = len(self.rotation)
-        memo = np.full((2 ** min(reads.bit_length(), _MEMO_BITS), _BELIEF + width), -1.0)
+        memo = np.full((2 ** min(reads.bit_length(), _MEMO_BITS), _BELIEF + width), np.nan)
         return Reader(read_only(np.ascontiguousarray(table, float)), memo, np.empty(width))
 
-    def read(self, table: Table, sets: Ints, beliefs: Floats) -> Floats:
+    def read(self, table: Table, sets: Ints, beliefs: Floats, shifts: Ints | None = None) -> Floats:
         """(episodes, arms) the table at (arms, episodes, K) beliefs, each arm within its set."""
         out = np.empty(beliefs.shape[1::-1])
-        _read(self, self.reader(table, out.size), sets, beliefs, out)
+        _read(self, self.reader(table, out.size), sets, beliefs, shifts, out)
         return out
 
 
@@ -102,7 +102,7 @@ def _tree(points: Floats, bounds: Ints) -> tuple[Ints, Floats, Ints]:
 
 @inlined
 def _interpolate(
-    locator: Locator, reader: Reader, own_set: int, belief: Floats, width: int
+    locator: Locator, reader: Reader, own_set: int, shift: int, belief: Floats, width: int
 ) -> float:
     table, turned = reader.table, reader.scratch
     low, high = locator.bounds[own_set], locator.bounds[own_set + 1]
@@ -114,7 +114,7 @@ def _interpolate(
         above = -np.int64(turned[np.uint32(locator.axes[split])] >= locator.thresholds[split])
         low, high = low + (above & (middle - low)), middle + (above & (high - middle))
     near = np.uint32(locator.leaves[low])
-    node = np.uint32(locator.nodes[near])
+    node = np.uint32(locator.nodes[near] + shift)
     if len(table) == 0:
         return float(node)
     value: float = table[node]
@@ -124,34 +124,39 @@ def _interpolate(
         share = 0.0
         for k in range(width):
             share += locator.slopes[near, j, k] * turned[k]
-        value += share * (table[np.uint32(locator.neighbours[near, j])] - table[node])
+        value += share * (table[np.uint32(locator.neighbours[near, j] + shift)] - table[node])
     return value
 
 
 @inlined
-def value_at(locator: Locator, reader: Reader, own_set: int, belief: Floats, width: int) -> float:
-    """The table's value at a belief, from the stored beliefs of one set."""
-    mixed = 0.0
+def value_at(
+    locator: Locator, reader: Reader, own_set: int, shift: int, belief: Floats, width: int
+) -> float:
+    """The table's value at a belief, from the entries `shift` after those of one set's beliefs."""
+    mixed, key = 0.0, own_set + shift * len(locator.bounds)
     for k in range(width):
         mixed = 0.618 * mixed + belief[k]
-    code = np.uint64(np.int64(mixed * 2.0**52) + own_set) * np.uint64(0x9E3779B97F4A7C15)
+    code = np.uint64(np.int64(mixed * 2.0**52) + key) * np.uint64(0x9E3779B97F4A7C15)
     row = reader.memo[(code >> np.uint64(64 - _MEMO_BITS)) & np.uint64(len(reader.memo) - 1)]
-    known = row[_SET] == own_set
+    known = row[_SET] == key
     for k in range(width):
         known &= row[_BELIEF + k] == belief[k]
     if not known:
-        row[_SET], row[_VALUE] = own_set, _interpolate(locator, reader, own_set, belief, width)
+        row[_SET], row[_VALUE] = key, _interpolate(locator, reader, own_set, shift, belief, width)
         for k in range(width):
             row[_BELIEF + k] = belief[k]
     return float(row[_VALUE])
 
 
 @kernel
-def _read(locator: Locator, reader: Reader, sets: Ints, beliefs: Floats, out: Floats) -> None:
+def _read(
+    locator: Locator, reader: Reader, sets: Ints, beliefs: Floats, shifts: Ints | None, out: Floats
+) -> None:
     width = beliefs.shape[2]
     for n in range(len(sets)):
         for e in range(len(out)):
+            shift = 0 if shifts is None else shifts[n, e]
             if width == 2:  # a constant unrolls the loops
-                out[e, n] = value_at(locator, reader, sets[n], beliefs[n, e], 2)
+                out[e, n] = value_at(locator, reader, sets[n], shift, beliefs[n, e], 2)
             else:
-                out[e, n] = value_at(locator, reader, sets[n], beliefs[n, e], width)
+                out[e, n] = value_at(locator, reader, sets[n], shift, beliefs[n, e], width)

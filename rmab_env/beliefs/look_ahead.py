@@ -17,6 +17,8 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.linear import dot
 
+ABSENT = -1  # in place of an action
+
 
 class Played(NamedTuple):
     """One slot of some noisy arms. Arrays are by arm, and then by episode."""
@@ -29,12 +31,14 @@ class Played(NamedTuple):
     actions: Ints
 
 
-def sum_shortfalls(instance: Instance, locator: Locator, played: Played, values: Floats) -> Floats:
+def sum_shortfalls(
+    instance: Instance, locator: Locator, played: Played, values: Floats, shifts: Ints | None
+) -> Floats:
     """(episodes,) the sum over the arms. `values` is by node, for this slot and then the next."""
     arms, episodes, width = played.beliefs.shape
     now, later = (locator.reader(table, arms * episodes) for table in values[:2])
     discount, scratch, out = float(instance.discount), np.zeros((2, width)), np.zeros(episodes)
-    _add_shortfalls(instance.kinds, discount, locator, played, now, later, scratch, out)
+    _add_shortfalls(instance.kinds, discount, locator, played, now, later, shifts, scratch, out)
     return out
 
 
@@ -46,6 +50,7 @@ def _add_shortfalls(
     played: Played,
     now: Reader,
     later: Reader,
+    shifts: Ints | None,
     scratch: Floats,
     out: Floats,
 ) -> None:
@@ -57,15 +62,18 @@ def _add_shortfalls(
             following[state] = 0.0
         rewards, counts = kinds.rewards[kind], kinds.signal_counts[kind]
         for e in range(len(out)):
+            if played.actions[n, e] == ABSENT:
+                continue
+            shift, next_shift = (0, 0) if shifts is None else (shifts[0, n, e], shifts[1, n, e])
             belief, action = played.beliefs[n, e], np.uint32(played.actions[n, e])
             lost = -dot(belief, rewards[action], states)
             if played.ages[n, e] == 1 and played.last_signals[n, e] != NEVER:
-                lost += value_at(locator, now, own, belief, width)
+                lost += value_at(locator, now, own, shift, belief, width)
             if action != PASSIVE or counts[PASSIVE] > 1:
                 law, moves = kinds.signal_laws[kind, action], kinds.moves[kind, action]
                 for signal in range(counts[action]):
                     chance = update_belief(belief, law, signal, moves, work, following, states)
                     if chance > 0:
-                        value = value_at(locator, later, own, following, width)
+                        value = value_at(locator, later, own, next_shift, following, width)
                         lost -= discount * chance * value
             out[e] += lost

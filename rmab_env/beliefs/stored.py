@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,6 @@ _NOISY_EDGES = 8e5  # shared among the kinds of noisy arm
 _NOISY_NODES = 60, 1_500  # for each
 _AGREEMENT = 1e-6
 _BYTES_PER_NODE = 1_200  # its edges, and the tables of a comparison over some 30 slots
-_EDGES_PER_CHAIN_NODE = 2  # which take as long
 _ARMS_PER_TILE = 8  # more rows that lie a power of two apart would share cache sets
 
 
@@ -74,10 +74,6 @@ class StoredGraph(Graph):
     def start(self) -> Floats:
         return self._start
 
-    @property
-    def work_per_slot(self) -> float:
-        return len(self.successors.weights) / _EDGES_PER_CHAIN_NODE
-
     def of_kind(self, kind: int) -> ArmGraph:
         """One kind's graph, with its nodes numbered from 0."""
         if kind in self._noisy_graphs:
@@ -97,18 +93,27 @@ class StoredGraph(Graph):
                 unreached.append(n)
         return unreached
 
-    def shortfalls(self, values: Floats, view: View, actions: Ints) -> Floats:
+    def shortfalls(
+        self, values: Floats, view: View, actions: Ints, shifts: Sequence[Ints] | None = None
+    ) -> Floats:
+        """`shifts` are those of `interpolated`, for this slot and the next."""
         if not len(self._noisy_arms):
             return np.zeros(len(view))
         history = map(self._by_noisy_arm, (view.last_state, view.age, actions))
         kinds = self.kind_of[self._noisy_arms]
+        moved = None if shifts is None else np.ascontiguousarray(np.swapaxes(shifts, 1, 2))
         played = Played(kinds, self._sets, self._noisy_beliefs(view), *history)
-        return sum_shortfalls(self.instance, self._locator, played, values)
+        return sum_shortfalls(self.instance, self._locator, played, values, moved)
+
+    def interpolated(self, table: Table, view: View, shifts: Ints | None = None) -> Floats:
+        """(episodes, noisy arms) their entries, which lie `shifts` further on in the table."""
+        moved = None if shifts is None else np.ascontiguousarray(shifts.T)
+        return self._locator.read(table, self._sets, self._noisy_beliefs(view), moved)
 
     def _entries(self, table: Table, view: View) -> Floats:
         noisy = self._noisy_arms
         if len(noisy) == len(self.kind_of):
-            return self._locator.read(table, self._sets, self._noisy_beliefs(view))
+            return self.interpolated(table, view)
         # The simulator's arrays are by arm already. Numba would compile writable ones separately.
         states = read_only(np.ascontiguousarray(view.last_state.T, np.int32))
         if len(noisy):  # their signals are no nodes
@@ -117,7 +122,7 @@ class StoredGraph(Graph):
         out = np.empty(view.age.shape)
         _look_up_states(self._firsts, read_only(states), table, out)
         if len(noisy):
-            out[:, noisy] = self._locator.read(table, self._sets, self._noisy_beliefs(view))
+            out[:, noisy] = self.interpolated(table, view)
         return out
 
     def _by_noisy_arm(self, by_episode: NDArray[Any]) -> NDArray[Any]:

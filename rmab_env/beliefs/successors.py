@@ -53,13 +53,17 @@ class Successors(NamedTuple):
         shape = self.rewards.size, len(self.rewards)
         return sparse.csr_matrix((self.weights, self.targets, self.starts), shape, copy=True)
 
+    def of_rows(self, rows: Ints, kept: NDArray[np.bool_] | bool = True) -> tuple[Ints, Ints]:
+        """The `starts` of some rows, and their edges' numbers. A row that is not kept is empty."""
+        lengths = (self.starts[rows + 1] - self.starts[rows]) * kept
+        starts = np.append(0, lengths.cumsum())
+        return starts, np.arange(starts[-1]) + (self.starts[rows] - starts[:-1]).repeat(lengths)
+
     def rows_onto(self, rows: Ints, columns: Ints, width: int) -> "sparse.csr_matrix":
         """Some rows of `matrix`, in which the node that follows has its entry in `columns`."""
         from scipy import sparse
 
-        lengths = self.starts[rows + 1] - self.starts[rows]
-        starts = np.append(0, lengths.cumsum())
-        edges = np.arange(starts[-1]) + (self.starts[rows] - starts[:-1]).repeat(lengths)
+        starts, edges = self.of_rows(rows)
         entries = self.weights[edges], columns[self.targets[edges]], starts
         return sparse.csr_matrix(entries, (len(rows), width))
 

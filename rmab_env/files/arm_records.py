@@ -62,6 +62,9 @@ def _own_fields(columns: ArmColumns, editable: bool) -> list[dict[str, Any]]:
                 own = differs.reshape(len(rows), -1).any(axis=1)
             for row, values in zip(rows[own].tolist(), array[own].tolist(), strict=True):
                 kinds[row][field] = values
+        if (allowed := actions[ACTIVE].allowed) is not None:
+            for row, flags in zip(rows.tolist(), allowed.tolist(), strict=True):
+                kinds[row]["allowed"] = flags
         for action in actions[ACTIVE + 1 :]:
             by_arm = [[None] * len(rows) if part is None else part.tolist() for part in action]
             for row, *parts in zip(rows.tolist(), *by_arm, strict=True):

@@ -33,6 +33,8 @@ def dumps(instance: Instance) -> str:
                 f"{shown(name)} has the actions {shown(list(arm['actions']))}, but a table holds "
                 "only a passive and an active one, without names; save it as JSON"
             )
+        if "allowed" in arm:
+            raise InputError(f"a table cannot hold allowed, of {shown(name)}; save it as JSON")
         with located(_AS_JSON):
             for text in (name, *arm.get("state_names", ())):
                 name_in(text)

@@ -21,9 +21,9 @@ from rmab_env.support.text import typed_name
 FORMAT = 4  # 2 added signals and observed arms, 3 costs and named actions, and 4 a null horizon
 SETTINGS = ("budget", "discount", "horizon")
 
-_NOT_NUMBERS = ("observed", "state_names")
+_NOT_NUMBERS = ("observed", "state_names", "allowed")
 _REQUIRED = ("transition", "reward")
-_BESIDE_ACTIONS = ("initial_belief", *_NOT_NUMBERS)
+_BESIDE_ACTIONS = ("initial_belief", "observed", "state_names")
 _OF_ARM = ("name", *ARRAY_FIELDS, *SIGNAL_FIELDS, *_NOT_NUMBERS, "cost", "actions")
 _LABELS = ("name", "description")
 

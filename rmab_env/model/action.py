@@ -27,6 +27,8 @@ class Action(NamedTuple):
         observation: K-by-signals matrix. Row s is the law of what the action shows in state s,
             before the arm moves. By default the first action shows nothing, and the others show
             the state.
+        allowed: By state, True or False (or 1 or 0): whether the action may be taken there. Only
+            an observed arm's actions can be restricted, and never the passive one.
 
     >>> Action([[0, 1], [0, 1]], reward=[0, 1], cost={"hours": 3, "cars": 1}).cost["hours"]
     3
@@ -36,11 +38,12 @@ class Action(NamedTuple):
     reward: Any
     cost: Any = None
     observation: Any = None
+    allowed: Any = None
 
 
 FIELD_NAMES = (
     Action("transition", "passive_reward", None, "passive_observation"),
-    Action("active_transition", "reward", "cost", "observation"),
+    Action("active_transition", "reward", "cost", "observation", "allowed"),
 )
 
 

@@ -11,13 +11,13 @@ from rmab_env.model.kinds import PASSIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.containers import nested_shape
-from rmab_env.support.errors import InputError, shown
+from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_COST
 
 
 def split_by_action(
-    transitions: Any, rewards: Any, observations: Any, action_names: Any
+    transitions: Any, rewards: Any, observations: Any, allowed: Any, action_names: Any
 ) -> tuple[list[Action], Labels]:
     """Each action's unchecked arrays, and the actions' names."""
     matrices = _by_action("transitions", transitions, ("K", "K"))
@@ -25,17 +25,23 @@ def split_by_action(
         numbered = ("passive", *(f"action {n}" for n in range(1, len(matrices))))
         action_names = TWO_ACTIONS if len(matrices) == 2 else numbered
     names = checked_action_names(action_names)
-    if observations is None or isinstance(observations, Mapping):
-        by_name = {checks.one_of("action", k, names): x for k, x in (observations or {}).items()}
-        signals = [by_name.get(name) for name in names]
-    else:
-        signals = _by_action("observations", observations, ("K", "signals"))
+    signals = _optional("observations", observations, ("K", "signals"), names)
+    flags = _optional("allowed", _in_order(allowed, names), ("K",), names)
     paid = _by_action("rewards", _in_order(rewards, names), ("K",))
-    for field, parts in {"action_names": names, "rewards": paid, "observations": signals}.items():
+    given = {"action_names": names, "rewards": paid, "observations": signals, "allowed": flags}
+    for field, parts in given.items():
         if (count := len(parts)) != len(matrices):
             raise InputError(f"{field} has {count} actions, but transitions has {len(matrices)}")
-    actions = [Action(x, y, None, z) for x, y, z in zip(matrices, paid, signals, strict=True)]
-    return actions, names
+    return list(map(Action, matrices, paid, [None] * len(names), signals, flags)), names
+
+
+def _optional(field: str, value: Any, axes: tuple[str, ...], names: Labels) -> list[Any]:
+    """`_by_action` for a field that may be absent, or a dict that names only some actions."""
+    if value is not None and not isinstance(value, Mapping):
+        return _by_action(field, value, axes)
+    with located(field):
+        by_name = {checks.one_of("action", name, names): x for name, x in (value or {}).items()}
+    return [by_name.get(name) for name in names]
 
 
 def _in_order(value: Any, action_names: Labels) -> Any:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from rmab_env.model.arms import Arms
-from rmab_env.model.costs import COST_TOLERANCE, UNNAMED, Cost, checked_amounts
+from rmab_env.model.costs import (
+    COST_TOLERANCE,
+    UNNAMED,
+    Cost,
+    by_resource,
+    checked_amounts,
+    is_by_slot,
+)
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
 from rmab_env.support.errors import InputError, shown, unknown
@@ -17,27 +24,48 @@ from rmab_env.support.labels import Labels
 _INSIDE = ("rmab_env", "dataclasses")
 
 
-def checked_budget(budget: Any, at_most: object, arms: Arms) -> tuple[Cost, bool, bool]:
-    """The budget, whether the instance has costs, and whether the budget is a ceiling."""
+def checked_budget(
+    budget: Any, at_most: object, arms: Arms, has_rules: bool
+) -> tuple[Any, bool, bool, bool]:
+    """The budget, and whether the instance has costs, has rules, and has a ceiling for a budget."""
     budget = checks.scalar(budget)
     at_most = None if at_most is None else checks.flag("at_most", at_most)
-    if arms.has_unit_costs and not hasattr(budget, "keys"):
+    if arms.has_unit_costs and not hasattr(budget, "keys") and not is_by_slot(budget):
         # Below 1 no arm could be active, and a share of the arms was more likely meant.
         is_fraction = isinstance(budget, float | np.floating) and 1 < float(budget) < np.inf
         is_fraction = is_fraction and bool(budget % 1) and at_most is not False
         budget = float(budget) if is_fraction else checks.whole_number("budget", budget)
         if budget > len(arms):
             raise InputError(f"budget is {budget}, above the number of arms, {len(arms)}")
-        return budget, is_fraction, is_fraction or bool(at_most)
-    budget = checked_amounts("budget", budget)
-    if not (any(budget.values()) if isinstance(budget, Mapping) else budget):
-        raise InputError(f"budget is {shown(budget)}, but there must be something to spend")
-    if at_most is False:
+        has_costs = is_fraction
+    else:
+        budget = checked_amounts("budget", budget, by_slot=True)
+        amounts = by_resource(budget).values()
+        if not any(np.any(amount) for amount in amounts):
+            raise InputError(f"budget is {shown(budget)}, but there must be something to spend")
+        has_rules = has_rules or any(map(is_by_slot, amounts))
+        has_costs = not (arms.has_unit_costs and isinstance(budget, tuple))
+        if not has_costs:
+            budget = tuple(checks.whole_number(f"budget[{t}]", x, 0) for t, x in enumerate(budget))
+    if at_most is False and (has_costs or has_rules):
         raise InputError(
-            f"at_most is False, but {_cause_of_costs(arms)}, and then the budget is a ceiling that "
-            "a slot may not be able to meet exactly; leave at_most out"
+            f"at_most is False, but {'there are rules' if has_rules else _cause_of_costs(arms)}, "
+            "and then the budget is a ceiling that a slot may not be able to meet exactly; leave "
+            "at_most out"
         )
-    return budget, True, True
+    return budget, has_costs, has_rules, has_costs or has_rules or bool(at_most)
+
+
+def limits_by_slot(budget: Any, horizon: float) -> Floats:
+    """(slots, resources) a checked budget, with one row if it is the same in every slot."""
+    amounts = by_resource(budget)
+    for resource, amount in amounts.items():
+        if is_by_slot(amount) and len(amount) != horizon:
+            raise InputError(
+                f"budget{f'[{shown(resource)}]' if resource else ''} has {len(amount):,} entries, "
+                f"but the horizon is {horizon:,}; give one number, or one for each slot"
+            )
+    return np.column_stack(np.broadcast_arrays(*amounts.values())).astype(float)
 
 
 def ample_budget(arms: Arms) -> Cost:

@@ -33,7 +33,7 @@ from rmab_env.model.columns import ArmColumns
 from rmab_env.model.costs import Cost, by_resource, checked_cost
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NOISY, OBSERVED, PASSIVE, Kinds
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, frozen
+from rmab_env.support.arrays import Flags, Floats, frozen
 from rmab_env.support.containers import state_number
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.labels import Labels
@@ -75,11 +75,14 @@ class Arm:
         observed: Whether the state is seen before every decision, the first included.
         state_names: What to call the states, in output, in files and wherever one is given.
         cost: What an activation costs: a number, or a dict by resource. The default is 1.
+        allowed: By state, True or False (or 1 or 0): whether an observed arm may be activated
+            there. It is kept as None if the arm always may.
 
     Attributes:
         actions: The matrix, reward, cost and signals of each action, the passive one first.
         action_names: "passive" and "active", unless it was given others.
         has_costs: Whether it has more than two actions, or an activation costs anything but 1.
+        is_restricted: Whether some action is not allowed in some state.
         signal_matrices: `observation` and `passive_observation`, where they are not the default.
         state_labels: `state_names`, or else what labelled arrays or headings call the states.
             Neither plays a part in equality or fingerprints.
@@ -103,10 +106,12 @@ class Arm:
     observed: bool = False
     cost: Cost = 1
     state_names: Labels | None = None
+    allowed: Flags | None = None
     if TYPE_CHECKING:  # no fields, which `dataclasses.replace` would hand on
         actions: tuple[Action, ...] = dataclasses.field(init=False)
         action_names: Labels = dataclasses.field(init=False)
         has_costs: bool = dataclasses.field(init=False)
+        is_restricted: bool = dataclasses.field(init=False)
         signal_matrices: Mapping[str, Floats] = dataclasses.field(init=False)
         state_labels: Labels | None = dataclasses.field(init=False)
         omits_passive_reward: bool = dataclasses.field(init=False)
@@ -130,6 +135,7 @@ class Arm:
         observed: bool = False,
         state_names: Iterable[str] | None = None,
         cost: Cost | None = None,
+        allowed: Field | None = None,
     ) -> None:
         actions = two_actions(locals())
         named, labels = vars(self).pop("_kept")
@@ -272,6 +278,9 @@ class Arm:
         for action in self.actions if self.has_costs else ():
             amounts = by_resource(action.cost).items()
             parts.append(repr(sorted((name, float(x)) for name, x in amounts if x)).encode())
+        for n, action in enumerate(self.actions if self.is_restricted else ()):
+            if action.allowed is not None:
+                parts += [f"allowed {n}".encode(), action.allowed.tobytes()]
         return b"".join(parts) + b"observed" * self.observed
 
     @cached_property
@@ -284,7 +293,7 @@ class Arm:
             names = ["initial_belief", "observed", "name"]
         else:
             names = [*ARRAY_FIELDS, "name", "observed", *self.signal_matrices]
-            names += ["cost"] * self.has_costs
+            names += ["cost"] * self.has_costs + ["allowed"] * self.is_restricted
         if self.state_names:
             names.append("state_names")
         arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
@@ -343,9 +352,11 @@ def _fill(arm: ArmT, parts: Parts, as_given: AsGiven, name: str | None) -> ArmT:
         observed=observed,
         cost=1 if active.cost == 1 else active.cost,
         state_names=as_given.state_names,
+        allowed=active.allowed,
         actions=tuple(actions),
         action_names=as_given.action_names or TWO_ACTIONS,
         has_costs=active.cost != 1 or len(actions) > 2,
+        is_restricted=any(action.allowed is not None for action in actions),
         signal_matrices=MappingProxyType(signals),
         state_labels=as_given.state_names or as_given.state_labels,
         omits_passive_reward=not as_given.has_passive_reward

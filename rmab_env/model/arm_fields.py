@@ -4,6 +4,7 @@ import functools
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.model.stationary import stationary_belief
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, frozen
-from rmab_env.support.containers import as_vector, dict_states, listed, listed_matrix
+from rmab_env.support.containers import as_vector, dict_states, listed, listed_matrix, refuse_masked
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.labels import Labels, StateOrder, label_text, states_of
 from rmab_env.support.limits import (
@@ -32,7 +33,7 @@ Field = ArrayLike | Mapping[Any, Any]
 # shape, each array has a first axis of them or is shared by all.
 Parts = tuple[Sequence[Action], Floats, Any]
 
-_AXES = {"transition": 2, "reward": 1, "observation": 2}  # of an action's arrays, for one arm
+_AXES = {"transition": 2, "reward": 1, "observation": 2, "allowed": 1}  # for one arm
 
 
 class AsGiven(NamedTuple):
@@ -61,11 +62,13 @@ def _rules(action_names: Labels | None) -> list[Rule]:
     for action, name in enumerate(action_names or TWO_ACTIONS):
         for part, axes in _AXES.items():
             if action_names:
-                title, is_required = f"actions[{shown(name)}].{part}", part != "observation"
+                title = f"actions[{shown(name)}].{part}"
+                is_required = part in ("transition", "reward")
             else:
                 title = getattr(FIELD_NAMES[action], part)
                 is_required = title in ("transition", "reward")
-            rules.append(Rule(action, part, title, axes, is_required))
+            if title:
+                rules.append(Rule(action, part, title, axes, is_required))
     return sorted(rules, key=lambda rule: (rule.part != "transition", not rule.is_required))
 
 
@@ -123,7 +126,9 @@ def with_defaults(arrays: Mapping[Rule, Floats], costs: Iterable[Any], observed:
     """Checked arrays as read-only actions, with the defaults of those that were not given."""
     parts = [{"cost": cost} for cost in costs]
     for rule, array in arrays.items():
-        if rule.part != "observation" or differ_from_default(rule.action, array).any():
+        if rule.part == "allowed":
+            parts[rule.action]["allowed"] = None if array.all() else frozen(array == 1)
+        elif rule.part != "observation" or differ_from_default(rule.action, array).any():
             parts[rule.action][rule.part] = frozen(array)
     transition = parts[PASSIVE]["transition"]
     parts[ACTIVE].setdefault("transition", transition)
@@ -136,7 +141,12 @@ def with_defaults(arrays: Mapping[Rule, Floats], costs: Iterable[Any], observed:
 def check_values(rule: Rule, array: Floats, observed: Any) -> None:
     """Check an array's numbers, and renormalise its rounded rows in place."""
     title = rule.title
-    if rule.part != "reward":
+    if rule.part == "allowed":
+        if rule.action == PASSIVE and not array.all():
+            raise InputError(f"{title} forbids the passive action, which must always be allowed")
+        if not np.all(array.all(axis=-1) | observed):
+            raise InputError(f"{title} goes by state, so it needs an arm with observed=True")
+    elif rule.part != "reward":
         checks.probability_rows(title, array, is_matrix=rule.axes == array.ndim == 2)
     elif not (size := np.abs(array).max()) <= MAX_REWARD:
         checks.all_finite(title, array)
@@ -161,6 +171,8 @@ def _plain(rule: Rule, value: Any, labels: Labels | None, states: int, many: boo
 
 def _numbers(rule: Rule, value: Any, many: bool) -> Floats:
     field = rule.title
+    if rule.part == "allowed":
+        value = _state_flags(field, value)
     array = checks.number_array(field, value, finite=False)
     if many and array.ndim - rule.axes not in (0, 1):
         own = "K, signals" if rule.part == "observation" else ", ".join(["K"] * rule.axes)
@@ -170,6 +182,20 @@ def _numbers(rule: Rule, value: Any, many: bool) -> Floats:
             hint += " or Instance.from_action_arrays"
         raise InputError(f"{field} has shape {array.shape}, not (arms, {own}) or ({own}){hint}")
     return array
+
+
+def _state_flags(field: str, value: Any) -> Floats:
+    """Booleans, or zeros and ones, as numbers like an arm's other arrays."""
+    refuse_masked(field, value)
+    with suppress(ValueError):  # ragged lists
+        array = np.asarray(value)
+        array = np.array(array.tolist()) if array.dtype == object else array
+        if array.ndim and array.dtype.kind in "bfiu" and ((array == 0) | (array == 1)).all():
+            return np.where(array, 1.0, 0.0)
+    raise InputError(
+        f"{field} must hold True or False (or 1 or 0) for every state, not {shown(value)}; "
+        "it is not a list of the states' numbers or names"
+    )
 
 
 def _square_size(field: str, shape: tuple[int, ...], observed: bool) -> int:

@@ -10,7 +10,7 @@ from rmab_env.model.action import TWO_ACTIONS
 from rmab_env.model.arm import Arm, arm_of, parts_of
 from rmab_env.model.arm_fields import AsGiven, check_count
 from rmab_env.model.columns import ArmColumns
-from rmab_env.support.arrays import Ints
+from rmab_env.support.arrays import Flags, Ints
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_MATRIX_ENTRIES
@@ -67,6 +67,13 @@ class Arms(Sequence[Arm]):
         if isinstance(self._source, AsGiven):
             return self.columns.has_unit_costs
         return not any(arm.has_costs for arm in self._source)
+
+    @cached_property
+    def allowed(self) -> Flags | None:
+        """(kinds, actions, K) where each action may be taken, or None if all may everywhere."""
+        if isinstance(self._source, AsGiven) or any(arm.is_restricted for arm in self._source):
+            return self.columns.allowed
+        return None
 
     @cached_property
     def columns(self) -> ArmColumns:

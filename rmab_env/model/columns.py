@@ -13,7 +13,7 @@ from rmab_env.model.action import Action
 from rmab_env.model.arm_fields import Parts, check_size, differ_from_default
 from rmab_env.model.costs import UNNAMED, Amounts, Cost, by_resource
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, NOISY, OBSERVED, PASSIVE, Kinds, cutoffs_of
-from rmab_env.support.arrays import Floats, Ints, frozen
+from rmab_env.support.arrays import Flags, Floats, Ints, frozen
 from rmab_env.support.errors import TooLargeError
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_MATRIX_ENTRIES, MAX_RESOURCES
@@ -35,6 +35,7 @@ class ArmColumns:
     action_counts: Ints
     costs: Floats
     resources: Labels  # those of the last axis of `costs`: sorted, and each used by some action
+    allowed: Flags | None = None  # (kinds, actions, K), true on padding; None if all would be true
 
     def __post_init__(self) -> None:
         vars(self).update({name: frozen(array) for name, array in self.arrays().items()})
@@ -48,6 +49,7 @@ class ArmColumns:
         moves, rewards = np.zeros((*shape, width + 1, width)), np.zeros((*shape, width))
         states, sights, action_counts = (np.empty(shape[0], np.int64) for _ in range(3))
         counts, signals = np.zeros(shape, np.int16), []
+        allowed = np.ones(rewards.shape, dtype=bool)
         costs: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
         for row, (actions, initial_belief, observed) in enumerate(arms):
             rows = row if len(arms) > 1 else slice(None)
@@ -55,9 +57,11 @@ class ArmColumns:
             sights[rows] = HIDDEN + (OBSERVED - HIDDEN) * observed
             moves[rows, ACTIVE, NEVER, :size] = initial_belief
             action_counts[rows] = len(actions)
-            for action, (transition, reward, cost, matrix) in enumerate(actions):
+            for action, (transition, reward, cost, matrix, flags) in enumerate(actions):
                 moves[rows, action, :size, :size] = transition
                 rewards[rows, action, :size] = reward
+                if flags is not None:
+                    allowed[rows, action, :size] = flags
                 for resource, amount in by_resource(cost).items() if action else ():
                     costs[resource][rows, action] = amount
                 if matrix is not None and np.any(is_own := differ_from_default(action, matrix)):
@@ -79,7 +83,7 @@ class ArmColumns:
         for column, resource in enumerate(resources):
             stacked[..., column] = costs[resource]
         arrays = kind_of, moves, rewards, states, sights, own, counts, action_counts, stacked
-        return cls(*arrays, resources)
+        return cls(*arrays, resources, _restricting(allowed))
 
     @cached_property
     def has_unit_costs(self) -> bool:
@@ -131,12 +135,15 @@ class ArmColumns:
         for n, count in enumerate(counts):
             signals = frozen(self.own_signals[rows, n, :size, :count].copy()) if count else None
             moves, rewards = self.moves[rows, n, :size, :size], self.rewards[rows, n, :size]
-            actions.append(Action(moves, rewards, costs[n] if costs else None, signals))
+            allowed = None if self.allowed is None else _restricting(self.allowed[rows, n, :size])
+            actions.append(Action(moves, rewards, costs[n] if costs else None, signals, allowed))
         return actions, self.moves[rows, ACTIVE, NEVER, :size], self.sights.item(first) == OBSERVED
 
     def by_shape(self, rows: Ints) -> Iterator[Ints]:
         """The places in `rows` of each set of kinds that agree in their sight and their shapes."""
-        sizes = self.states, self.sights, self.action_counts, *self.own_signal_counts.T
+        sizes = [self.states, self.sights, self.action_counts, *self.own_signal_counts.T]
+        if self.allowed is not None:
+            sizes.extend(np.all(self.allowed, axis=2).T)
         shapes, is_left = np.array([column[rows] for column in sizes]), np.ones(len(rows), bool)
         while is_left.any():
             is_alike = (shapes == shapes[:, is_left.argmax(), None]).all(axis=0)
@@ -163,14 +170,19 @@ class ArmColumns:
         used = taken["costs"].any(axis=(0, 1))
         taken["costs"] = taken["costs"][..., used].copy()
         taken["own_signals"] = taken["own_signals"][..., : taken["own_signal_counts"].max()].copy()
+        if self.allowed is not None:
+            taken["allowed"] = _restricting(taken["allowed"])
         resources = tuple(compress(self.resources, used))
         return replace(self, kind_of=np.argsort(order)[kind_of], resources=resources, **taken)
 
     def arrays(self) -> dict[str, Any]:
-        return {x.name: getattr(self, x.name) for x in fields(self) if x.name != "resources"}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
 
     def equals(self, other: "ArmColumns") -> bool:
         """Whether the arms have the same numbers, bit for bit."""
+        if (self.allowed is None) != (other.allowed is None):
+            return False
         same_bits = (
             np.array_equal(ours.view(f"i{ours.itemsize}"), theirs.view(f"i{theirs.itemsize}"))
             for ours, theirs in zip(self.arrays().values(), other.arrays().values(), strict=True)
@@ -180,6 +192,10 @@ class ArmColumns:
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         # Through the constructor, because NumPy unpickles arrays as writable.
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+
+def _restricting(allowed: Flags) -> Flags | None:
+    return None if allowed.all() else allowed
 
 
 def _pad_actions(action_counts: Ints, *columns: Any) -> None:

@@ -1,7 +1,7 @@
 """Costs and budgets. Each is a number, or an amount of each of some named resources."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,6 +15,7 @@ from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_COST, MAX_RESOURCES
 
 Cost = float | Mapping[str, float]
+BudgetLike = float | Sequence[float] | Mapping[str, float | Sequence[float]]
 
 UNNAMED = ""  # the resource of a cost that is a number
 COST_TOLERANCE = 1e-9  # relative to the limit, so that three costs of 0.1 fit a budget of 0.3
@@ -42,14 +43,27 @@ def playable_actions(kinds: Kinds, limits: Floats) -> NDArray[np.bool_]:
     return np.asarray(owned & (kinds.costs <= limits * (1 + COST_TOLERANCE)).all(axis=2))
 
 
-def checked_amounts(field: str, value: Any) -> Cost:
-    """A cost or a budget. Integers stay integers."""
-    if getattr(value, "ndim", 0) == 1 and hasattr(value, "to_dict"):  # a pandas Series
-        value = value.to_dict()
+def checked_amounts(field: str, value: Any, by_slot: bool = False) -> Any:
+    """A cost or a budget. Integers stay integers. If `by_slot`, a list becomes a tuple."""
+
+    def amount(name: str, given: Any) -> Any:
+        if by_slot and is_by_slot(given):
+            return tuple(_amount(f"{name}[{slot}]", each) for slot, each in enumerate(given))
+        return _amount(name, given)
+
+    if hasattr(value, "to_dict") and value.ndim == 1 and not (by_slot and is_by_slot(value)):
+        value = value.to_dict()  # a pandas Series
     if not isinstance(value, Mapping):
-        return _amount(field, value)
+        return amount(field, value)
     check_resources(field, value)
-    return Amounts({str(key): _amount(f"{field}[{shown(key)}]", x) for key, x in value.items()})
+    return Amounts({str(key): amount(f"{field}[{shown(key)}]", x) for key, x in value.items()})
+
+
+def is_by_slot(amount: Any) -> bool:
+    """Whether it is a list of numbers. A pandas Series that has names is by resource instead."""
+    if hasattr(amount, "keys") and any(isinstance(key, str) for key in amount.keys()):  # noqa: SIM118
+        return False
+    return isinstance(amount, list | tuple | range) or getattr(amount, "ndim", 0) == 1
 
 
 def check_resources(field: str, amounts: Mapping[Any, Any]) -> None:

@@ -21,6 +21,9 @@ _HASHED_WITH_COSTS = (
 
 def fingerprint_of(columns: ArmColumns, settings: object, has_costs: bool, at_most: bool) -> str:
     digest = hashlib.sha256(repr(settings).encode())
+    if columns.allowed is not None:
+        digest.update(b"allowed" + columns.kind_of.astype("<i8").tobytes())
+        digest.update(columns.allowed.tobytes())
     if has_costs:
         digest.update(repr(columns.resources).encode())
         for name in _HASHED_WITH_COSTS:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,13 +17,15 @@ from rmab_env.model.action_arrays import split_by_action
 from rmab_env.model.affordable import (
     checked_budget,
     costs_within,
+    limits_by_slot,
     resources_of,
     warn_if_unaffordable,
 )
 from rmab_env.model.arm import Arm
 from rmab_env.model.arm_fields import Field
 from rmab_env.model.arms import Arms
-from rmab_env.model.costs import Cost, by_resource
+from rmab_env.model.costs import BudgetLike, by_resource
+from rmab_env.model.deadlines import Deadlines
 from rmab_env.model.fingerprints import fingerprint_of
 from rmab_env.model.from_arrays import arms_from_arrays
 from rmab_env.model.kinds import (
@@ -36,9 +38,10 @@ from rmab_env.model.kinds import (
     PackedArms,
     PackedSignals,
 )
+from rmab_env.model.rules import RULE_NAMES, UNLIMITED, ByArm, Rules, RuleSettings, checked_rule
 from rmab_env.support import checks
 from rmab_env.support.arrays import ArrayT, Floats, Ints, frozen
-from rmab_env.support.errors import InputError, TooLargeError
+from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.labels import Labels
 from rmab_env.support.limits import MAX_MATRIX_ENTRIES
 
@@ -53,19 +56,28 @@ class Instance:
 
     Args:
         arms: The arms. They may differ in their number of states.
-        budget: Exactly this many arms are active in every slot. With costs, it is the most that a
-            slot may spend: a number, or a dict by resource.
+        budget: Exactly this many arms are active in every slot. With costs or rules, it is the
+            most that a slot may spend: a number, or a dict by resource. A list in place of a
+            number gives each slot its own.
         discount: Above 0 and at most 1. The first slot is undiscounted.
         horizon: The number of slots, or `math.inf` for no end.
         name: A label for tables and plots.
         description: One line on what it models or where it comes from.
-        at_most: Whether some budget may be left unspent. By default only if there are costs.
+        at_most: Whether some budget may be left unspent. By default only with costs or rules.
+        min_rest: After an activation, an arm is passive for at least this many slots. Like the
+            other rules, it is a number, or a list with a number or None for each arm.
+        max_rest: An arm is never passive for more slots in a row, counted from its arrival.
+        arrival, departure: An arm is present for `arrival <= slot < departure`. An absent arm is
+            frozen, pays nothing and cannot act.
+        rested: For arms that were active before the first slot, the passive slots since then.
 
     Attributes:
         has_costs: False only for two actions, activations that cost 1 and a whole budget.
+        rules: The rules as arrays by arm, or None if there are none.
 
     Raises:
-        InputError: If a setting is invalid, or the budget does not suit the arms.
+        InputError: If a setting is invalid, the budget does not suit the arms, or it is not
+            certain that the rules can always be kept.
 
     >>> arm = Arm(transition=[[0.9, 0.1], [0.3, 0.7]], reward=[0, 1])
     >>> Instance([arm] * 6, budget=2, discount=0.95, horizon=10)
@@ -73,39 +85,62 @@ class Instance:
     """
 
     arms: tuple[Arm, ...] | Arms
-    budget: Any  # an int, unless it `has_costs`
+    budget: Any  # an int, unless it `has_costs` or differs by slot
     discount: float
     horizon: Any  # an int, unless it `is_endless`
     name: str | None
     description: str | None
     at_most: bool
+    min_rest: ByArm
+    max_rest: ByArm
+    arrival: ByArm
+    departure: ByArm
+    rested: ByArm
     if TYPE_CHECKING:  # no field, which `dataclasses.replace` would hand on
         _arms: Arms = dataclasses.field(init=False)
         has_costs: bool = dataclasses.field(init=False)
+        rules: Rules | None = dataclasses.field(init=False)
+        deadlines: Deadlines | None = dataclasses.field(init=False)
 
     def __init__(
         self,
         arms: Iterable[Arm],
-        budget: Cost,
+        budget: BudgetLike,
         discount: float,
         horizon: float,
         name: str | None = None,
         description: str | None = None,
         at_most: bool | None = None,
+        min_rest: ArrayLike | None = None,
+        max_rest: ArrayLike | None = None,
+        arrival: ArrayLike | None = None,
+        departure: ArrayLike | None = None,
+        rested: ArrayLike | None = None,
     ) -> None:
-        arms = Arms.of(arms)
-        budget, has_costs, at_most = checked_budget(budget, at_most, arms)
+        arms, horizon = Arms.of(arms), checks.horizon(horizon)
+        given = zip(RULE_NAMES, (min_rest, max_rest, arrival, departure, rested), strict=True)
+        rules = {rule: checked_rule(rule, value, len(arms)) for rule, value in given}
+        has_rules = arms.allowed is not None or any(x is not None for x in rules.values())
+        budget, has_costs, has_rules, at_most = checked_budget(budget, at_most, arms, has_rules)
         vars(self).update(
             _arms=arms,
             arms=arms.for_users(),
             budget=budget,
             discount=checks.discount_factor(discount),
-            horizon=checks.horizon(horizon),
+            horizon=horizon,
             name=checks.optional_text("name", name),
             description=checks.optional_text("description", description),
             at_most=at_most,
             has_costs=has_costs,
+            rules=None,
+            deadlines=None,
+            **rules,
         )
+        if has_rules:
+            limits = limits_by_slot(budget, horizon)
+            vars(self)["rules"] = found = Rules.of(rules, len(arms), horizon, limits, arms.allowed)
+            if (found.max_rest < UNLIMITED).any():
+                vars(self)["deadlines"] = Deadlines(found, self.kinds, self.kind_of)
         if has_costs:
             warn_if_unaffordable(arms, self._costs, self.limits, self.resources)
 
@@ -123,13 +158,15 @@ class Instance:
         observed: ArrayLike | None = False,
         state_names: Iterable[str] | None = None,
         cost: Field | None = None,
-        budget: Cost,
+        allowed: Field | None = None,
+        budget: BudgetLike,
         discount: float,
         horizon: float,
         names: Iterable[str | None] | None = None,
         name: str | None = None,
         description: str | None = None,
         at_most: bool | None = None,
+        **rules: Unpack[RuleSettings],
     ) -> Self:
         """Make an instance from stacked arrays, which is far faster than making each `Arm`.
 
@@ -143,7 +180,7 @@ class Instance:
         """
         actions = two_actions(locals())
         arms = arms_from_arrays(actions, cost, initial_belief, observed, names, state_names)
-        return cls(arms, budget, discount, horizon, name, description, at_most)
+        return cls(arms, budget, discount, horizon, name, description, at_most, **rules)
 
     @classmethod
     def from_action_arrays(
@@ -154,16 +191,18 @@ class Instance:
         *,
         action_names: Iterable[str] | None = None,
         observations: Field | None = None,
+        allowed: Field | None = None,
         initial_belief: Field | None = None,
         observed: ArrayLike | None = False,
         state_names: Iterable[str] | None = None,
-        budget: Cost,
+        budget: BudgetLike,
         discount: float,
         horizon: float,
         names: Iterable[str | None] | None = None,
         name: str | None = None,
         description: str | None = None,
         at_most: bool | None = None,
+        **rules: Unpack[RuleSettings],
     ) -> Self:
         """An instance from arrays with an axis of actions, of which the first is passive.
 
@@ -178,6 +217,8 @@ class Instance:
             action_names: The default is "passive", then "active" or "action 1", "action 2"...
             observations: (actions, K, signals), or a dict by action name of (K, signals) arrays
                 for those actions that do not show the default.
+            allowed: (actions, K) flags as in `Action`, or a dict by action name of (K,) flags for
+                those actions that are restricted.
 
         Returns:
             The same instance as from a list of `Arm.from_actions`, but far sooner.
@@ -192,9 +233,9 @@ class Instance:
         >>> instance.action_names(0), instance.resources
         (('passive', 'action 1', 'action 2'), ('hours',))
         """
-        actions, named = split_by_action(transitions, rewards, observations, action_names)
+        actions, named = split_by_action(transitions, rewards, observations, allowed, action_names)
         arms = arms_from_arrays(actions, costs, initial_belief, observed, names, state_names, named)
-        return cls(arms, budget, discount, horizon, name, description, at_most)
+        return cls(arms, budget, discount, horizon, name, description, at_most, **rules)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, as in `instance.replace(horizon=10)`."""
@@ -237,8 +278,8 @@ class Instance:
 
     @cached_property
     def limits(self) -> Floats:
-        """(resources,) how much of each a slot may use."""
-        return frozen(np.array(list(by_resource(self.budget).values()), dtype=float))
+        """(resources,) how much of each a slot may use, at the most."""
+        return frozen(np.array([np.max(x) for x in by_resource(self.budget).values()], dtype=float))
 
     @cached_property
     def _costs(self) -> Floats:
@@ -305,14 +346,33 @@ class Instance:
         return self.at_most or bool((self.sights != HIDDEN).any())
 
     def part(self, positions: Ints) -> Instance:
-        """Some of the arms, in order, for work on single arms. The budget is kept if it fits."""
-        if len(positions) == len(self.arms):
+        """Some of the arms, in order, for work on single arms. The budget is kept if it fits.
+
+        Of the rules, only the allowed states are kept.
+        """
+        if len(positions) == len(self.arms) and self.rules is None:
             return self
         arms = self._arms.take(positions)
         arms.checked_limits |= self._arms.checked_limits
         counts_arms = arms.has_unit_costs and not isinstance(self.budget, Mapping)
-        budget = min(max(self.budget, 1), len(arms)) if counts_arms else self.budget
-        return self.replace(arms=arms, budget=budget)
+        most = {name: np.max(x).item() for name, x in by_resource(self.budget).items()}
+        budget = most if isinstance(self.budget, Mapping) else max(most.values())
+        budget = min(max(budget, 1), len(arms)) if counts_arms else budget
+        part = self.replace(arms=arms, budget=budget, **dict.fromkeys(RULE_NAMES))
+        vars(part)["longest_stay"] = self.longest_stay  # so that its graph is no larger
+        return part
+
+    @cached_property
+    def longest_stay(self) -> Any:
+        """The most slots that one arm is present for."""
+        if self.rules is None or self.is_endless:
+            return self.horizon
+        return max(1, int((self.rules.departure - self.rules.arrival).max()))
+
+    @property
+    def rule_settings(self) -> dict[str, ByArm]:
+        """The rests, arrivals and departures that were given, by name."""
+        return {name: value for name in RULE_NAMES if (value := getattr(self, name)) is not None}
 
     @cached_property
     def reward_range(self) -> float:
@@ -363,11 +423,14 @@ class Instance:
     def fingerprint(self) -> str:
         """A SHA-256 of every number in the instance. Only the names of resources play a part."""
         budget = (self.resources, self.limits.tolist()) if self.has_costs else self.budget
-        settings = budget, self.discount, self.horizon
+        settings: tuple[Any, ...] = budget, self.discount, self.horizon
+        if self.rules is not None:
+            settings += self.rules.limits.tolist(), self.rule_settings
         return fingerprint_of(self._arms.columns, settings, self.has_costs, self.at_most)
 
     def _compared(self) -> tuple[Any, ...]:
-        return self.budget, self.resources, self.discount, self.horizon, self.at_most, self._arms
+        settings = self.budget, self.resources, self.discount, self.horizon, self.at_most
+        return *settings, self.rule_settings, self._arms
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Instance) or type(other) is not type(self):
@@ -378,9 +441,12 @@ class Instance:
         return hash(self.fingerprint)
 
     def __repr__(self) -> str:
+        budget = self.budget if self.rules is None else shown(self.budget)
+        more = {"at_most": True} if self.at_most else {}
+        more_text = "".join(f", {key}={shown(x)}" for key, x in (more | self.rule_settings).items())
         return (
-            f"Instance(name={self.name!r}, arms=<{len(self.arms)} arms>, budget={self.budget}, "
-            f"discount={self.discount}, horizon={self.horizon}{', at_most=True' * self.at_most})"
+            f"Instance(name={self.name!r}, arms=<{len(self.arms)} arms>, budget={budget}, "
+            f"discount={self.discount}, horizon={self.horizon}{more_text})"
         )
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.model.restrictions import Restrictions
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError, shown
 
@@ -27,10 +30,12 @@ class View:
             arm's signal. These are numbered through the active actions in order and then the
             passive one, so a hidden arm of K states has `(action - 1) * K + state`.
         age: (episodes, arms) slots since then: 1 right after it, `time + 1` if there was nothing,
-            and 0 for an observed arm.
+            and 0 for an observed arm. Slots in which an arm is absent do not count.
         time: The number of slots already played.
         stream: The random generator that `rng` returns, if there is one.
         memory: What the policy's `new_memory` made for these episodes.
+        rested: (episodes, arms) the passive slots since each arm's last activation or its arrival.
+            It is None unless the instance has a `min_rest` or a `max_rest`.
         simulated: Whether the simulator made it. Policies check any other before they use it.
 
     >>> env = gymnasium.make("rmab_env:RestlessBandit-v0", instance="six-arm")
@@ -46,6 +51,7 @@ class View:
     time: int
     stream: np.random.Generator | None = None
     memory: Any = field(default=None, repr=False)
+    rested: Ints | None = field(default=None, repr=False)
     simulated: bool = field(default=False, init=False, repr=False)
 
     if not TYPE_CHECKING:  # a type checker would let any misspelt attribute pass
@@ -59,6 +65,7 @@ class View:
         # A copy's arrays can be written to, and it must not hold the simulator's hidden states.
         state = vars(self) | {"beliefs": self.beliefs, "simulated": False}
         state.pop("_find_beliefs", None)
+        state.pop("restrictions", None)
         return state
 
     def __len__(self) -> int:
@@ -68,6 +75,22 @@ class View:
     def slots_left(self) -> Any:
         """The slots still to play, this one included: an int, or `math.inf` with no horizon."""
         return self.instance.horizon - self.time
+
+    @cached_property
+    def restrictions(self) -> Restrictions:
+        """What the rules allow now, if the instance has any."""
+        return Restrictions(self.instance, self.time, self.last_state, self.rested)
+
+    @property
+    def allowed(self) -> NDArray[np.bool_]:
+        """(episodes, arms, actions) whether the arm has the action, and the rules let it be taken.
+
+        Under `max_rest`, a choice must also leave room for the arms that will soon be due.
+        """
+        instance = self.instance
+        allowed = np.arange(instance.kinds.rewards.shape[1]) < instance.kinds.action_counts[:, None]
+        allowed = self.restrictions.allowed if instance.rules else allowed[instance.kind_of]
+        return np.broadcast_to(allowed, (len(self), *allowed.shape[-2:]))
 
     @property
     def rng(self) -> np.random.Generator:
@@ -95,8 +118,9 @@ class View:
         last_state, age = np.asarray(self.last_state)[episodes], np.asarray(self.age)[episodes]
         if age.shape[1:] != np.shape(self.age)[1:]:
             raise InputError(f"take a slice or a list of episodes, not {shown(episodes)}")
+        rested = None if self.rested is None else np.asarray(self.rested)[episodes]
         make = simulated_view if self.simulated and len(age) else View
-        return make(self.instance, beliefs, last_state, age, self.time, self.stream)
+        return make(self.instance, beliefs, last_state, age, self.time, self.stream, rested=rested)
 
 
 def simulated_view(
@@ -106,6 +130,7 @@ def simulated_view(
     age: Ints,
     time: int,
     stream: np.random.Generator | None,
+    rested: Ints | None = None,
 ) -> View:
     """A view that kernels read unchecked. Beliefs given as a function are found when first read."""
     view = View.__new__(View)
@@ -116,6 +141,7 @@ def simulated_view(
         age=read_only(age),
         time=time,
         stream=stream,
+        rested=None if rested is None else read_only(rested),
         simulated=True,
     )
     return view

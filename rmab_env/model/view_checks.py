@@ -6,6 +6,7 @@ import numpy as np
 
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, OBSERVED, PASSIVE
+from rmab_env.model.rules import Rules
 from rmab_env.model.view import View, simulated_view
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints, read_only
@@ -35,7 +36,23 @@ def checked_view(view: View) -> View:
             raise InputError(f"arm {n} has no state {state}, so its belief there must be 0")
         beliefs = read_only(checks.probability_rows("beliefs", beliefs))
         time = checks.whole_number("time", view.time, low=0, limit=10**9)
-    return dataclasses.replace(view, beliefs=beliefs, time=time)
+        view = dataclasses.replace(view, beliefs=beliefs, time=time)
+        return view if view.instance.rules is None else _with_rules(view, view.instance.rules)
+
+
+def _with_rules(view: View, rules: Rules) -> View:
+    """The view with what the rules read: observed arms' states, and any rests."""
+    last_state, rested = _whole("last_state", view), None
+    observed = view.instance.sights == OBSERVED
+    last_state[:, observed] = view.beliefs[:, observed].argmax(axis=2)
+    if rules.has_rests:
+        if view.rested is None:
+            raise InputError("the instance has rests, so give each arm's passive slots as rested")
+        rested = _whole("rested", view)
+        longest = np.minimum(rules.rested + rules.slots_present(view.time), rules.max_rest)
+        for _, n in np.argwhere((rested < 0) | (rested > longest))[:1]:
+            raise InputError(f"arm {n} can only have rested for 0 to {longest[n]} slots by now")
+    return dataclasses.replace(view, last_state=last_state, rested=rested)
 
 
 def check_time_left(view: View) -> None:
@@ -58,8 +75,9 @@ def reachable_view(view: View) -> View:
         observed, looks = sights == OBSERVED, sights == HIDDEN
         # An observed arm's belief says what was seen, and a noisy arm's stands on its own.
         last_state[:, observed], age[:, observed] = view.beliefs[:, observed].argmax(axis=2), 0
-        history = np.where(looks, last_state, NEVER), np.where(looks, age, view.time + 1)
-        _check_history(view, *history)
+        time = view.instance.rules.slots_present(view.time) if view.instance.rules else view.time
+        history = np.where(looks, last_state, NEVER), np.where(looks, age, time + 1)
+        _check_history(view, *history, time)
         beliefs, hidden = view.beliefs.copy(), np.flatnonzero(looks)
         kinds, kind_of = view.instance.kinds, view.instance.kind_of
         for part in spans(len(hidden), _ENTRIES_AT_A_TIME / beliefs.shape[2] ** 2):
@@ -78,7 +96,9 @@ def reachable_view(view: View) -> View:
                 "policy reads. Use Arm.belief_after, or a policy that takes any belief, such as "
                 "finite-horizon or whittle"
             )
-    return simulated_view(view.instance, beliefs, last_state, age, view.time, view.stream)
+    return simulated_view(
+        view.instance, beliefs, last_state, age, view.time, view.stream, view.rested
+    )
 
 
 def _whole(field: str, view: View) -> Ints:
@@ -90,11 +110,11 @@ def _whole(field: str, view: View) -> Ints:
     return numbers.clip(-2, 2**30).astype(np.int32)
 
 
-def _check_history(view: View, last_state: Ints, age: Ints) -> None:
+def _check_history(view: View, last_state: Ints, age: Ints, time: int | Ints) -> None:
     counts = view.instance.signal_counts
     for _, n in np.argwhere((last_state < NEVER) | (last_state >= counts))[:1]:
         raise InputError(f"the last_state of arm {n} must be from -1 to {counts[n] - 1}")
-    possible = np.where(last_state == NEVER, age == view.time + 1, (age >= 1) & (age <= view.time))
+    possible = np.where(last_state == NEVER, age == time + 1, (age >= 1) & (age <= time))
     for _, n in np.argwhere(~possible)[:1]:
         raise InputError(
             f"the age of arm {n} is impossible at time {view.time}: it must be from 1 to the "

@@ -14,7 +14,7 @@ from rmab_env.support.arrays import Floats, Ints, Observations
 
 Plain = tuple[Any, ...]
 
-KIND, TRUE_KIND, STATES, COLUMN, KNOWN = range(5)  # the columns of `Laws.places`
+KIND, TRUE_KIND, STATES, COLUMN, KNOWN, ARRIVAL, DEPARTURE = range(7)  # in `Laws.places`
 
 _SMALLEST_DRAW = 1024
 
@@ -57,8 +57,9 @@ def laws_of(instance: Instance, truth: Instance) -> Laws:
     """The laws of arms that are believed to be `instance`, and whose states move as in `truth`."""
     kinds, kind_of = instance.kinds, instance.kind_of
     states, known = kinds.states[kind_of], instance.sights == OBSERVED
-    columns = kind_of, truth.kind_of, states, states.cumsum() - states, known
-    places = np.array(columns, np.int64).T.copy()
+    stays = (instance.rules.arrival, instance.rules.departure) if instance.rules else (0, 2**62)
+    columns = kind_of, truth.kind_of, states, states.cumsum() - states, known, *stays
+    places = np.array(np.broadcast_arrays(*columns), np.int64).T.copy()
     return Laws(places, kinds.moves, truth.kinds.cutoffs, kinds.rewards)
 
 

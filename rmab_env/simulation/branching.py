@@ -44,7 +44,7 @@ def openings(instance: Instance) -> Branches:
     beliefs, last_state = view.beliefs.copy(), view.last_state.copy()
     beliefs[:, known] = states[..., None] == np.arange(beliefs.shape[2])
     last_state[:, known] = states
-    view = simulated_view(instance, beliefs, last_state, view.age, 0, None)
+    view = simulated_view(instance, beliefs, last_state, view.age, 0, None, view.rested)
     return Branches(parent, np.arange(len(parent)), probability, view)
 
 
@@ -55,12 +55,15 @@ def slot_rewards(view: View, chosen: Ints) -> Floats:
     for action, paid in enumerate(instance.kinds.rewards.swapaxes(0, 1)):
         means = np.einsum("enk,nk->en", view.beliefs, instance.by_arm(paid))
         np.copyto(rewards, means, where=chosen == action)
-    return np.asarray(rewards.sum(axis=1))
+    is_paid = instance.rules.present(view.time) if instance.rules else True
+    return np.asarray(rewards.sum(axis=1, where=is_paid))
 
 
 def distinct_episodes(view: View) -> RowSet:
     """Episodes that a policy cannot tell apart have the same future."""
     rows = view.age * (int(view.last_state.max()) + 2) + view.last_state
+    if view.rested is not None:
+        rows = np.hstack([rows, view.rested])
     if (noisy := noisy_arms(view.instance)).any():
         rounded = np.rint(view.beliefs[:, noisy].reshape(len(view), -1) / _SAME_BELIEF)
         rows = np.hstack([rows, rounded.astype(np.int64, order="C").view(np.int32)])
@@ -95,7 +98,10 @@ def _signal_laws(view: View, chosen: Ints) -> Floats:
     """(episodes, arms, signals) the laws of what arms show; in the paper's model, chosen arms."""
     if not view.instance.is_general:
         return view.beliefs[chosen.astype(bool)].reshape(len(view), -1, view.beliefs.shape[2])
-    return signal_chances(view, chosen)
+    laws = signal_chances(view, chosen)
+    if view.instance.rules:
+        laws[:, ~view.instance.rules.present(view.time)] = np.eye(1, laws.shape[2])
+    return laws
 
 
 def _count(laws: Floats) -> float:

@@ -7,7 +7,7 @@ arms). `public_shapes` converts both to and from what users' policies take and g
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from rmab_env.model.costs import COST_TOLERANCE, playable_actions
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import PASSIVE
+from rmab_env.model.kinds import ACTIVE, PASSIVE
+from rmab_env.model.restrictions import Restrictions
 from rmab_env.model.view import View
 from rmab_env.simulation.balancing import try_clearing_prices
 from rmab_env.simulation.knapsack import Menu, costs_of, greedy_choices, served_in_order
@@ -47,14 +48,22 @@ class Budget:
             they cost exactly this.
         allowed: (episodes or 1, arms, actions) which actions may be taken, or None for all. An arm
             whose passive action is not allowed must act, so its cheapest action is paid for first.
+        restrictions: The rules behind `allowed`. Under `max_rest`, they may also require that some
+            of a group of arms act, and the scores then decide which.
     """
 
     instance: Instance
     limits: Floats
     allowed: NDArray[np.bool_] | None = None
+    restrictions: Restrictions | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Budget, (self.instance, self.limits, self.allowed)  # without what is cached
+        return Budget, (
+            self.instance,
+            self.limits,
+            self.allowed,
+            self.restrictions,
+        )  # not the caches
 
     @cached_property
     def arms(self) -> int:
@@ -120,13 +129,35 @@ class Budget:
         share of the budget.
         """
         units, allowed, at_most = self.units, self.allowed, self.instance.at_most
+        if self._is_pressing:
+            best = self._masked(scores)[..., ACTIVE:].max(axis=2)
+            return self._settled(best, tie_stream).choose(scores, tie_stream, weights)
         if units is None:
             return self._packed(scores, tie_stream, weights)
         if allowed is None and scores.ndim == 2:
             return top_arms(scores, units, at_most, tie_stream)
-        passive, active = np.moveaxis(self._masked(scores), 2, 0)
-        leads = np.subtract(active, passive, out=np.zeros(active.shape), where=active != passive)
-        return self.checked(top_arms(leads, units, at_most, tie_stream))
+        if scores.ndim == 3:
+            scores = np.subtract(
+                *np.moveaxis(scores.clip(-_ORDINARY_SCORE, _ORDINARY_SCORE), 2, 0)[::-1]
+            )
+        leads = np.clip(scores, -_ORDINARY_SCORE, _ORDINARY_SCORE, out=np.empty(scores.shape))
+        if allowed is not None:
+            np.copyto(leads, np.inf, where=~allowed[..., PASSIVE])
+            np.copyto(leads, -np.inf, where=~allowed[..., ACTIVE])
+        chosen = top_arms(leads, units, at_most, tie_stream)
+        # An instance's rules are sure to leave a legal choice.
+        return chosen if self.instance.rules else self.checked(chosen)
+
+    @property
+    def _is_pressing(self) -> bool:
+        return self.restrictions is not None and self.restrictions.is_pressing
+
+    def _settled(self, priorities: Floats, stream: TieStream | None = None) -> "Budget":
+        """The budget in which the arms that must act early are those of the highest priorities."""
+        assert self.restrictions is not None
+        orders = np.broadcast_to(self._orders(len(priorities), stream), priorities.shape)
+        allowed = self.restrictions.allowed_given(np.lexsort((orders, -priorities)))
+        return replace(self, allowed=allowed, restrictions=None)
 
     def _masked(self, scores: Floats) -> Floats:
         """(episodes, arms, actions) the scores, with minus infinity for what is not allowed."""
@@ -204,6 +235,8 @@ class Budget:
         self._check_owned(requests)
         if self.units is not None:
             return self.choose(self.scores_for(requests), stream)
+        if self._is_pressing:
+            return self._settled(1.0 * (requests != PASSIVE), stream).fit(requests, stream)
         chosen, least = requests.astype(np.int64, order="C"), self._least(len(requests))
         if self.allowed is not None:
             chosen = np.where(self._permits(chosen), chosen, PASSIVE if least is None else least)
@@ -218,6 +251,9 @@ class Budget:
 
         `wishes` is (arms, wishes). There is a row for each row of `allowed`, or else one.
         """
+        if self._is_pressing and self.allowed is not None:
+            places = np.broadcast_to(order.argsort(), self.allowed.shape[:2])
+            return self._settled(-1.0 * places).serve(wishes, order)
         wishes = wishes[None]
         if self.allowed is not None:  # an action past the last is passed over
             permitted = np.take_along_axis(self.allowed, wishes, axis=2)
@@ -251,10 +287,23 @@ class Budget:
         return chosen
 
     def check_allowed(self, chosen: Ints) -> None:
-        """The part of `checked` that reads the mask."""
+        """The part of `checked` that reads the rules."""
+        rules = self.restrictions
         if self.allowed is not None:
             for e, n in np.argwhere(~self._permits(chosen))[:1]:
-                raise InputError(f"{self._action_text(n, chosen[e, n])} is not allowed now")
+                why = (
+                    f"in slot {rules.slot}: {rules.reason(e, n, chosen[e, n])}" if rules else "now"
+                )
+                raise InputError(f"{self._action_text(n, chosen[e, n])} is not allowed {why}")
+        if rules is not None and (problem := rules.dead_end_text(chosen)):
+            raise InputError(problem)
+
+    def keeps_rules(self, chosen: Ints) -> NDArray[np.bool_]:
+        """(episodes,) whether `check_allowed` would pass each choice."""
+        keeps = np.ones(len(chosen), bool) if self.allowed is None else self._permits(chosen).all(1)
+        if self.restrictions is not None and self.restrictions.is_pressing:
+            keeps &= ~self.restrictions.dead_ends(chosen).any(axis=1)
+        return np.asarray(keeps)
 
     def _permits(self, chosen: Ints) -> NDArray[np.bool_]:
         assert self.allowed is not None
@@ -288,7 +337,7 @@ class Budget:
         return rows, actions, totals[rows, actions]
 
     def count_choices(self, episode: int = 0) -> int:
-        """How many choices there are in an episode, or at least TOO_MANY_CHOICES if too many."""
+        """The choices in an episode, dead ends included, or TOO_MANY_CHOICES if too many."""
         if (units := self.units) is not None and self.allowed is None:
             if self.instance.at_most:
                 return sum(math.comb(self.arms, size) for size in range(min(units, 64) + 1))
@@ -314,11 +363,15 @@ class Budget:
         choices, at = np.empty((len(used), self.arms), np.int64), np.arange(len(used))[::-1]
         for n, (rows, actions) in reversed(list(enumerate(steps))):
             choices[:, n], at = actions[at], rows[at]
+        if self.restrictions is not None and self.restrictions.is_pressing:
+            return choices[~self.restrictions.dead_ends(choices, episode).any(axis=1)]
         return choices
 
 
-def budget_of(instance: Instance, slot: int = 0) -> Budget:
-    """What may be done in a slot, whatever has happened before. It is the same in every slot."""
+def budget_of(instance: Instance, slot: int | None = None) -> Budget:
+    """The limits of a slot, or by default the highest of any, without the other rules."""
+    if instance.rules is not None and slot is not None:
+        return Budget(instance, instance.rules.limits_in(slot))
     kept: dict[str, Budget] = vars(instance)  # a policy asks several times in each slot
     if "_slot_budget" not in kept:
         kept["_slot_budget"] = Budget(instance, instance.limits)
@@ -327,4 +380,7 @@ def budget_of(instance: Instance, slot: int = 0) -> Budget:
 
 def budget_at(view: View) -> Budget:
     """What may be done now in the episodes of a view."""
-    return budget_of(view.instance, view.time)
+    if (rules := view.instance.rules) is None:
+        return budget_of(view.instance)
+    now = view.restrictions
+    return Budget(view.instance, rules.limits_in(view.time), now.allowed, now)

@@ -15,7 +15,7 @@ import numpy as np
 
 from rmab_env.beliefs import bayes
 from rmab_env.model.instance import Instance
-from rmab_env.model.kinds import OBSERVED, cutoffs_of
+from rmab_env.model.kinds import OBSERVED, PASSIVE, cutoffs_of
 from rmab_env.model.view import View, simulated_view
 from rmab_env.simulation import dynamics_kernels, signal_kernels
 from rmab_env.simulation.batch import Batch, Draws, laws_of, signal_laws_of
@@ -67,6 +67,8 @@ class Simulator:
         self._hidden = np.zeros((arms, episodes), dtype=np.int32)
         self._shape = arms, episodes
         self._history = np.zeros((2, arms, episodes), dtype=np.int32)
+        has_rests = instance.rules is not None and instance.rules.has_rests
+        self._rested = np.zeros((arms, episodes), dtype=np.int32) if has_rests else None
         self._scratch = np.zeros(width)
         self._resumed = False  # whether the next step starts from given beliefs
         self._tracking = not (instance.kinds.sights == OBSERVED).all()  # steps update the beliefs
@@ -107,6 +109,8 @@ class Simulator:
     def reset(self) -> None:
         """Start new episodes from the initial beliefs."""
         self.time, self._resumed = 0, False
+        if self._rested is not None and self.instance.rules:
+            self._rested[:] = self.instance.rules.rested[:, None]
         if not self._general:
             self._tracking = self._expected or self.observations.size > 0
         signal_kernels.start(self._laws, self._batch, self._moves.uniforms, self._moves.next_slot())
@@ -115,6 +119,8 @@ class Simulator:
         """Continue from a view, with these hidden states or with states drawn from its beliefs."""
         self.time, self._tracking, self._resumed = view.time, True, True
         self._history[:] = view.last_state.T, view.age.T
+        if self._rested is not None and view.rested is not None:
+            self._rested[:] = view.rested.T
         if not self._beliefs.size:
             self._hold_beliefs(np.empty((*self._hidden.shape, len(self._scratch))))
         self._beliefs[:] = view.beliefs.swapaxes(0, 1)
@@ -141,7 +147,8 @@ class Simulator:
         if self._general:
             signal_draw = self._signal_draws.next_slot() if self._noisy else 0
             draws = uniforms, draw, self._signal_draws.uniforms, signal_draw
-            slot = self._expected, self._resumed, clock
+            slot = self._expected, self._resumed, clock, self.time - 1
+            self._count_rests(actions)
             signal_kernels.advance(self._laws, self._signals, self._batch, actions, draws, slot)
             self._resumed = False
         elif self._tracking:
@@ -164,13 +171,21 @@ class Simulator:
         self.time += 1
         actions = np.ascontiguousarray(chosen.T, _ACTION)
         shown = np.array(shown.T, np.int32, order="C")
-        signal_kernels.take_signals(self._laws, self._signals, self._batch, actions, shown)
+        arms = self._laws, self._signals, self._batch
+        signal_kernels.take_signals(*arms, actions, shown, self.time - 1)
+        self._count_rests(actions)
+
+    def _count_rests(self, actions: Ints) -> None:
+        if self._rested is not None and self.instance.rules:
+            self._rested += self.instance.rules.present(self.time - 1)[:, None]
+            self._rested *= actions == PASSIVE
 
     def view(self, stream: np.random.Generator | None = None, *, snapshot: bool = False) -> View:
         """What a policy may see. It is valid until the next step, unless it is a `snapshot`."""
         last_state, age = (self._history.copy() if snapshot else self._history).swapaxes(1, 2)
         beliefs = self._current_beliefs().copy(order="K") if snapshot else self._current_beliefs
-        return simulated_view(self.instance, beliefs, last_state, age, self.time, stream)
+        rested = None if self._rested is None else self._rested.T.copy()
+        return simulated_view(self.instance, beliefs, last_state, age, self.time, stream, rested)
 
     def _current_beliefs(self) -> Floats:
         """(episodes, arms, K) the beliefs, which every later step keeps up to date."""

@@ -11,7 +11,9 @@ import numpy as np
 from rmab_env.beliefs.bayes import update_belief
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.simulation.batch import (
+    ARRIVAL,
     COLUMN,
+    DEPARTURE,
     KIND,
     KNOWN,
     STATES,
@@ -193,18 +195,23 @@ def advance(
     plain_batch: Plain,
     actions: Ints,
     draws: tuple[Floats, int, Floats, int],
-    settings: tuple[bool, bool, float],
+    settings: tuple[bool, bool, float, int],
 ) -> None:
     """Pay, draw what each arm shows, move its state, and update its belief."""
     laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
     signals = SignalLaws(*borrowed(plain_signals))
-    (uniforms, draw, signal_uniforms, signal_draw), (expected, resumed, clock) = draws, settings
+    uniforms, draw, signal_uniforms, signal_draw = draws
+    expected, resumed, clock, slot = settings
     actions, uniforms = borrowed(actions), borrowed(uniforms)
     signal_uniforms, (arms, episodes) = borrowed(signal_uniforms), actions.shape
     begin_slot(batch, clock)
     for n in range(arms):
         place, lane = laws.places[n], lane_of(laws, batch, actions, uniforms, draw, n)
         column, states = place[COLUMN], place[STATES]
+        if not place[ARRIVAL] <= slot < place[DEPARTURE]:
+            for e in range(episodes):
+                lane.rewards[e] = 0.0
+            continue
         if not (len(batch.beliefs) or batch.observations.shape[1]):  # so every arm is observed
             _advance_states(lane, batch.history[0, n], states)
         elif place[KNOWN]:
@@ -224,7 +231,12 @@ def advance(
 
 @kernel
 def take_signals(
-    plain_laws: Plain, plain_signals: Plain, plain_batch: Plain, actions: Ints, shown: Ints
+    plain_laws: Plain,
+    plain_signals: Plain,
+    plain_batch: Plain,
+    actions: Ints,
+    shown: Ints,
+    slot: int,
 ) -> None:
     """Update the beliefs and the history by what each arm showed."""
     laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
@@ -233,7 +245,7 @@ def take_signals(
         place = laws.places[n]
         kind, column, states = place[KIND], place[COLUMN], place[STATES]
         arm = _filter(laws, signals, kind)
-        for e in range(shown.shape[1]):
+        for e in range(shown.shape[1] if place[ARRIVAL] <= slot < place[DEPARTURE] else 0):
             if place[KNOWN]:
                 _forget_state(batch, n, e, column, states)
                 _show_state(batch, n, e, shown[n, e], column)

@@ -1,6 +1,7 @@
 """The relaxation on any graph of beliefs. `relaxation` states it."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +40,15 @@ class _PricedArms(NamedTuple):
     graph: Successors
     costs: Floats  # (kinds, actions, resources)
     bounds: Ints
-    earliest: Floats  # the slot from which each node's value is needed
+    stays: Ints  # (kinds, 2)
+    earliest: Floats  # the slots after its arrival from which each node's value is needed
 
 
 class _Tables(NamedTuple):
     """Those of `Solved`, and scratch."""
 
     leads: Floats
-    values: Floats  # with a last row of zeros
+    values: Floats  # a ring, whose row of a kind's departure stays 0
     masses: Floats  # (2, nodes) the arms at each node in the first slot, then zeros
     used: Floats
     by_action: Floats
@@ -59,12 +61,14 @@ class EdgeSolver:
         groups: Ranges of kinds, each the work of one call.
     """
 
-    def __init__(self, graph: Graph, allowed: NDArray[np.bool_], scale: float) -> None:
+    def __init__(self, graph: Graph, allowed: NDArray[np.bool_], scale: float, ring: int) -> None:
         edges, kinds = graph.successors.barring(graph.by_node(allowed)), len(allowed)
         edges.rewards[:] /= scale
-        self._all = _PricedArms(edges, graph.costs, graph.bounds, np.zeros(graph.size))
-        self._masses = graph.by_node(graph.counts) * graph.start
-        nodes = min(_NODES_PER_CALL, _CELLS_PER_CALL / graph.instance.horizon)
+        self._all = _PricedArms(edges, graph.costs, graph.bounds, graph.stays, np.zeros(graph.size))
+        self._masses, self._ring = graph.by_node(graph.counts) * graph.start, ring
+        arrivals = graph.by_node(graph.stays[:, 0])
+        self._first_rows, self._weights = arrivals % ring, graph.instance.discount**arrivals
+        nodes = min(_NODES_PER_CALL, _CELLS_PER_CALL / graph.instance.longest_stay)
         self.groups = spans(kinds, kinds * nodes / graph.size)
 
     @functools.cached_property
@@ -76,12 +80,16 @@ class EdgeSolver:
         arms = self._all if tables else self._reached
         first, stop = arms.bounds[[kinds.start, kinds.stop]].tolist()
         slots, actions = len(pricing.prices), arms.costs.shape[1]
-        values, used = np.zeros((slots + 1, stop - first)), np.zeros(pricing.prices.shape)
-        leads = np.empty((slots, actions - 1, stop - first))
-        masses = np.array([self._masses[first:stop], values[-1]])
+        values, used = np.zeros((self._ring, stop - first)), np.zeros(pricing.prices.shape)
+        leads = (np.zeros if tables else np.empty)(
+            (min(slots, self._ring), actions - 1, stop - first)
+        )
+        masses = np.array([self._masses[first:stop], np.zeros(stop - first)])
         work = _Tables(leads, values, masses, used, np.empty(actions))
         _solve(arms, kinds.start, kinds.stop, pricing, work)
-        return Solved(float(self._masses[first:stop] @ values[0]), used, leads, values)
+        at_arrival = values[self._first_rows[first:stop], np.arange(stop - first)]
+        value = (self._masses[first:stop] * self._weights[first:stop]) @ at_arrival
+        return Solved(float(value), used, leads, values)
 
 
 @inlined
@@ -116,18 +124,21 @@ def _back_up(
     """Backward induction on one kind. Each action in turn meets the best of those before it."""
     graph, (prices, smoothing, discount), charges = arms.graph, pricing, tables.by_action
     low, high = np.uint32(arms.bounds[kind] - first), np.uint32(arms.bounds[kind + 1] - first)
-    for time in range(len(prices) - 1, -1, -1):
-        leads, values, later = tables.leads[time], tables.values[time], tables.values[time + 1]
+    arrival, ring = arms.stays[kind, 0], len(tables.values)
+    for time in range(arms.stays[kind, 1] - 1, arrival - 1, -1):
+        leads, values = tables.leads[time % ring], tables.values[time % ring]
+        later = tables.values[(time + 1) % ring]
         for action in range(1, actions):
             charges[action] = dot(prices[time], arms.costs[kind, action], prices.shape[1])
         for node in range(low, high):
-            if arms.earliest[np.uint32(first + node)] > time:
+            if arms.earliest[np.uint32(first + node)] > time - arrival:
                 continue
             best = action_value(graph, first, node, PASSIVE, discount, later)
             for action in range(1, actions):
                 worth = action_value(graph, first, node, action, discount, later) - charges[action]
-                leads[action - 1, node] = worth - best
-                best = smoothed_best(best, worth, smoothing)
+                is_barred = worth == -math.inf  # as those before it may be
+                leads[action - 1, node] = worth if is_barred else worth - best
+                best = best if is_barred else smoothed_best(best, worth, smoothing)
             values[node] = best
 
 
@@ -138,14 +149,15 @@ def _add_usage(
     """Run one kind's smoothed policy forward."""
     graph, costs, used, flows = arms.graph, arms.costs[kind], tables.used, tables.by_action
     low, high = np.uint32(arms.bounds[kind] - first), np.uint32(arms.bounds[kind + 1] - first)
-    for time in range(len(used)):
-        mass, moved = tables.masses[time % 2], tables.masses[1 - time % 2]
+    for time in range(arms.stays[kind, 0], arms.stays[kind, 1]):
+        turn, leads = (time - arms.stays[kind, 0]) % 2, tables.leads[time % len(tables.values)]
+        mass, moved = tables.masses[turn], tables.masses[1 - turn]
         for node in range(low, high):
             if mass[node] == 0:
                 continue
             flows[PASSIVE] = mass[node]
             for action in range(1, actions):
-                share = smoothed_share(tables.leads[time, action - 1, node], smoothing)
+                share = smoothed_share(leads[action - 1, node], smoothing)
                 for earlier in range(action):
                     flows[earlier] *= 1 - share
                 flows[action] = share * mass[node]

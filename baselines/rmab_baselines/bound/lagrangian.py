@@ -46,7 +46,7 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
     try:
         relaxation = Relaxation(instance)
     except TooLargeError:
-        if instance.is_endless:
+        if instance.is_endless or instance.rules is not None:
             raise
         return stretched_bound(instance, max_evaluations)
     if max_evaluations is None:

@@ -19,7 +19,7 @@ from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import Instance, View
 from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.model.kinds import ACTIVE
-from rmab_env.simulation.budget import budget_at
+from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 
 _SAME_GAIN = 1e-12
@@ -42,7 +42,7 @@ class Losses:
         self._scales = np.full(len(graph.kind_of), relaxation.scale)  # of the arms at nodes
         self._scales[self._interpolated] = 0.0
         kinds = graph.kind_of[self._interpolated]
-        self._values = np.zeros((len(self._prices) + 1, graph.size)) if len(kinds) else None
+        self._values = np.zeros((self._slots.ring, graph.size)) if len(kinds) else None
         self.dual, self._advantages = relaxation.advantages(self._prices, self._values)
         self._costs, self._fallen = graph.costs[kinds], None
 
@@ -56,18 +56,24 @@ class Losses:
             self._fallen = fallen if np.abs(fallen).max() > _SAME_GAIN else None
         elif self._values is not None:
             # `shortfalls` leaves out the first values, as no signal comes before them.
-            self.dual -= float(at_start(self._values[0])[kinds].sum())
+            arrivals = graph.stays[:, 0]
+            firsts = self._values[
+                graph.by_node(arrivals) % len(self._values), np.arange(graph.size)
+            ]
+            self.dual -= float((at_start(firsts) * instance.discount**arrivals)[kinds].sum())
 
     def of(self, view: View, chosen: Ints) -> Floats:
         """(episodes,) what these choices lose in this slot."""
-        row = self._slots.row(view.time)
-        budget, prices, lost = budget_at(view), self._prices[row], np.zeros(len(view))
+        prices, rules = self._prices[self._slots.row(view.time)], view.instance.rules
+        budget, lost = budget_of(view.instance, view.time), np.zeros(len(view))
         if view.instance.at_most:
             lost += (budget.limits - budget.used(chosen)) @ prices
         if self._scales.any():
-            lost += np.einsum("en,n->e", self._at_nodes(view, chosen), self._scales)
+            scales = self._scales * rules.present(view.time) if rules else self._scales
+            lost += np.einsum("en,n->e", self._at_nodes(view, chosen), scales)
         if self._values is not None:
-            lost += self._graph.shortfalls(self._values[row : row + 2], view, chosen)
+            rows = [self._slots.table_row(view.time + ahead) for ahead in (0, 1)]
+            lost += self._graph.shortfalls(self._values[rows], view, chosen)
             charges, own = self._costs @ prices, chosen[:, self._interpolated]
             for action in range(ACTIVE, charges.shape[1]):
                 lost += np.einsum("en,n->e", own == action, charges[:, action])
@@ -75,7 +81,7 @@ class Losses:
 
     def _at_nodes(self, view: View, chosen: Ints) -> Floats:
         """(episodes, arms) the best advantage less that of the action taken."""
-        tables = self._advantages[self._slots.row(view.time)]
+        tables = self._advantages[self._slots.table_row(view.time)]
         gains = [self._graph.look_up(table, view) for table in tables]
         lost, chosen = gains[0].clip(min=0), np.ascontiguousarray(chosen)
         for gain in gains[1:]:

@@ -157,7 +157,8 @@ class Group:
         worths += self._arms.discount * later[..., 0]
         forgone = self.gains[:, None] - later[..., 1]
         worths -= MAX_HORIZON * forgone * (forgone > self._arms.tie)
-        return (worths[:, ACTIVE:] - np.maximum.accumulate(worths, axis=1)[:, :-1]).T
+        active, before = worths[:, ACTIVE:], np.maximum.accumulate(worths, axis=1)[:, :-1]
+        return np.subtract(active, before, out=active, where=active > -np.inf).T
 
     def add_shares(self, runs: _Runs, weight: float, shares: Floats) -> None:
         """Add to (nodes, actions) how many arms take each action at each node, in a mean slot."""

@@ -43,7 +43,10 @@ class PricedPolicy(Policy):
     def _gains(self, view: View) -> Floats:
         """Scores: each action's gain over the passive one, with later actions charged for."""
         # The tables charge this slot's action too, but budget left unspent forfeits its price.
-        tables, prices = self._advantages[self._slots.row(view.time)], self._prices_in(view.time)
+        tables, prices = (
+            self._advantages[self._slots.table_row(view.time)],
+            self._prices_in(view.time),
+        )
         if self._slots.units is not None:
             gains = self._graph.look_up(tables[0], view)
             return np.add(gains, prices, out=gains) if self.instance.at_most else gains
@@ -69,8 +72,13 @@ class PricedPolicy(Policy):
 
     def _looking_ahead(self, view: View, chosen: Ints) -> Ints:
         """`chosen`, or a choice that loses less in this slot and the next."""
-        distinct, choices = distinct_episodes(view), budget_at(view).all_choices()
+        distinct = distinct_episodes(view)
+        choices = budget_of(self.instance, view.time).all_choices()
         options = np.stack([np.vstack([own, choices]) for own in chosen[distinct.first]])
+        if self.instance.rules is not None:  # an illegal choice gives way to the first
+            budget = budget_at(view.take(distinct.first.repeat(options.shape[1])))
+            is_legal = budget.keeps_rules(options.reshape(-1, budget.arms))
+            options = np.where(is_legal.reshape(len(options), -1, 1), options, options[:, :1])
         tried = options.reshape(-1, options.shape[2])
         now = view.take(distinct.first.repeat(options.shape[1]))
         parent, child, probability, following = branch(now, tried)
@@ -83,7 +91,7 @@ class PricedPolicy(Policy):
         """(episodes,) what choices lose against the bound. By default, those of the gains."""
         budget, gains = budget_at(view), self._gains(view)
         chosen = budget.choose(gains) if chosen is None else chosen
-        net = gains - self._charges(view.time)
+        net = np.where(view.allowed, gains - self._charges(view.time), -np.inf)
         shortfalls = net.max(axis=2) - np.take_along_axis(net, chosen[..., None], axis=2)[..., 0]
         unspent = budget.limits - budget.used(chosen)
         return np.asarray(shortfalls.sum(axis=1) + unspent @ self._prices_in(view.time))

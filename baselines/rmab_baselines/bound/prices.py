@@ -134,8 +134,8 @@ def _descent(
 
 
 def _starts_from_zero(slots: PlannedSlots) -> bool:
-    """Costs leave no cut-off, and a huge reward may put it far from the best prices."""
-    return slots.units is None or slots.has_huge_rewards
+    """Costs and rules leave no cut-off, and a huge reward may put it far from the best prices."""
+    return slots.units is None or slots.has_huge_rewards or slots.instance.rules is not None
 
 
 def _start(slots: PlannedSlots) -> Floats:

@@ -18,7 +18,7 @@ from rmab_baselines.bound.policy_iteration import EndlessSolver, Group
 from rmab_baselines.bound.slots import PlannedSlots
 from rmab_env import Instance, TooLargeError
 from rmab_env.beliefs.chains import BeliefGraph
-from rmab_env.beliefs.graph import graph_of
+from rmab_env.beliefs.ruled import planning_graph
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.support.arrays import Floats
 from rmab_env.support.limits import MAX_RELAXED_CELLS, MAX_RELAXED_CELLS_PER_ARM
@@ -43,12 +43,13 @@ class Relaxation:
 
     def __init__(self, instance: Instance, exact_size: int = 0) -> None:
         self.instance, self.slots = instance, PlannedSlots(instance)
-        self.graph = graph = graph_of(instance, exact_size)
-        self.cells, self.scale = graph.work_per_slot * len(self.slots), instance.reward_range
+        self.graph = graph = planning_graph(instance, exact_size)
+        self.table_rows = min(len(self.slots), self.slots.ring)
+        self.cells, self.scale = graph.work_per_slot * self.table_rows, instance.reward_range
         beliefs_held = (x.size * x.width for x in graph.parts if isinstance(x, BeliefGraph))
         if (
             max([self.cells, *beliefs_held]) > MAX_RELAXED_CELLS
-            or int(np.diff(graph.bounds).max()) * len(self.slots) > MAX_RELAXED_CELLS_PER_ARM
+            or int(np.diff(graph.bounds).max()) * self.table_rows > MAX_RELAXED_CELLS_PER_ARM
         ):
             raise TooLargeError(
                 f"the relaxation has {self.cells:.1e} pairs of a slot and a belief; the limit is "
@@ -67,7 +68,7 @@ class Relaxation:
             elif isinstance(part, BeliefGraph):
                 solver = ChainSolver(part, allowed, self.scale)
             else:
-                solver = EdgeSolver(part, allowed, self.scale)
+                solver = EdgeSolver(part, allowed, self.scale, self.slots.ring)
             self._tasks += [(solver, x, slice(*bounds[[x.start, x.stop]])) for x in solver.groups]
             first += len(allowed)
 
@@ -84,22 +85,25 @@ class Relaxation:
         """The dual, and (slots, actions - 1, nodes) each action's priced lead over those before it.
 
         So a passive penalty blurs no other lead. That of an action which is not allowed is minus
-        infinity. The table has double precision if the rewards span several scales. If given,
-        `values` (slots + 1, nodes) is filled for the nodes of `interpolated_arms`.
+        infinity, and that of the first allowed one infinity. The table has double precision if the
+        rewards span several scales. If given, `values` (ring, nodes) is filled for the nodes of
+        `interpolated_arms`.
         """
         barred = ~self.graph.by_node(self._allowed[:, ACTIVE:]).T
         precision = np.float64 if self.slots.has_huge_rewards else dtype
-        table = np.zeros((len(prices), *barred.shape), precision)
+        table = np.zeros((self.table_rows, *barred.shape), precision)
         dual = self.evaluate(prices, UNSMOOTHED, table, values)[0]
         table[:, barred] = -np.inf
         return dual, table
 
     def advantages(self, prices: Floats, values: Floats | None = None) -> tuple[float, Floats]:
-        """As `leads` in single precision, but over the passive action, and 0 where not allowed."""
+        """As `leads` in single precision, but over the first allowed action, or 0 if barred."""
         dual, table = self.leads(prices, np.float32, values)
+        if self.instance.deadlines is not None:
+            table[table == np.inf] = 0
         for action in range(table.shape[1] - 1, 0, -1):
             table[:, action] += table[:, :action].clip(min=0).sum(axis=1)
-        table[:, np.isinf(table[0])] = 0
+        table[np.isinf(table)] = 0
         return dual, table
 
     def evaluate(

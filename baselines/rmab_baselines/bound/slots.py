@@ -23,6 +23,7 @@ class PlannedSlots:
     Attributes:
         weights: (slots,) the discount of each.
         limits: (slots, resources) their budgets. A sample of the arms may be given its share.
+        ring: Tables by slot and node start again after so many slots, as no arm stays that long.
         units: How many arms may be active, or None unless the budget simply counts them.
         allowed: (arms, actions) what plans may use. Prices hold a budget only on average, so a plan
             would otherwise count on taking an unaffordable action now and then.
@@ -35,7 +36,9 @@ class PlannedSlots:
             self.weights = np.array([1 / (1 - instance.discount or 1)])
         else:
             self.weights = instance.discount ** np.arange(instance.horizon, dtype=float)
-        self.limits = np.tile(budget.limits, (len(self), 1))
+        limits = instance.rules.limits if instance.rules else budget.limits
+        self.limits = np.broadcast_to(limits, (len(self), len(budget.limits))).copy()
+        self.ring = min(len(self), instance.longest_stay) + 1
         self.units, self.allowed = budget.units, budget.affordable
         self.has_huge_rewards = instance.ordinary_range < instance.reward_range
 
@@ -43,8 +46,12 @@ class PlannedSlots:
         return len(self.weights)
 
     def row(self, time: int) -> int:
-        """Where a slot is in the prices, the limits and the tables."""
+        """Where a slot is in the prices and the limits."""
         return 0 if self.instance.is_endless else time
+
+    def table_row(self, time: int) -> int:
+        """Where a slot is in the tables by node. An absent arm's entries there mean nothing."""
+        return self.row(time) % self.ring
 
     def worth(self, prices: Floats) -> float:
         """The discounted price of all the slots' budgets."""

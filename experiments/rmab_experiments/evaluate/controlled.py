@@ -8,7 +8,7 @@ compared, and no coefficient is fitted, as a few skewed samples would fit it bad
 import numpy as np
 
 from rmab_env import Instance
-from rmab_env.simulation.batch import KIND, Laws
+from rmab_env.simulation.batch import ARRIVAL, DEPARTURE, KIND, Laws
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
@@ -69,13 +69,15 @@ class PayingSimulator(Simulator):
         """(episodes,) what the hidden states will pay in this slot."""
         laws, paid = Laws._make(self._laws), np.zeros(len(chosen))
         actions = np.ascontiguousarray(chosen.T, np.int8)
-        _add_payouts(laws.places, laws.payouts, self._hidden, actions, paid)
+        _add_payouts(laws.places, laws.payouts, self._hidden, actions, self.time, paid)
         return paid
 
 
 @kernel
-def _add_payouts(places: Ints, payouts: Floats, hidden: Ints, actions: Ints, paid: Floats) -> None:
+def _add_payouts(
+    places: Ints, payouts: Floats, hidden: Ints, actions: Ints, slot: int, paid: Floats
+) -> None:
     for n in range(len(hidden)):
         own = payouts[places[n, KIND]]
-        for e in range(len(paid)):
+        for e in range(len(paid) if places[n, ARRIVAL] <= slot < places[n, DEPARTURE] else 0):
             paid[e] += own[np.uint32(actions[n, e]), np.uint32(hidden[n, e])]

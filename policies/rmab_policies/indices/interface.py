@@ -163,7 +163,7 @@ class ArmIndices(ABC):
 
 
 def plain_arm(arm: Arm, passive_reward: ArrayLike, reward: ArrayLike) -> Arm:
-    """The arm with these rewards, and without costs, which play no part in an index."""
+    """The arm with these rewards, and without costs or `allowed`, which no index reads."""
     return Arm(
         arm.transition,
         reward,

@@ -63,7 +63,7 @@ def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
 
     The index is the smallest subsidy at which the passive action is optimal, so it is defined on
     non-indexable arms too. Like every index here, it is not divided by the arm's cost; the index
-    policies do that when they rank.
+    policies do that when they rank. No index reads `allowed`; the policies are merely held to it.
 
     As a share of the rewards' range (or of the index, if that is larger), the error is below 1e-8
     on observed arms. In the paper's model it is below 1e-9 for discounts up to 0.9999, and about
@@ -72,7 +72,7 @@ def whittle_index(arm: Arm, beliefs: ArrayLike, discount: float) -> Floats:
     that. `whittle_index_error` says how accurate.
 
     Args:
-        arm: An arm with two actions.
+        arm: An arm with two actions. Its `allowed` is ignored.
         beliefs: One belief, or many of shape (..., K). An observed arm's must be one-hot.
         discount: Above 0 and at most 1. At 1 it gives the limit, the long-run average index.
 

@@ -81,7 +81,7 @@ def test_columns_hold_each_arms_own_actions(seed):
         widths = []
         for a in range(kinds.costs.shape[1]):
             a_own = a if a < len(own) else 0
-            transition, reward, cost, signals = own[a_own]
+            transition, reward, cost, signals, _ = own[a_own]
             if signals is None:
                 signals = np.eye(size) if a_own and not arm.observed else np.ones((size, 1))
             cost = cost if isinstance(cost, dict) else {"budget": cost}
