@@ -173,9 +173,13 @@ runner_options = _together(
 )
 span_options = _together(
     option(
-        "--slots", "With no horizon, the slots to play.  [default: as many as needed]", type=int
+        "--slots", "With no horizon, the slots to play.  [default: 5000, or as needed]", type=int
     ),
-    option("--burn-in", "First slots to leave out of a long-run average.", type=int),
+    option(
+        "--burn-in",
+        "First slots to leave out of a long-run average.  [default: a fifth; 0 for learners]",
+        type=int,
+    ),
 )
 runs_option = functools.partial(option, "--runs", "Independent runs per learner.", type=int)
 seed_option = option("--seed", "Random seed.", type=click.IntRange(min=0), default=0)

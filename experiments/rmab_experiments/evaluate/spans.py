@@ -84,7 +84,10 @@ class Span(NamedTuple):
         """What runs of this span may miss. Only an average has a `mixing` and a `drift`."""
         if mixing is None:
             return Doubt(0.0, instance.discount**self.slots * _largest_sum(instance))
-        size, distances = instance.ordinary_range, mixing.distance_at(np.arange(self.slots) + 0.0)
+        size, distances = (
+            instance.ordinary_range,
+            mixing.distance_at(np.arange(self.slots, dtype=float)),
+        )
         left = size * float(self._window(self.burn_in, self.slots) @ distances)
         rare = size * min(1.0, mixing.memory / (self.slots - self.burn_in))
         return Doubt(rare, max(left, _DRIFTS_TO_COME * drift))
@@ -94,7 +97,8 @@ class Span(NamedTuple):
         slots = _GROWTH * self.slots
         if slots > min(MAX_HORIZON, MAX_LENGTHENED_STEPS / (steps_per_slot + _SLOT_OVERHEAD)):
             return []
-        return [span := Span(slots, slots // 2), *span.longer(steps_per_slot)]
+        span = Span(slots, slots // 2)
+        return [span, *span.longer(steps_per_slot)]
 
 
 def drift_of(changes: Floats, rare: float) -> float:

@@ -123,10 +123,12 @@ class Chart:
             ax.set_xlim(min(-0.1, lowest), None)
 
     def _write_slopes(self, ax: "drawing.Axes", rows: list[Row]) -> None:
-        for line, fit in enumerate(reversed(gap_slopes(rows))):
-            colour = drawing.COLOURS[self._names.index(fit["policy"]) % len(drawing.COLOURS)]
-            text = f"{plain(fit['policy'], 20)}: slope {fit['slope']:z.2f} ± {fit['margin']:.2f}"
-            ax.text(0.02, 0.02 + 0.055 * line, text, color=colour, size=7, transform=ax.transAxes)
+        from matplotlib.legend import Legend
+
+        if fits := gap_slopes(rows):
+            lines = [ax.get_lines()[self._names.index(fit["policy"])] for fit in fits]
+            form = "slope {slope:z.2f} ± {margin:.2f}, {from_arms:,} to {to_arms:,} arms"
+            ax.add_artist(Legend(ax, lines, [form.format(**fit) for fit in fits], fontsize=7))
 
     def _draw_curves(self, ax: "drawing.Axes", rows: list[Row], x: str, y: str) -> None:
         ticks = list(grouped(rows, x))

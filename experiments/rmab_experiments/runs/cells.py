@@ -38,7 +38,7 @@ class Cell:
             "version": same_numbers_since(instance, policy.name if policy else ""),
             "fingerprint": instance.fingerprint,
             **(policy.digests if policy else {}),
-            **job.settings(),
+            **job.key_fields(),
         }
         if reference and any(reference.digests.values()):
             self.settings["reference_digests"] = reference.digests

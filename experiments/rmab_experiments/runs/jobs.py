@@ -27,7 +27,7 @@ class Job(ABC):
     They name its stored cells, so renaming or adding a field loses those.
     """
 
-    def settings(self) -> dict[str, Any]:
+    def key_fields(self) -> dict[str, Any]:
         return asdict(self)
 
     @abstractmethod
@@ -63,7 +63,7 @@ class _Sampled(Job):
     episodes: int
     span: dict[str, Any] = field(default_factory=dict, kw_only=True)  # any slots and burn-in given
 
-    def settings(self) -> dict[str, Any]:
+    def key_fields(self) -> dict[str, Any]:
         return {key: x for key, x in asdict(self).items() if key != "span"} | self.span
 
     @abstractmethod
