@@ -126,7 +126,8 @@ class LPUpdate(PricedPolicy):
         The variables are by slot, node and action, and then what each slot leaves of each resource.
         The solver's tolerances are absolute, so the units are typical costs and ordinary rewards.
         """
-        costs = np.vstack(self._graph.by_node(self._graph.costs)) / self._slots.typical_costs
+        units = self._slots.typical_costs
+        costs = self._graph.by_node(self._graph.costs).reshape(-1, len(units)) / units
         now, before = sparse.eye(self.lookahead), sparse.eye(self.lookahead, k=-1)
         flows = sparse.kron(now, present, "csr") - sparse.kron(before, arriving, "csr")
         spent = sparse.kron(now, costs.T, "csr")

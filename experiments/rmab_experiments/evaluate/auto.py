@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from rmab_baselines import FTVA, IDPolicy, Lagrangian, LPUpdate, Myopic, Optimal
 from rmab_baselines.bound.losses import Losses
 from rmab_env import InputError, Instance, TooLargeError, View
+from rmab_env.beliefs.interface import interpolated_arms
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
@@ -38,6 +39,7 @@ _ROUNDS = (4, 12, 48, 192, 768, 3072)  # episodes
 _SEED = 2**128  # far from the seeds that users give
 _LONGEST, _BURN_IN = 600, 200  # slots
 _NEGLIGIBLE = 1e-3  # a lead, as a share of the value; and a slot's weight
+_USUAL_STATES = 10
 _QUICK_EFFORT, _SLOW_DECISION = 10.0, 1e5  # arm steps, for each arm and for all
 
 
@@ -91,11 +93,15 @@ class _Pilots:
     def __init__(self, instance: Instance) -> None:
         self._instance, self._losses = instance, None
         weights = instance.discount ** np.arange(min(instance.horizon, _LONGEST), dtype=float)
-        if instance.horizon > _LONGEST and weights[-1] > 0.5:
+        last_weight = weights[-1] if instance.horizon > _LONGEST else 0.0
+        if last_weight > 0.5:
             weights[:_BURN_IN] = 0
         self._weights = weights[: np.flatnonzero(weights > _NEGLIGIBLE)[-1] + 1]
-        with suppress(TooLargeError):
-            self._losses = Losses(instance)
+        # A noisy arm's losses hold only over whole episodes, and only up to a constant.
+        self._has_noise = len(interpolated_arms(instance)) > 0
+        if not (self._has_noise and last_weight > _NEGLIGIBLE):
+            with suppress(TooLargeError):
+                self._losses = Losses(instance)
         self._played: dict[tuple[str | None, int], Floats] = {}
 
     def winner(self) -> tuple[Policy, str]:
@@ -106,7 +112,8 @@ class _Pilots:
         # A constant added to the rewards must not make every lead look small.
         span = len(instance.arms) * instance.ordinary_range * self._weights.sum()
         negligible = _NEGLIGIBLE * min(abs(earned.mean()), span)
-        if self._losses and -self._estimate(kept).interval[0] < negligible:
+        largest_gap = -self._estimate(kept).interval[0]
+        if self._losses and not self._has_noise and largest_gap < negligible:
             return best, "whose pilot episodes came within 0.1% of the upper bound"
         for rival in candidates:
             if rounds := self._affordable_rounds(rival):
@@ -128,6 +135,8 @@ class _Pilots:
     def _affordable_rounds(self, policy: Policy) -> int:
         """A quick policy gets one at any size, and one too slow to play for long gets none."""
         decision = len(self._instance.arms) * policy.effort
+        if isinstance(policy, Rollout):  # its futures carry whole beliefs
+            decision *= max(1, self._instance.kinds.states.max() / _USUAL_STATES)
         rounds = int((np.cumsum(_ROUNDS) * len(self._weights) * decision <= _PILOT_STEPS).sum())
         if policy.effort <= _QUICK_EFFORT:
             return max(rounds, 1)

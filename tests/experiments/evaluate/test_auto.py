@@ -64,6 +64,12 @@ def test_near_the_bound_no_rival_is_built():
     assert "within 0.1% of the upper bound" in Auto("restart:arms=5000").reason
 
 
+@pytest.mark.usefixtures("_no_optimum")
+def test_a_noisy_arms_losses_are_not_taken_for_the_gap(monkeypatch):
+    monkeypatch.setattr(auto, "_CANDIDATES", (Myopic, Lagrangian))
+    assert "after pilot episodes" in Auto("noisy-channels:arms=6,horizon=5").reason
+
+
 @pytest.mark.parametrize("how", ["--exact", "--episodes 10"])
 def test_the_command_says_what_it_chose(rmab, how):
     notes = rmab(f"compare six-arm -p auto {how} --json").json()["notes"]
