@@ -10,19 +10,12 @@ import numpy as np
 from reference import load_case
 from samples import SIGHTS, costly_arm
 
-from rmab_env import Action, Arm, InputError, Instance
+from rmab_env import Arm, InputError, Instance, load_instance
 
 
 def rule_cases():
     """The reference instances, each as (instance, optimal value, bound)."""
-
-    def arm(actions, **fields):
-        return Arm.from_actions({name: Action(**x) for name, x in actions.items()}, **fields)
-
-    def instance(arms, **settings):
-        return Instance([arm(**fields) for fields in arms], **settings)
-
-    return [(instance(**x["instance"]), x["optimal"], x["bound"]) for x in load_case("rules")]
+    return [(load_instance(x["instance"]), x["optimal"], x["bound"]) for x in load_case("rules")]
 
 
 def ruled_instance(seed, sight=None, *, arms=3, horizon=5):

@@ -94,8 +94,8 @@ def given_parts(action: Action) -> dict[str, Any]:
     return {part: value for part, value in action._asdict().items() if value is not None}
 
 
-def plain_amounts(amounts: Cost) -> float | dict[str, float]:
+def plain_amounts(amounts: Any) -> Any:
     """A cost or a budget as JSON data."""
     if isinstance(amounts, Mapping):
-        return {resource: whole_as_int(amount) for resource, amount in amounts.items()}
-    return whole_as_int(amounts)
+        return {resource: plain_amounts(amount) for resource, amount in amounts.items()}
+    return [*map(whole_as_int, amounts)] if isinstance(amounts, tuple) else whole_as_int(amounts)

@@ -12,13 +12,14 @@ from rmab_env.model.action import ARRAY_FIELDS, SIGNAL_FIELDS, Action
 from rmab_env.model.arm import Arm
 from rmab_env.model.arms import Arms
 from rmab_env.model.instance import Instance
+from rmab_env.model.rules import RULE_NAMES
 from rmab_env.support import checks
 from rmab_env.support.errors import InputError, TooLargeError, located, shown, unknown
-from rmab_env.support.limits import MAX_ARMS, MAX_NESTING, MAX_OBSERVED_STATES
+from rmab_env.support.limits import MAX_ARMS, MAX_HORIZON, MAX_NESTING, MAX_OBSERVED_STATES
 from rmab_env.support.spelling import parse_number
 from rmab_env.support.text import typed_name
 
-FORMAT = 4  # 2 added signals and observed arms, 3 costs and named actions, and 4 a null horizon
+FORMAT = 4  # 2 added signals and observed arms, 3 costs and actions, 4 rules and a null horizon
 SETTINGS = ("budget", "discount", "horizon")
 
 _NOT_NUMBERS = ("observed", "state_names", "allowed")
@@ -26,6 +27,7 @@ _REQUIRED = ("transition", "reward")
 _BESIDE_ACTIONS = ("initial_belief", "observed", "state_names")
 _OF_ARM = ("name", *ARRAY_FIELDS, *SIGNAL_FIELDS, *_NOT_NUMBERS, "cost", "actions")
 _LABELS = ("name", "description")
+_LONGEST = {"budget": MAX_HORIZON} | dict.fromkeys(RULE_NAMES, MAX_ARMS)
 
 
 def to_dict(instance: Instance, editable: bool = False) -> dict[str, Any]:
@@ -37,6 +39,7 @@ def to_dict(instance: Instance, editable: bool = False) -> dict[str, Any]:
     given["horizon"] = None if instance.is_endless else instance.horizon
     if instance.at_most:
         given["at_most"] = True
+    given |= {key: list(x) if type(x) is tuple else x for key, x in instance.rule_settings.items()}
     return {"format": FORMAT, **given, "arms": arms}
 
 
@@ -49,14 +52,13 @@ def editable_arm(arm: Arm) -> dict[str, Any]:
 
 
 def dumps(instance: Instance, fit: dict[str, Any] | None = None) -> str:
-    """JSON text with one arm per line. `fit` is what a fit keeps beside its arms."""
+    """JSON text with a line per setting and arm. `fit` is what a fit keeps beside its arms."""
     data = to_dict(instance, editable=True)
     encode = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
     arms = ",\n".join(f"    {encode(arm)}" for arm in data.pop("arms"))
-    settings = json.dumps(data, indent=2, ensure_ascii=False).removesuffix("\n}")
-    if fit is not None:
-        settings += f',\n  "fit": {json.dumps(fit, ensure_ascii=False)}'
-    return f'{settings},\n  "arms": [\n{arms}\n  ]\n}}\n'
+    data |= {} if fit is None else {"fit": fit}
+    settings = "".join(f'  "{key}": {encode(value)},\n' for key, value in data.items())
+    return f'{{\n{settings}  "arms": [\n{arms}\n  ]\n}}\n'
 
 
 def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,7 +70,7 @@ def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str,
             f"the file has format {version}, and this version reads up to {FORMAT}; "
             "upgrade rmab-env"
         )
-    known = ("format", *_LABELS, *SETTINGS, "at_most", "fit", "arms")
+    known = ("format", *_LABELS, *SETTINGS, "at_most", *RULE_NAMES, "fit", "arms")
     check_keys(data, known, required=("arms",))
     if not isinstance(data["arms"], list | tuple | Arms):
         raise InputError(f"arms must be a list, not {shown(data['arms'])}")
@@ -78,7 +80,7 @@ def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str,
     for position, fields in enumerate(data["arms"]):
         with located(f"arms[{position}]"):
             arms.append(_arm(fields, replaced, made))
-    settings = {key: _numbers(key, data[key]) for key in SETTINGS if key in data}
+    settings = {key: _numbers(key, data[key]) for key in (*SETTINGS, *RULE_NAMES) if key in data}
     if "at_most" in data:
         settings["at_most"] = checks.flag("at_most", data["at_most"])
     return {"arms": arms, **settings, **{key: data[key] for key in _LABELS if key in data}}
@@ -167,7 +169,7 @@ def _numbers(field: str, value: Any, depth: int = 0) -> Any:
     if isinstance(value, list):
         if depth >= MAX_NESTING:
             raise too_deep()
-        if len(value) > (limit := MAX_OBSERVED_STATES):
+        if len(value) > (limit := _LONGEST.get(field.partition("[")[0], MAX_OBSERVED_STATES)):
             raise TooLargeError(f"{field} has {len(value):,} entries; the limit is {limit:,}")
         return [
             item if type(item) in (float, int) else _numbers(f"{field}[{i}]", item, depth + 1)

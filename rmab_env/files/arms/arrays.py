@@ -14,15 +14,16 @@ from rmab_env.model.action import TWO_ACTIONS, checked_action_names
 from rmab_env.model.arm import Arm
 from rmab_env.model.costs import UNNAMED, by_resource
 from rmab_env.model.instance import Instance
+from rmab_env.model.rules import RULE_NAMES
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
 from rmab_env.support.containers import nested_shape
 from rmab_env.support.errors import InputError, located, shown
 from rmab_env.support.limits import MAX_ACTIONS, MAX_ARMS, MAX_COST
 
-_OF_INSTANCE = (*SETTINGS, "at_most", "name", "description")
+_OF_INSTANCE = (*SETTINGS, "at_most", *RULE_NAMES, "name", "description")
 _NAMES = ("names", "state_names", "action_names")
-_SHARED = ("initial_belief", "observed", *_NAMES)  # by both constructors
+_SHARED = ("initial_belief", "observed", "allowed", *_NAMES)  # by both constructors
 _REWARDS = ("passive_reward", "reward")
 _OF_ARM = (
     "transition",
@@ -85,7 +86,11 @@ def _unwrapped(key: str, value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if not value.ndim or (value.size == 1 and key in (*_OF_INSTANCE, "observed", "cost")):
             return value.item()
-        if value.ndim == 2 and len(value) == 1 and key in (*_REWARDS, *_SHARED, "cost"):
+        if (
+            value.ndim == 2
+            and len(value) == 1
+            and key in (*_REWARDS, *_SHARED, *_OF_INSTANCE, "cost")
+        ):
             value = np.asarray(value)[0]
     if key not in _NAMES or len(nested_shape(value)) != 1:
         return value
@@ -144,6 +149,8 @@ def _by_action(given: dict[str, Any], order: Sequence[str]) -> dict[str, Any]:
     """The fields under the names that `Instance.from_action_arrays` has for them."""
     if "active_transition" in given:
         raise InputError("active_transition is given twice: by name, and along the axis of actions")
+    if "allowed" in given:
+        raise InputError("axes does not order allowed; use Instance.from_action_arrays")
     given["transitions"] = given.pop("transition")
     count = given["transitions"].shape[-3]
     if "rewards" in given:
