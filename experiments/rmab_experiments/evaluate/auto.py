@@ -39,7 +39,7 @@ _ROUNDS = (4, 12, 48, 192, 768, 3072)  # episodes
 _SEED = 2**128  # far from the seeds that users give
 _LONGEST, _BURN_IN = 600, 200  # slots
 _NEGLIGIBLE = 1e-3  # a lead, as a share of the value; and a slot's weight
-_USUAL_STATES = 10
+_USUAL_STATES, _NOISY_FUTURE = 10, 4  # in an arm step; and the arm steps in a noisy one
 _QUICK_EFFORT, _SLOW_DECISION = 10.0, 1e5  # arm steps, for each arm and for all
 
 
@@ -136,7 +136,8 @@ class _Pilots:
         """A quick policy gets one at any size, and one too slow to play for long gets none."""
         decision = len(self._instance.arms) * policy.effort
         if isinstance(policy, Rollout):  # its futures carry whole beliefs
-            decision *= max(1, self._instance.kinds.states.max() / _USUAL_STATES)
+            width = self._instance.kinds.states.max() / _USUAL_STATES
+            decision *= max(width, _NOISY_FUTURE if self._has_noise else 1)
         rounds = int((np.cumsum(_ROUNDS) * len(self._weights) * decision <= _PILOT_STEPS).sum())
         if policy.effort <= _QUICK_EFFORT:
             return max(rounds, 1)
