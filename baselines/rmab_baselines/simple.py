@@ -151,6 +151,8 @@ class Random(Policy):
 
 def _random_shares(instance: Instance) -> Floats:
     """(kinds or 1, actions) how often `Random` gives an arm each action."""
+    if instance.rules is not None:
+        raise TooLargeError("under rules, random has no closed form; simulate it with compare")
     budget = budget_of(instance)
     if budget.units is not None:
         return np.array([[1 - budget.units / budget.arms, budget.units / budget.arms]])

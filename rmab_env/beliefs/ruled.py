@@ -5,6 +5,8 @@ apart, and then one for each slot of a first rest in which `min_rest` would othe
 An action that a rule bars has no edges, and a reward of minus infinity.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -157,6 +159,11 @@ class RuledGraph(Graph):
         own = self.by_kind(self._beliefs.kind_of)[kind]
         nodes = self._belief_of[self.bounds[kind] : self.bounds[kind + 1]]
         return self._beliefs.beliefs_of(own)[nodes - self._beliefs.bounds[own]]
+
+    def moved(self, move: Callable[[Graph], Ints]) -> Ints:
+        """By node, the one with its rest and the belief that `move` gives it, or else itself."""
+        nodes = self._node_at[move(self._beliefs)[self._belief_of] + self._shifts[self._level_of]]
+        return np.where(nodes < 0, np.arange(self.size), nodes)
 
     def unreached_arms(self, view: View) -> list[int]:
         return self._beliefs.unreached_arms(view)

@@ -46,6 +46,11 @@ class Successors(NamedTuple):
         rewards = np.where(allowed[:, : self.rewards.shape[1]], self.rewards, -np.inf)
         return self._replace(rewards=rewards)
 
+    def leading_to(self, targets: Ints) -> "Successors":
+        """A graph of as many nodes, where all actions pay nothing and lead to the node's target."""
+        rewards = np.zeros(self.rewards.shape)
+        return from_tables(rewards, targets.repeat(rewards.shape[1]), np.ones(rewards.shape))
+
     def matrix(self) -> "sparse.csr_matrix":
         """Row A i + a is the law of the node that follows action a at node i."""
         from scipy import sparse  # slow to load, and few planners need it

@@ -383,4 +383,4 @@ def budget_at(view: View) -> Budget:
     if (rules := view.instance.rules) is None:
         return budget_of(view.instance)
     now = view.restrictions
-    return Budget(view.instance, rules.limits_in(view.time), now.allowed, now)
+    return Budget(view.instance, rules.limits_in(now.slot), now.allowed, now)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from rmab_baselines.bound.long_horizon import stretched_bound
 from rmab_baselines.bound.priced_policy import PricedPolicy, planned_view
 from rmab_baselines.bound.prices import best_prices, default_prices
@@ -18,7 +20,8 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
 
     It is the value of the problem in which each resource's budget need hold only on average in
     each slot. Any prices give a valid bound, so stopping early only loosens it. Where a price per
-    slot is too much work, one price is stretched over most of the horizon.
+    slot is too much work, one price is stretched over most of the horizon. That bound leaves out
+    any rules, so it is looser, and it does not serve arms that arrive or depart.
 
     With no horizon, the budget need hold only on average over time, and `LongRunBound` gives the
     prices and the plan. At discount 1 it then bounds the long-run average reward of a slot, which a
@@ -46,9 +49,12 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
     try:
         relaxation = Relaxation(instance)
     except TooLargeError:
-        if instance.is_endless or instance.rules is not None:
+        rules = instance.rules
+        if instance.is_endless or (
+            rules and (rules.departure - rules.arrival < instance.horizon).any()
+        ):
             raise
-        return stretched_bound(instance, max_evaluations)
+        return stretched_bound(instance.part(np.arange(len(instance.arms))), max_evaluations)
     if max_evaluations is None:
         return default_prices(relaxation)[0]
     return best_prices(relaxation, max_evaluations)[0]

@@ -18,12 +18,14 @@ from scipy import sparse
 from rmab_baselines.optimum.multisets import Multisets, count_multisets
 from rmab_baselines.optimum.option_kernels import keep_best, lay_out
 from rmab_env import Instance, View
-from rmab_env.beliefs.graph import graph_of
+from rmab_env.beliefs.ruled import planning_graph
 from rmab_env.beliefs.successors import Successors
+from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.budget import Budget, budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_INDUCTION_BYTES, MAX_INDUCTION_WORK
 from rmab_env.support.progress import report
+from rmab_env.support.row_set import RowSet
 from rmab_env.support.threads import stop_if_cancelled
 
 _CALL_OVERHEAD = 2_000  # in operations
@@ -46,12 +48,12 @@ def cheapest_grouping(instance: Instance) -> tuple[float, list[Group]]:
     """
     if len(instance.arms) > _MOST_ARMS:
         return math.inf, []
-    graph = graph_of(instance)
-    successors, costs = graph.successors, graph.costs
+    graph = planning_graph(instance)
+    successors, costs, stays = graph.successors, graph.costs, graph.stays
     alike: dict[bytes, Group] = {}
     for kind, actions in enumerate(graph.by_kind(instance.by_arm(instance.kinds.action_counts))):
         own = successors.part(slice(*graph.bounds[kind : kind + 2]))
-        key = b"".join(numbers.tobytes() for numbers in (*own, costs[kind], actions))
+        key = b"".join(numbers.tobytes() for numbers in (*own, costs[kind], stays[kind], actions))
         arms = alike.setdefault(key, Group([], own)).arms
         arms[:] = sorted([*arms, *np.flatnonzero(graph.kind_of == kind).tolist()])
         if len(alike) > _MOST_GROUPS:
@@ -67,9 +69,9 @@ def _operations(instance: Instance, groups: list[Group]) -> float:
     held = states * (32 + (0 if instance.is_endless else 4 * instance.horizon))
     if held > MAX_INDUCTION_BYTES:
         return math.inf
-    slots = [0] * LEAST_SWEEPS if instance.is_endless else range(instance.horizon)
-    work = 0.0
-    for budget, repeats in Counter(budget_of(instance, slot) for slot in slots).items():
+    work, slots = 0.0, [0] * LEAST_SWEEPS if instance.is_endless else _first_alike(instance)
+    for slot, repeats in Counter(slots).items():
+        budget = budget_of(instance, slot)
         most = min(_MOST_ALLOCATIONS, MAX_INDUCTION_WORK / states / repeats)
         if (found := _allocations(budget, groups, most)) is None:
             return math.inf
@@ -89,7 +91,19 @@ def _operations(instance: Instance, groups: list[Group]) -> float:
             work += len(graph.rewards) * laws + tabled * len(arms) / len(graph.rewards)
         work += repeats * (float(options @ passes) + _CALL_OVERHEAD * calls)
         held += 8 * (len(groups) + 4) * options.max() + 64 * options.sum() * instance.is_endless
-    return work if held <= MAX_INDUCTION_BYTES and work <= MAX_INDUCTION_WORK else math.inf
+        if held > MAX_INDUCTION_BYTES or work > MAX_INDUCTION_WORK:
+            return math.inf
+    return work
+
+
+def _first_alike(instance: Instance) -> list[int]:
+    """For each slot, the first one that has its budget and its arms."""
+    if (rules := instance.rules) is None:
+        return [0] * instance.horizon
+    slots = np.arange(instance.horizon)
+    changes = np.union1d(rules.arrival, rules.departure).searchsorted(slots, side="right")
+    found = RowSet(np.c_[changes, rules.limits.take(slots, axis=0, mode="clip")].view(np.int32))
+    return list(found.first[found.numbers].tolist())
 
 
 def _allocations(
@@ -128,14 +142,18 @@ def _allocations(
 
 
 class CountModel:
-    """The options under one slot's budget, numbered through the allocations in order."""
+    """The options of one slot, numbered through the allocations in order."""
 
-    def __init__(self, budget: Budget, groups: list[Group]) -> None:
-        self.graph, self._groups = graph_of(budget.instance), groups
-        self._sets = [Multisets(graph, len(arms)) for arms, graph in groups]
+    def __init__(self, instance: Instance, groups: list[Group], slot: int = 0) -> None:
+        self.graph, self._groups, self._sets = planning_graph(instance), groups, []
+        for arms, graph in groups:
+            if instance.rules and not instance.rules.present(slot)[arms[0]]:
+                nodes, actions = map(np.arange, graph.rewards.shape)
+                graph = graph.leading_to(nodes).barring(actions[None] == PASSIVE)
+            self._sets.append(Multisets(graph, len(arms)))
         self._shape = [sets.size for sets in self._sets]
         self.size = math.prod(self._shape)
-        found = _allocations(budget, groups)
+        found = _allocations(budget_of(instance, slot), groups)
         assert found is not None
         splits, rows = found
         self._splits = np.concatenate(splits)
@@ -235,8 +253,8 @@ class CountProgramme:
 
     def __init__(self, instance: Instance, groups: list[Group]) -> None:
         self.instance, self._best = instance, {}
-        model_of = functools.cache(lambda budget: CountModel(budget, groups))
-        self._models = [model_of(budget_of(instance, slot)) for slot in range(instance.horizon)]
+        model_of = functools.cache(lambda slot: CountModel(instance, groups, slot))
+        self._models = [model_of(slot) for slot in _first_alike(instance)]
         values, start = np.zeros(self._models[0].size), self._models[0].start
         for time, model in reversed(list(enumerate(self._models))):
             report("solving for the optimum", 1 - (time + 1) / instance.horizon)

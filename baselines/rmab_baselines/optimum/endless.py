@@ -26,7 +26,7 @@ class EndlessProgramme:
         self._model: CountModel | ReachableModel
         work = _OPERATIONS_PER_STEP * max_work
         if operations < math.inf:
-            self._model = CountModel(budget_of(instance), groups)
+            self._model = CountModel(instance, groups)
             solved = Iteration(instance, self._model, LEAST_SWEEPS * max(work / operations, 10))
         else:
             graph, spread = closed_graph(instance), _LIKELY_SPREAD * instance.ordinary_range

@@ -16,7 +16,7 @@ from rmab_env import Instance, TooLargeError, View
 from rmab_env.files.typed_numbers import budget_text
 from rmab_env.model.kinds import OBSERVED
 from rmab_env.simulation.branching import distinct_episodes, initial_view, slot_rewards
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at, budget_of
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
@@ -39,7 +39,7 @@ def optimal_value(
     With no horizon and a discount of 1, it is the greatest long-run average reward of a slot.
 
     Args:
-        instance: Any instance, with costs, several actions or several resources too.
+        instance: Any instance, with costs, several actions, several resources or rules too.
         max_work: The most joint beliefs that the search may visit, at up to 20 bytes each. One of
             over eight arms, or with costs, counts as several. With no horizon, it is the most
             moves between joint beliefs.
@@ -92,7 +92,7 @@ class Optimal(Policy):
             self.value = random_value(instance)
         elif _is_a_ranking(instance, instance.horizon) and OBSERVED not in instance.kinds.sights:
             view = initial_view(instance)
-            chosen = budget_of(instance).choose(immediate_gains(view))
+            chosen = budget_at(view).choose(immediate_gains(view))
             self.value = float(slot_rewards(view, chosen)[0])
         else:
             try:

@@ -16,8 +16,8 @@ from rmab_baselines.optimum.option_kernels import list_outcomes
 from rmab_baselines.optimum.search import added_nodes
 from rmab_env import InputError, Instance, TooLargeError, View
 from rmab_env.beliefs.chains import LENGTH, BeliefGraph
-from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import Graph
+from rmab_env.beliefs.ruled import RuledGraph, planning_graph
 from rmab_env.beliefs.successors import Successors, joined
 from rmab_env.model.kinds import NOISY
 from rmab_env.simulation.budget import budget_of
@@ -32,11 +32,13 @@ _ENTRIES_PER_CALL = 2e6
 def closed_graph(instance: Instance) -> Graph:
     """The graph of an instance with no horizon, in which every belief is a node."""
     noisy = int(np.count_nonzero(instance.kinds.sights == NOISY))
-    return graph_of(instance, MAX_CLOSED_TREE // noisy + 1 if noisy else 0)
+    return planning_graph(instance, MAX_CLOSED_TREE // noisy + 1 if noisy else 0)
 
 
 def _cut(graph: Graph, distance: float) -> Ints:
     """The node that stands for each. It has the same support, so nothing new is reached."""
+    if isinstance(graph, RuledGraph):
+        return graph.moved(lambda beliefs: _cut(beliefs, distance))
     kept, chains = np.arange(graph.size), graph.parts[0]
     if isinstance(chains, BeliefGraph):
         real = chains.chains[chains.chains[..., LENGTH] > 0]

@@ -8,6 +8,8 @@ and every policy's value is the dual minus its expected discounted loss. Losses 
 action is dropped once its partial sum reaches the best so far, and the allowance that remains is
 passed down. Actions are tried from the smallest loss, and outcomes from the likeliest. A memo by
 slot and joint belief keeps the least loss, or a lower bound on it where the search was cut off.
+
+An action that a rule bars loses infinity, and so does a choice that leaves no legal future.
 """
 
 from collections.abc import Callable
@@ -37,6 +39,7 @@ _PROBE_ENTRIES = 3e6  # paths x arms x slots
 _STEPS_PER_GREEDY_STEP = 20  # ruling out the other actions costs far more than the first policy
 _SAFE_MARGIN = 1e-6  # of the optimum; the margin is about a thousand times the rounding error
 _KEY_BITS = 63
+_BARRED = 1e100  # a shortfall that can still be subtracted
 
 
 class Search:
@@ -57,7 +60,7 @@ class Search:
         noisy = max(1, len(interpolated_arms(instance)))
         tree_size = int(min(MAX_EXACT_TREE, limit / horizon / noisy / 2)) + 1 if exact else 0
         relaxation = Relaxation(instance, tree_size)
-        if relaxation.cells > limit:
+        if relaxation.graph.work_per_slot * horizon > limit:
             raise TooLargeError(f"more pairs of a slot and a belief than the limit of {limit:.0e}")
         if pricing is None:  # rough prices prune as well as the best
             affordable = min(5e7, 20 * max_work) / relaxation.cells
@@ -72,16 +75,20 @@ class Search:
     def _lay_out(self, relaxation: Relaxation) -> None:
         """Make what the kernel reads. The arms take their places in order of kind.
 
-        Where it counts arms, an at-most budget is an exact one with an idle arm for each unit.
+        Where it counts as many arms in every slot, an at-most budget is an exact one with an idle
+        arm for each unit.
         """
-        graph, units, kinds = self.graph, self._slots.units, np.sort(self.graph.kind_of)
+        graph, kinds, horizon = self.graph, np.sort(self.graph.kind_of), len(self._slots)
+        units = self._slots.units if (self._slots.limits == self._slots.units).all() else None
         edges = joined([graph.successors, added_nodes(graph)])
         idle = [len(edges.rewards) - 1] * (units or 0) * self.instance.at_most
         self._start = np.array([[*(graph.size + kinds), *idle]], dtype=np.int64)
-        slots, places = len(self._slots) + 1, self._start.size
+        slots, places = horizon + 1, self._start.size
         sizes = [*np.diff(graph.bounds)[kinds].tolist(), *[0] * len(idle)]
         layout = _key_layout([*graph.bounds[kinds].tolist(), *idle], sizes, slots)
-        self._problem = Problem(edges, slots - 1, self.instance.discount, layout)
+        followed, detours = _with_absences(graph, edges, horizon)
+        detours = np.pad(detours[:, kinds], ((1, 0), (0, len(idle)))).copy()
+        self._problem = Problem(followed, horizon, self.instance.discount, layout, detours)
         shapes = (places,), (places,), (3, places), (layout[-1, 1] + 1,)
         nodes, actions, outcomes, keys = (np.zeros((slots, *each), np.int64) for each in shapes)
         cursor, numbers = np.zeros(4, np.int64), np.zeros((slots, search_kernels.FRAME_NUMBERS))
@@ -89,6 +96,10 @@ class Search:
 
         # Nothing is lost in slot 0, which comes before the episode.
         self._dual, leads = relaxation.leads(self._prices, np.float64)
+        if self.instance.rules is not None:
+            times, (arrivals, departures) = np.arange(horizon), graph.by_node(graph.stays).T
+            is_present = (arrivals <= times[:, None]) & (times[:, None] < departures)
+            leads = np.where(is_present[:, None], leads[times % self._slots.ring], -np.inf)
         leads = np.pad(leads, ((1, 0), (0, 0), (0, len(edges.rewards) - graph.size)))
         leads *= relaxation.scale / self._scale
         prices = np.insert(self._prices / self._scale, 0, 0.0, axis=0)
@@ -145,7 +156,7 @@ class Search:
 
     def _solve(self, problem: Problem, time: int, roots: Ints) -> tuple[Floats, Ints]:
         """The least loss of each joint belief, and the choice that has it."""
-        asked = Roots(time, roots, np.empty(len(roots)), np.empty(roots.shape, dtype=np.int64))
+        asked = Roots(time, roots, np.empty(len(roots)), np.zeros(roots.shape, dtype=np.int64))
         cursor, may_probe = self._frames.cursor, time == 0
         cursor[[ROOT, SLOT, STEP]] = 0, time, search_kernels.ENTER
         (ranking, knapsack), unit = self._listings, -(-self._start.size // _ARMS_PER_UNIT)
@@ -182,6 +193,9 @@ class Search:
         reached, mixer = np.append(0, graph.weights.cumsum()), rng.integers(2**62, size=start.size)
         for slot in range(slots):
             rows = graph.rewards.shape[1] * nodes + self._greedy_actions(slot, nodes)
+            rows += self._problem.detours[slot]
+            while (is_barred := graph.starts[rows] == graph.starts[rows + 1]).any():
+                rows += is_barred  # an arm that is due acts, even beyond the budget
             first, stop = graph.starts[rows], graph.starts[rows + 1]
             # The outcomes of equal arms mostly coincide.
             distinct = np.diff(rows, axis=1, prepend=-1) != 0
@@ -199,9 +213,12 @@ class Search:
             order = np.argsort(-self._listings[0].advantages[slot, nodes], axis=1, kind="stable")
             return (order.argsort(axis=1) < self._listings[0].members.shape[1]).astype(np.int64)
         knapsack, arms = self._listings[1], self.graph.kind_of.argsort(kind="stable")
-        values = knapsack.costs @ knapsack.prices[slot] - knapsack.shortfalls[slot, nodes]
+        shortfalls = knapsack.shortfalls[slot, nodes].clip(max=_BARRED)
+        values = knapsack.costs @ knapsack.prices[slot] - shortfalls
         gains = np.maximum(values - values[..., :1], 0)[:, arms.argsort()]
-        return budget_of(self.instance).choose(np.ascontiguousarray(gains))[:, arms]
+        return budget_of(self.instance, max(slot - 1, 0)).choose(np.ascontiguousarray(gains))[
+            :, arms
+        ]
 
     def _grow_memo(self) -> None:
         try:
@@ -223,6 +240,22 @@ def added_nodes(graph: Graph) -> Successors:
     targets = np.tile(targets, actions)[rows.argsort(kind="stable")]
     starts, rewards = np.append(0, np.bincount(rows).cumsum()), np.zeros((kinds + 1, actions))
     return Successors(rewards, starts, (targets - graph.size).astype(np.int32), start[targets])
+
+
+def _with_absences(graph: Graph, edges: Successors, horizon: int) -> tuple[Successors, Ints]:
+    """The edges with rows for absent arms, and (slots, kinds) how far on an arm's rows are.
+
+    Until it arrives, an arm keeps its node. It departs to its kind's first, so that futures merge.
+    """
+    times, (arrivals, departures) = np.arange(horizon)[:, None], graph.stays.T
+    is_leaving = (times >= departures - 1) & (departures < horizon)
+    copies = np.select([times < arrivals, is_leaving], [1, 2])
+    if copies.any():
+        size = len(edges.rewards)
+        firsts = np.pad(graph.by_node(graph.bounds[:-1]), (0, size - graph.size))
+        waiting, gone = map(edges.leading_to, (np.arange(size) - size, firsts - 2 * size))
+        return joined([edges, waiting, gone]), copies * edges.rewards.size
+    return edges, copies
 
 
 def _key_layout(firsts: list[int], sizes: list[int], slots: int) -> Ints:

@@ -43,6 +43,7 @@ class Problem(NamedTuple):
     last_slot: int
     discount: float
     layout: Ints  # (arms, 3) a place's first node, and the word and shift of its bits in a key
+    detours: Ints  # (slots, arms) from an arm's row of the graph to the one that it follows
 
 
 class Roots(NamedTuple):
@@ -149,7 +150,7 @@ def search(
     taken. `memo_values` is `memo` read as floats. Its last column holds the least loss, or minus
     a lower bound on it.
     """
-    graph, last_slot, discount, layout = problem
+    graph, last_slot, discount, layout, detours = problem
     graph, frames, memo = borrowed(graph), borrowed(frames), borrowed(memo)
     (time, roots, losses, best_actions), cursor = asked, frames.cursor
     root, slot, step = cursor[ROOT], cursor[SLOT], cursor[STEP]
@@ -204,6 +205,7 @@ def search(
             elif outcome == FOUND:
                 for place in range(len(nodes)):
                     row = graph.rewards.shape[1] * nodes[place] + actions[place]
+                    row += detours[slot, place]
                     edges[0, place] = edges[1, place] = graph.starts[row]
                     edges[2, place] = graph.starts[row + 1]
                 numbers[_SUM], step = loss, DESCEND

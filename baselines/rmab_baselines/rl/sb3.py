@@ -31,9 +31,9 @@ def _random_play(instance: Instance) -> tuple[Floats, float]:
     if instance.is_endless:
         early, arms = _random_play(instance.replace(horizon=_SETTLING_SLOTS))
         return early[_SETTLING_SLOTS // 2 :].mean(keepdims=True), arms
-    if (units := budget_of(instance).units) is not None:
+    if (units := budget_of(instance).units) is not None and instance.rules is None:
         return random_slot_rewards(instance), units
-    # With costs the exact mean is slow. An estimate serves, as no baseline changes the best policy.
+    # With costs or rules, an estimate serves, as no baseline changes the best policy.
     dynamics, own = block_streams(0, 0)
     simulator = Simulator(instance, _NORMALISING_EPISODES, dynamics, rewards="expected")
     simulator.reset()

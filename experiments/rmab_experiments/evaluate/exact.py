@@ -41,7 +41,7 @@ def exact_value(instance: InstanceLike, policy: PolicyLike, *, trust: bool = Fal
     Raises:
         InputError: If the policy chooses by memory, by other state or at random. "random" is
             allowed. With no horizon, also if a policy of your own reads `view.time`.
-        TooLargeError: If the tree of outcomes is too large.
+        TooLargeError: If the tree of outcomes is too large, or for "random" under rules.
 
     >>> round(exact_value("six-arm", "t-step:5"), 3)
     5.101

@@ -1,7 +1,8 @@
 """A policy's value with no horizon, from the Markov chain of the situations that it reaches.
 
-A situation is each arm's node and last signal. Views of one situation differ in the time, and in
-ages past the settling of a belief. So a policy of unknown make is watched for reading either.
+A situation is each arm's node and last signal. Views of one situation differ in the time, in ages
+past the settling of a belief, and in rests past what a rule counts. So a policy of unknown make is
+watched for reading these.
 """
 
 import math
@@ -47,13 +48,14 @@ class _WatchedView(View):
         return len(self.last_state)
 
 
-def _reads_age(policy: Policy, view: View) -> bool:
-    """Whether the policy reads the ages of this view. It is refused if it reads the time."""
+def _counts_read(policy: Policy, view: View) -> set[str]:
+    """Which of `age` and `rested` the policy reads. It is refused if it reads the time."""
     is_scoring = getattr(policy.choose, "__func__", None) is Policy.choose
     if is_scoring and getattr(policy.scores, "__func__", None) in _BY_NODES:
-        return False
+        return set()
     watched, read = _WatchedView.__new__(_WatchedView), set[str]()
-    for name, field in (vars(view) | {"beliefs": view.beliefs, "read": read}).items():
+    derived = {"restrictions": view.restrictions} if view.instance.rules else {}
+    for name, field in (vars(view) | derived | {"beliefs": view.beliefs, "read": read}).items():
         object.__setattr__(watched, name, field)
     (policy.scores if is_scoring else policy.choose)(watched)
     if read & {"time", "__dict__"}:
@@ -61,11 +63,11 @@ def _reads_age(policy: Policy, view: View) -> bool:
             "it reads view.time, or hands the view to code that does, so with no horizon its "
             "choices need never repeat. Simulate it with compare, or give a horizon"
         )
-    return "age" in read
+    return {name for name in read & {"age", "rested"} if getattr(view, name) is not None}
 
 
-def endless_value(instance: Instance, policy: Policy, by_age: bool = False) -> float:
-    """The discounted sum or the average. With `by_age`, the ages are part of a situation."""
+def endless_value(instance: Instance, policy: Policy, counts: tuple[str, ...] = ()) -> float:
+    """The discounted sum or the average. `counts` names further fields of a situation."""
     questioner, width = Questioner(policy), len(instance.arms) * instance.kinds.rewards.shape[2]
     takes_turns = type(policy) is RoundRobin and budget_of(instance).units is not None
     if count_openings(instance) * width > MAX_EXACT_SLOT_ENTRIES:
@@ -77,15 +79,17 @@ def endless_value(instance: Instance, policy: Policy, by_age: bool = False) -> f
 
     def situations(view: View) -> Ints:
         turn = np.full((len(view), 1), view.time % len(instance.arms) * takes_turns)
-        return np.hstack([graph.nodes(view), view.last_state, *[view.age] * by_age, turn])
+        counted = (getattr(view, name) for name in counts)
+        return np.hstack([graph.nodes(view), view.last_state, *counted, turn])
 
     _, _, start, view = openings(instance)
     found, rewards, edges, spent = RowSet(situations(view)), [], [], 0.0
     while len(found.first):
-        if not takes_turns and _reads_age(policy, view) and not by_age:
-            return endless_value(instance, policy, by_age=True)
-        if by_age and view.age.max() > MAX_EXACT_AGE:
-            raise _too_large(f"ages above {MAX_EXACT_AGE:,}, as the policy reads view.age")
+        if not takes_turns and (unknown := _counts_read(policy, view).difference(counts)):
+            return endless_value(instance, policy, (*counts, *unknown))
+        for name in counts:
+            if getattr(view, name).max() > MAX_EXACT_AGE:
+                raise _too_large(f"ages above {MAX_EXACT_AGE:,}, as the policy reads view.{name}")
         chosen = questioner.choice(view)
         rewards.append(slot_rewards(view, chosen))
         entries = count_branches(view, chosen) * width

@@ -44,8 +44,8 @@ class Entry(NamedTuple):
 
 
 def _random_value(instance: Instance) -> float:
-    """With costs the exact value is out of reach, so it is simulated, with a fixed seed."""
-    if budget_of(instance).units is not None:
+    """With costs or rules the exact value is out of reach, so it is simulated, with one seed."""
+    if budget_of(instance).units is not None and instance.rules is None:
         return float(random_values([instance])[0])
     return compare(instance, ["random"], _RANDOM_EPISODES, rewards="controlled")["random"].mean
 
