@@ -53,6 +53,7 @@ class Counts:
         self.actions: Ints = np.zeros(shape, np.int8)
         paid = np.array([x.by_arm(x.kinds.rewards).reshape(shape[1], -1) for x in instances])
         self._rewards = np.broadcast_to(0.5 + 0.5 * paid / (1 + abs(paid)), (*shape, paid.shape[2]))
+        self._rules = [x.rules for x in instances if x.rules]
         self._observed = first.sights == OBSERVED
         self._active_signals = signal_laws_of(first.kinds).firsts[first.kind_of, PASSIVE]
         self._time, self._last, self._age = -1, np.full(shape, NEVER), np.zeros(shape, np.int32)
@@ -69,6 +70,8 @@ class Counts:
         last, age = np.array(view.last_state), np.array(view.age)
         if view.time:
             shown = age <= 1
+            if self._rules:  # an absent arm's age stands still
+                shown &= np.array([rules.present(self._time) for rules in self._rules])
             tables = np.where(self._observed, self.actions, self._age > 1)
             where = np.nonzero(shown & (self._last != NEVER))
             self.pairs[*where, tables[where], self._last[where], last[where]] += 1

@@ -14,12 +14,12 @@ from rmab_env.envs.rendering import RENDER_MODES, Recorder
 from rmab_env.envs.spaces import action_form
 from rmab_env.model.instance import Instance
 from rmab_env.model.view import View
-from rmab_env.simulation.budget import Budget, budget_of
+from rmab_env.simulation.budget import Budget, budget_at, budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.public_shapes import from_public
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
-from rmab_env.support.arrays import Ints, Observations
+from rmab_env.support.arrays import Flags, Ints, Observations
 from rmab_env.support.errors import InputError
 from rmab_env.support.limits import MAX_SLOTS
 
@@ -36,8 +36,9 @@ class Episodes:
 
     Attributes:
         slots: How many are simulated in an episode.
-        budget: What may be done in the present slot.
-        chosen: The choices of the last slot.
+        budgets: What may be done in the present slot, in all episodes or in each.
+        chosen: The choices of the last slot. Before the first, every arm is passive.
+        reports: Whether `info` holds the `outcome`.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Episodes:
         continuing: bool,
         render_mode: str | None,
         observations: str,
+        report_actions: bool,
         *,
         by_arm: bool = False,
         slots: int | None = None,
@@ -65,20 +67,24 @@ class Episodes:
         self._cut = min(filter(None, (slots, cut)), default=None)
         self.slots: int = min(instance.horizon, self._cut or instance.horizon)
         self.resample = isinstance(source, Resampler)
+        self._has_rules = instance.rules is not None
+        self.reports = checks.flag("report_actions", report_actions)
+        self.reports |= instance.has_costs or self._has_rules
         self._written: Observations | None = None  # the observations, if each step writes them
         self.simulator: Simulator | FreshArms
         rng, rate = np.random.default_rng(), 0.0 if continuing else 1.0 / instance.horizon
         if isinstance(source, Resampler):
             self.simulator = FreshArms(source, count, rng, rewards=rewards)
-        elif self.kind == "beliefs":
+        elif self.kind == "beliefs" and not self._has_rules:
             self.simulator = Simulator(
                 source, count, rng, rewards=rewards, observed=True, clock_rate=rate
             )
             self._written = self.simulator.observations
         else:
             self.simulator = Simulator(source, count, rng, rewards=rewards)
-        self.form, self.budget = action_form(instance, actions, by_arm=by_arm), budget_of(instance)
-        self._budgets_differ = self.resample and self.form.costed and count > 1
+        self.form = action_form(instance, actions, by_arm=by_arm)
+        self.budgets, self._budgets_differ = [budget_of(instance)], False
+        self.chosen = self._passive = np.zeros((count, len(instance.arms)), np.int64)
         self.running = self.started = False
         self.counts: Counts | None = None
         self._recorder = None
@@ -104,12 +110,14 @@ class Episodes:
         simulator.reset()
         if self.resample:
             self.instance = self.instances[0]
-            self.budget = budget_of(self.instance)
+            self._budgets_differ = self.count > 1 and not _share_budget(self.instances)
             if self.kind == "history":
                 self.counts = Counts(self.instances, self.count)
-        self.running = self.started = True
+        if self.resample or self._has_rules:
+            self.budgets = [budget_at(view) for view in self._views()]
+        self.chosen, self.running, self.started = self._passive, True, True
         if self._recorder is not None:
-            self._recorder.start(simulator.view())
+            self._recorder.start(simulator.view(), self.instances)
             self._show()
         return self.observations()
 
@@ -120,7 +128,14 @@ class Episodes:
         view = self.simulator.view()
         if self.counts:
             self.counts.see(view)
-        return observations_of(view, self.continuing, self.kind, self.counts)
+        parts = self._views() if self._has_rules and self._budgets_differ else ()
+        return observations_of(view, self.continuing, self.kind, self.counts, parts)
+
+    def _views(self) -> list[View]:
+        """One for each of `budgets`."""
+        if self._budgets_differ and isinstance(self.simulator, FreshArms):
+            return self.simulator.views()
+        return [self.simulator.view()]
 
     def _tie_stream(self) -> np.random.Generator:
         return self._ties
@@ -138,9 +153,11 @@ class Episodes:
         if self._budgets_differ:
             chosen = self._by_budget(lambda own, row, n: form.decode(own, row, (n,), ties), actions)
         else:
-            chosen = form.decode(self.budget, actions, batch, ties)
+            chosen = form.decode(self.budgets[0], actions, batch, ties)
         simulator.step(chosen)
         self.chosen, self.running = chosen, simulator.time < self.slots
+        if self._has_rules:
+            self.budgets = [budget_at(view) for view in self._views()]
         if self._recorder is not None:
             self._recorder.record(simulator.view(), chosen, simulator.rewards)
             self._show()
@@ -151,22 +168,30 @@ class Episodes:
         return self._written.copy() if batch else self._written.flatten()
 
     def _by_budget(self, work: Callable[[Budget, Any, int], Any], rows: Any) -> Any:
-        """`work(budget, rows, their number)`, a row at a time if each episode has its own costs."""
+        """`work(budget, rows, their number)`, a row at a time if each episode has its own."""
         if not self._budgets_differ:
-            return work(self.budget, rows, self.count)
+            return work(self.budgets[0], rows, self.count)
         if np.shape(rows)[:1] != (self.count,):
             raise InputError(
                 f"expected a row for each of {self.count} episodes, not shape {np.shape(rows)}"
             )
-        budgets = enumerate(map(budget_of, self.instances))
+        budgets = enumerate(self.budgets)
         return np.concatenate([work(budget, rows[n : n + 1], 1) for n, budget in budgets])
 
     def actions_for(self, given: Ints) -> Any:
         """The batch of actions that carries out what `Policy.choose` gave."""
-        return self.form.encode(self.budget, self._by_budget(from_public, given))
+        return self.form.encode(self.budgets[0], self._by_budget(from_public, given))
+
+    def masks(self) -> Flags:
+        """By episode, which of the form's actions may be taken now."""
+        self.check_started()
+        each = self.count // len(self.budgets)
+        return np.concatenate([self.form.masks(budget, each) for budget in self.budgets])
 
     def outcome(self) -> dict[str, Any]:
         """By episode, the action that each arm took, and how much of each resource was used."""
+        if not self.reports:
+            return {}
         used = self._by_budget(lambda budget, rows, _: budget.used(rows), self.chosen)
         return {"actions": self.chosen.astype(np.int64), "used": used}
 
@@ -191,6 +216,15 @@ class Episodes:
     def _show(self) -> None:
         if self._recorder is not None and self.render_mode == "human":
             print(self._recorder.text(0))
+
+
+def _share_budget(instances: list[Instance]) -> bool:
+    """Whether the same may be done in the same situation, in all these draws of a family."""
+    first = instances[0]
+    return not first.has_costs and all(
+        x.rules is None or (x.rules.allowed is None and x.rule_settings == first.rule_settings)
+        for x in instances
+    )
 
 
 class OnEpisodes:

@@ -1,5 +1,7 @@
 """Episodes that each draw their own arms. They are stepped as one episode of a long instance."""
 
+import dataclasses
+
 import numpy as np
 
 from rmab_env.model.instance import Instance
@@ -54,14 +56,29 @@ class FreshArms:
         """A row for each episode. Its `instance` is that of the first, whose shape all share."""
         long, shape = self.long.view(stream, snapshot=snapshot), self.arm_rewards.T.shape
         history = long.last_state.reshape(shape), long.age.reshape(shape)
+        now = self.time, stream, None if long.rested is None else long.rested.reshape(shape)
         return simulated_view(
-            self.instances[0], lambda: long.beliefs.reshape(*shape, -1), *history, self.time, stream
+            self.instances[0], lambda: long.beliefs.reshape(*shape, -1), *history, *now
         )
+
+    def views(self) -> list[View]:
+        """Each episode's view of its own instance."""
+        whole, own = self.view(), enumerate(self.instances)
+        return [dataclasses.replace(whole.take(slice(n, n + 1)), instance=x) for n, x in own]
 
 
 def _joined(instances: list[Instance]) -> Instance:
-    """One instance of all the arms. The simulator does not read its budget."""
+    """One instance of all the arms. The simulator reads no budget, and only counts the rests."""
     first, *others = instances
     if not others:
         return first
-    return first.replace(arms=[arm for each in instances for arm in each.arms])
+    arms = [arm for each in instances for arm in each.arms]
+    if not (rules := [each.rules for each in instances if each.rules]):
+        return first.replace(arms=arms)
+    stays = {
+        name: np.hstack([np.broadcast_to(getattr(x, name), len(x.arms)) for x in instances])
+        for name in ("arrival", "departure")
+    }
+    rested = np.hstack([np.where(x.was_active, x.rested.astype(object), None) for x in rules])
+    counts_rests = int(any(x.has_rests for x in rules))
+    return first.replace(arms=arms, min_rest=counts_rests, max_rest=None, rested=rested, **stays)

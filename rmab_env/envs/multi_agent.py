@@ -14,10 +14,10 @@ from pettingzoo.utils.conversions import parallel_to_aec
 
 from rmab_env.envs.env import RestlessBanditEnv
 from rmab_env.envs.episodes import Episodes, OnEpisodes
-from rmab_env.envs.observations import by_arm, widths
+from rmab_env.envs.observations import RULE_ENTRIES, by_arm, widths
 from rmab_env.envs.options import takes_options
 from rmab_env.envs.rendering import RENDER_MODES
-from rmab_env.envs.spaces import ACTION_FORMS, action_counts
+from rmab_env.envs.spaces import action_counts
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.selection import as_array
 from rmab_env.suite.catalog import InstanceLike, Overrides
@@ -37,13 +37,15 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
     the horizon left. Its info says whether it was `active`.
 
     With costs, an agent asks for one of its arm's actions or scores them all, and the requests are
-    settled as in `RestlessBanditEnv`. Its info adds the `action` taken, and what that `used`.
+    settled as in `RestlessBanditEnv`. With costs or rules, its info adds the `action` taken, and
+    what that `used`. With rules, it adds the `action_mask` of the next request.
 
     Args:
         actions: "discrete" (1 asks, 0 does not) or "scores" (one number from -1 to 1).
         shared_reward: Each agent gets the total of all arms. Otherwise it gets its own arm's.
         instance, rewards, continuing, render_mode, observations, resample, slots: As in
             `RestlessBanditEnv`.
+        report_actions: Add `action` and `used` to the infos even without costs or rules.
         **overrides: Passed to `load_instance`.
 
     Raises:
@@ -72,22 +74,26 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         observations: str = "beliefs",
         resample: bool = False,
         slots: int | None = None,
+        report_actions: bool = False,
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
-        self._discrete = checks.one_of("form of actions", actions, ACTION_FORMS) == "discrete"
-        options = actions, rewards, continuing, render_mode, observations
+        options = actions, rewards, continuing, render_mode, observations, report_actions
         self._play_on(Episodes(source, 1, *options, by_arm=True, slots=slots))
+        self._discrete = actions != "scores"
         self.possible_agents = [f"arm_{n}" for n in range(len(self.instance.arms))]
         self.agents: list[str] = []
         self._plans: dict[int, tuple[Any, ByAgent]] = {}
         self._shared_reward = shared_reward
-        width = int(widths(self.instance, observations, resample).max())
+        own = widths(self.instance, observations, resample)
+        self._rules_from, width = int(own.sum()), int(own.max())
+        if self.instance.rules is not None:
+            width += RULE_ENTRIES + len(self.instance.limits)
         self.state_space = self._episodes.observation_space()
         self.observation_spaces = {
             agent: spaces.Box(0.0, 1.0, (width + 1,)) for agent in self.possible_agents
         }
-        scores = self._episodes.budget.score_shape[1:] or (1,)
+        scores = self._episodes.budgets[0].score_shape[1:] or (1,)
         self.action_spaces: dict[str, spaces.Space[Any]] = {
             agent: spaces.Discrete(count) if self._discrete else spaces.Box(-1.0, 1.0, scores)
             for agent, count in zip(self.possible_agents, action_counts(self.instance), strict=True)
@@ -116,7 +122,7 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         state = self._start(self.np_random)[0]
         self._plans.clear()
         self.agents = list(self.possible_agents)
-        return self._observations(state), {agent: {} for agent in self.agents}
+        return self._observations(state), self._infos()
 
     def step(
         self, actions: Mapping[str, Any]
@@ -143,16 +149,21 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
             dict(zip(agents, paid.ravel().tolist(), strict=True)),
             dict.fromkeys(agents, terminated),
             dict.fromkeys(agents, truncated),
-            dict(zip(agents, self._infos(episodes.chosen[0]), strict=True)),
+            self._infos(),
         )
 
-    def _infos(self, taken: Ints) -> list[dict[str, Any]]:
+    def _infos(self) -> ByAgent:
+        episodes, taken = self._episodes, self._episodes.chosen[0]
         infos: list[dict[str, Any]] = [{"active": action != PASSIVE} for action in taken.tolist()]
-        if self._episodes.form.costed:
+        if episodes.reports:
             costs = self.instance.kinds.costs[self.instance.kind_of, taken]
             for info, action, used in zip(infos, taken.tolist(), costs, strict=True):
                 info.update(action=action, used=used)
-        return infos
+        if self._discrete and self.instance.rules is not None:
+            masks = np.split(episodes.masks()[0], action_counts(self.instance).cumsum()[:-1])
+            for info, mask in zip(infos, masks, strict=True):
+                info["action_mask"] = mask.astype(np.int8)
+        return dict(zip(self.possible_agents, infos, strict=True))
 
     def _request(self, actions: Mapping[str, Any], agent: str) -> Any:
         """The agent's action as one number, or as a score for each of its arm's actions."""
@@ -176,10 +187,11 @@ class RestlessBanditParallelEnv(OnEpisodes, ParallelEnv):  # type: ignore[misc]
         raise InputError(f"the action of {agent} must be {wanted}, not {shown(actions[agent])}")
 
     def _observations(self, state: Observations) -> ByAgent:
-        episodes = self._episodes
-        clock = np.full(len(self.possible_agents), state[-1])
+        episodes, arms = self._episodes, len(self.possible_agents)
         entries = by_arm(episodes.simulator.view(), episodes.kind, episodes.counts)[0]
-        rows = np.column_stack([entries, clock])
+        common_from = self._rules_from + (arms * RULE_ENTRIES if self.instance.rules else 0)
+        own_rules = state[self._rules_from : common_from].reshape(arms, -1)
+        rows = np.hstack([entries, own_rules, state[None, common_from:].repeat(arms, axis=0)])
         return {
             agent: row.astype(np.float32)
             for agent, row in zip(self.possible_agents, rows, strict=True)

@@ -1,5 +1,6 @@
 """What agents observe: beliefs, or a history that needs no model. The time left comes last."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from gymnasium import spaces
 
 from rmab_env.envs.counts import Counts, counts_width
 from rmab_env.model.instance import Instance
+from rmab_env.model.rules import UNLIMITED
 from rmab_env.model.view import View
 from rmab_env.support import checks
 from rmab_env.support.arrays import Ints, Observations
@@ -14,6 +16,7 @@ from rmab_env.support.arrays import Ints, Observations
 OBSERVATION_KINDS = ("beliefs", "history")
 # Attributes of the observation space. Agents keep that space, and so remember what they saw.
 CONTINUING, KIND, RESAMPLED = "rmab_continuing", "rmab_observations", "rmab_resampled"
+RULE_ENTRIES = 4  # for each arm
 
 
 def widths(instance: Instance, kind: str, resample: bool = False) -> Ints:
@@ -28,10 +31,11 @@ def widths(instance: Instance, kind: str, resample: bool = False) -> Ints:
 def observation_space(
     instance: Instance, continuing: bool = False, kind: str = "beliefs", resample: bool = False
 ) -> spaces.Space[Any]:
-    """Each arm's entries in turn, then the share of the horizon that is left."""
-    space = spaces.Box(
-        0.0, 1.0, (int(widths(instance, kind, resample).sum()) + 1,), dtype=np.float32
-    )
+    """Each arm's entries in turn, any `rule_entries`, and the share of the horizon that is left."""
+    entries = int(widths(instance, kind, resample).sum()) + 1
+    if instance.rules is not None:
+        entries += RULE_ENTRIES * len(instance.arms) + len(instance.limits)
+    space = spaces.Box(0.0, 1.0, (entries,), dtype=np.float32)
     vars(space).update({CONTINUING: bool(continuing), KIND: kind, RESAMPLED: bool(resample)})
     return space
 
@@ -49,12 +53,40 @@ def by_arm(view: View, kind: str, counts: Counts | None = None) -> Observations:
     return entries if counts is None else np.concatenate([entries, counts.entries()], axis=2)
 
 
+def rule_entries(view: View) -> Observations:
+    """By episode, what the rules read of each arm in turn, then each budget over its highest.
+
+    An arm has whether it is present, how soon that changes, how long `min_rest` still bars it, and
+    how soon `max_rest` makes it due.
+    """
+    instance, rules, slot = view.instance, view.instance.rules, view.time
+    assert rules is not None
+    # The horizon is no departure, or a continuing task would see its end.
+    leaves = np.where(rules.departure < min(instance.horizon, UNLIMITED), rules.departure, np.inf)
+    until_change = np.where(slot < rules.arrival, rules.arrival, leaves) - slot
+    present = (rules.arrival <= slot) & (slot < leaves)
+    own = np.zeros((len(view), len(present), RULE_ENTRIES), np.float32)
+    own[..., 0], own[..., 1] = present, (until_change > 0) / until_change.clip(min=1)
+    if (rested := view.rested) is not None:
+        wait = (rules.min_rest - rested) * (present & rules.must_wait(slot, rested))
+        own[..., 2] = wait / (1 + wait)
+        until_due = (rules.max_rest - rested).clip(min=0)
+        own[..., 3] = (present & (rules.max_rest < UNLIMITED)) / (1 + until_due)
+    shares = rules.limits_in(slot) / np.where(instance.limits > 0, instance.limits, 1)
+    return np.hstack([own.reshape(len(view), -1), np.tile(shares, (len(view), 1))], dtype=own.dtype)
+
+
 def observations_of(
-    view: View, continuing: bool = False, kind: str = "beliefs", counts: Counts | None = None
+    view: View,
+    continuing: bool = False,
+    kind: str = "beliefs",
+    counts: Counts | None = None,
+    parts: Sequence[View] = (),
 ) -> Observations:
-    """The observations that the environment gives in the episodes of this view."""
+    """What the environment gives in a view's episodes. Its `parts` may have rules of their own."""
     entries = by_arm(view, kind, counts)
     real = np.arange(entries.shape[2]) < widths(view.instance, kind, counts is not None)[:, None]
     rate = 0.0 if continuing else 1.0 / view.instance.horizon
     clock = np.full(len(view), max(1.0 - view.time * rate, 0.0), dtype=np.float32)
-    return np.column_stack([entries[:, real], clock])
+    ruled = [np.vstack([rule_entries(x) for x in parts or [view]])] if view.instance.rules else []
+    return np.column_stack([entries[:, real], *ruled, clock])

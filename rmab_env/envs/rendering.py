@@ -11,7 +11,7 @@ from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import PASSIVE
 from rmab_env.model.view import View
 from rmab_env.simulation.batch import signal_laws_of
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.text import label
 
 RENDER_MODES = ("ansi", "rgb_array")
@@ -28,6 +28,7 @@ class _Slot(NamedTuple):
     beliefs: Floats
     seen: NDArray[np.int32]  # this slot's state or signal, or -1 if it showed neither
     actions: Ints
+    absent: Flags
 
 
 class Recorder:
@@ -42,8 +43,9 @@ class Recorder:
         self._slots: deque[_Slot] = deque(maxlen=_SLOTS_SHOWN)
         self._totals = np.zeros(0)
 
-    def start(self, view: View) -> None:
+    def start(self, view: View, instances: list[Instance]) -> None:
         self._slots.clear()
+        self._rules = [x.rules for x in instances if x.rules]
         self._totals = np.zeros(len(view))
         self._open_slot(view)
 
@@ -59,7 +61,10 @@ class Recorder:
     def _open_slot(self, view: View) -> None:
         unseen = np.full((len(view), len(self._names)), -1, dtype=np.int32)
         beliefs = view.beliefs[:, :_ARMS_SHOWN].copy()
-        self._slots.append(_Slot(view.time, beliefs, unseen, np.zeros_like(unseen)))
+        absent = np.zeros(unseen.shape, bool)
+        for row, rules in zip(absent, self._rules, strict=False):
+            row[:] = ~rules.present(min(view.time, self._instance.horizon - 1))[:_ARMS_SHOWN]
+        self._slots.append(_Slot(view.time, beliefs, unseen, np.zeros_like(unseen), absent))
         self._note_seen(view, age=0)  # observed arms show their state before the decision
 
     def _note_seen(self, view: View, age: int) -> None:
@@ -67,10 +72,8 @@ class Recorder:
         self._slots[-1].seen[fresh] = view.last_state[:, :_ARMS_SHOWN][fresh]
 
     def _slots_of(self, episode: int) -> list[_Slot]:
-        return [
-            _Slot(time, beliefs[episode], seen[episode], actions[episode])
-            for time, beliefs, seen, actions in self._slots
-        ]
+        slots = [_Slot(time, *(x[episode] for x in arrays)) for time, *arrays in self._slots]
+        return [slot._replace(seen=np.where(slot.absent, -1, slot.seen)) for slot in slots]
 
     def _state_names(self, n: int) -> list[str]:
         arm = self._instance.arms[n]
@@ -81,8 +84,10 @@ class Recorder:
         seen, noisy = (slot.seen[n] for slot in slots), self._signalling[n]
         return ["" if each < 0 else f"z{each}" if noisy else states[each] for each in seen]
 
-    def _cell(self, n: int, action: int, mark: str) -> str:
-        if action == PASSIVE:
+    def _cell(self, n: int, slot: _Slot, mark: str) -> str:
+        if slot.absent[n]:
+            return " "
+        if (action := int(slot.actions[n])) == PASSIVE:
             return f"({mark})" if mark else "."
         name = label(self._action_names[n][action], 20)
         return f"{name}:{mark}" if self._names_actions else mark
@@ -102,11 +107,12 @@ class Recorder:
         for n, known in enumerate(now.seen >= 0):
             states = self._state_names(n)
             marks = zip(self._marks(n, played, states), played, strict=True)
-            rows.append([self._cell(n, int(slot.actions[n]), mark) for mark, slot in marks])
+            rows.append([self._cell(n, slot, mark) for mark, slot in marks])
             shares = [f"{p:.2f}" for p in now.beliefs[n, : len(states)]]
             if self._instance.arms[n].state_labels:
                 shares = [f"{state}={p}" for state, p in zip(states, shares, strict=True)]
-            ends.append(f"state {states[now.seen[n]]}" if known else f"belief {' '.join(shares)}")
+            end = f"state {states[now.seen[n]]}" if known else f"belief {' '.join(shares)}"
+            ends.append("absent" if now.absent[n] else end)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines, width = [self._title(episode)], max(map(len, self._names))
         for name, row, end in zip(self._names, rows, ends, strict=True):
@@ -152,7 +158,7 @@ class Recorder:
         bars = np.full((arms, _PIXELS_PER_ARM, columns), np.nan)
         for column, slot in enumerate(slots):
             below = slot.beliefs.cumsum(axis=1)[:, None] < heights[:, None]
-            bars[..., column] = below.sum(axis=2)
+            bars[..., column] = np.where(slot.absent[:, None], np.nan, below.sum(axis=2))
 
         height = 1.6 + 0.32 * arms + 0.5 * self._names_actions  # room for the actions' key
         figure = Figure(figsize=(8, height), dpi=100, layout="constrained")

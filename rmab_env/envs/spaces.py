@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rmab_env.model.instance import Instance
 from rmab_env.simulation.budget import Budget, budget_of
 from rmab_env.simulation.selection import (
+    IDLE,
     TieStream,
     activated,
     as_array,
@@ -18,11 +19,11 @@ from rmab_env.simulation.selection import (
     positions_of,
 )
 from rmab_env.support import checks
-from rmab_env.support.arrays import Ints
+from rmab_env.support.arrays import Flags, Ints
 from rmab_env.support.errors import InputError, TooLargeError, shown
 from rmab_env.support.limits import MAX_DISCRETE_ENTRIES
 
-ACTION_FORMS = ("discrete", "scores")
+ACTION_FORMS = ("discrete", "requests", "scores")
 
 _INTEGERS = np.int64, int
 _ENTRIES_KEPT = 100_000
@@ -48,6 +49,10 @@ class ActionForm(ABC):
     def encode(self, budget: Budget, chosen: Ints) -> NDArray[Any]:
         """The batch of actions that makes these choices."""
 
+    def masks(self, budget: Budget, episodes: int) -> Flags:
+        """A row for each episode of what may be done, laid out as sb3-contrib expects."""
+        raise InputError('scores have no mask; use actions="discrete" or "requests"')
+
 
 class DiscreteActions(ActionForm):
     """An action numbers a set of `budget` arms, in lexicographic order: at budget 1, the arm.
@@ -57,7 +62,8 @@ class DiscreteActions(ActionForm):
 
     def __init__(self, instance: Instance) -> None:
         super().__init__(instance)
-        budget, self._units = budget_of(instance), instance.budget
+        budget = budget_of(instance)
+        self._units = budget.units or 0
         if (count := budget.count_choices()) * self._units > MAX_DISCRETE_ENTRIES:
             raise TooLargeError(
                 f"there are too many sets of {self._units} out of {budget.arms} arms for discrete "
@@ -93,6 +99,12 @@ class DiscreteActions(ActionForm):
             return positions[:, 0] % len(self._sets)
         return np.array([(self._sets == each).all(axis=1).argmax() for each in positions])
 
+    def masks(self, budget: Budget, episodes: int) -> Flags:
+        permits = (self._sets != IDLE).sum(axis=1) <= budget.capacity
+        if budget.restrictions is not None:
+            permits = permits & budget.restrictions.permits_sets(self._sets)
+        return np.broadcast_to(permits, (episodes, len(self._sets))).copy()
+
 
 class RequestActions(ActionForm):
     """An action asks for one of each arm's actions. The budget makes it fit."""
@@ -112,6 +124,11 @@ class RequestActions(ActionForm):
 
     def encode(self, budget: Budget, chosen: Ints) -> NDArray[Any]:
         return chosen.astype(np.int64)
+
+    def masks(self, budget: Budget, episodes: int) -> Flags:
+        permits = budget.affordable & (True if budget.allowed is None else budget.allowed)
+        is_owned = np.arange(permits.shape[-1]) < action_counts(budget.instance)[:, None]
+        return np.broadcast_to(permits, (episodes, *is_owned.shape))[:, is_owned]
 
 
 class ScoreActions(ActionForm):
@@ -134,16 +151,19 @@ class ScoreActions(ActionForm):
 
 
 def action_form(instance: Instance, actions: str | None, *, by_arm: bool = False) -> ActionForm:
-    """The form asked for. The default is discrete with costs or at budget 1, or else scores.
+    """The form asked for. The default is discrete at budget 1, requests with rules, else scores.
 
     With costs, or if it must be `by_arm`, a discrete action is a request for each arm.
     """
     by_arm = by_arm or instance.has_costs
     if actions is None:
-        actions = "discrete" if by_arm or instance.budget == 1 else "scores"
+        many = "scores" if instance.rules is None else "requests"
+        actions = "discrete" if by_arm or budget_of(instance).units == 1 else many
     if checks.one_of("form of actions", actions, ACTION_FORMS) == "scores":
         return ScoreActions(instance)
-    return RequestActions(instance) if by_arm else DiscreteActions(instance)
+    return (
+        RequestActions(instance) if by_arm or actions == "requests" else DiscreteActions(instance)
+    )
 
 
 def action_counts(instance: Instance) -> Ints:

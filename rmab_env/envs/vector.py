@@ -29,6 +29,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         max_episode_steps: Truncate the episodes after so many slots, as `TimeLimit` does.
         instance, actions, rewards, continuing, render_mode, observations, resample, slots: As in
             `RestlessBanditEnv`.
+        report_actions: Likewise.
         **overrides: Passed to `load_instance`.
 
     Raises:
@@ -60,6 +61,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         observations: str = "beliefs",
         resample: bool = False,
         slots: int | None = None,
+        report_actions: bool = False,
         **overrides: Unpack[Overrides],
     ) -> None:
         source = source_of(instance, resample, **overrides)
@@ -71,7 +73,7 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
             self.max_episode_steps = checks.whole_number("max_episode_steps", max_episode_steps)
-        options = actions, rewards, continuing, render_mode, observations
+        options = actions, rewards, continuing, render_mode, observations, report_actions
         self._play_on(Episodes(source, count, *options, slots=slots, cut=self.max_episode_steps))
         self.single_action_space = self._episodes.form.space
         self.single_observation_space = self._episodes.observation_space()
@@ -98,22 +100,23 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
                 self.np_random = np.random.default_rng(given + drawn)
         elif seed is not None:
             super().reset(seed=checks.seed(seed))
-        return self._start(self.np_random), {}
+        return self._start(self.np_random), self._masked(self._episodes.outcome())
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         episodes, count = self._episodes, self.num_envs
         terminated, truncated = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
         resets_itself = episodes.started and self.autoreset_mode is not AutoresetMode.DISABLED
         if not episodes.running and resets_itself:
-            return self.reset()[0], np.zeros(count), terminated, truncated, {}
+            observations, info = self.reset()
+            return observations, np.zeros(count), terminated, truncated, info
         observations, rewards = episodes.step(actions, (count,)), episodes.simulator.rewards.copy()
-        info = self._masked(episodes.outcome()) if episodes.form.costed else {}
+        info = self._masked(episodes.outcome()) if episodes.reports else {}
         if not episodes.running:
             terminated[:], truncated[:] = episodes.flags()
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 final = np.fromiter(observations, dtype=object, count=count)
-                info = self._masked({"final_obs": final, "final_info": info})
-                observations = self.reset()[0]
+                observations, first = self.reset()
+                info = self._masked({"final_obs": final, "final_info": info}) | first
         return observations, rewards, terminated, truncated, info
 
     def _masked(self, info: dict[str, Any]) -> dict[str, Any]:
@@ -126,6 +129,10 @@ class RestlessBanditVectorEnv(OnEpisodes, VectorEnv[Any, Any, Any]):
             return None
         self._episodes.check_started()
         return tuple(map(self._episodes.render, range(self.num_envs)))
+
+    def action_masks(self) -> Flags:
+        """A row for each episode, as `RestlessBanditEnv.action_masks` gives it."""
+        return self._episodes.masks()
 
     def action_for(self, chosen: Ints) -> Any:
         """The actions that carry out the choices, as `Policy.choose` gives them."""

@@ -11,6 +11,11 @@ from rmab_env.support.arrays import Ints
 from rmab_env.support.text import counted
 
 
+def _tighter_spans(excess: Ints) -> Ints:
+    """The numbers of slots ahead that make more arms act, in some episode, than any fewer do."""
+    return 1 + np.flatnonzero(np.diff(np.maximum.accumulate(excess, axis=1), axis=1).any(axis=0))
+
+
 class Restrictions:
     """For an instance with rules. `last_state` and `rested` are those of a view.
 
@@ -80,8 +85,8 @@ class Restrictions:
         may_act = allowed[..., ACTIVE:].any(axis=2)
         until_due = np.where(may_act, until_due, excess.shape[1])
         until_due = np.take_along_axis(until_due, order, axis=1)
-        must_act, most_so_far = until_due == 0, np.maximum.accumulate(excess, axis=1)
-        for within in 1 + np.flatnonzero(np.diff(most_so_far, axis=1).any(axis=0)):
+        must_act = until_due == 0
+        for within in _tighter_spans(excess):
             spare = (until_due <= within) & ~must_act
             missing = excess[:, within] - must_act.sum(axis=1)
             must_act |= spare & (spare.cumsum(axis=1) <= missing[:, None])
@@ -99,6 +104,25 @@ class Restrictions:
         until_due = self._pressing[0] if episode is None else self._pressing[0][episode]
         until_due = np.broadcast_to(until_due, chosen.shape)
         return self._instance.deadlines.excess(self.slot, until_due, chosen == PASSIVE).clip(min=0)
+
+    def permits_sets(self, sets: Ints) -> NDArray[np.bool_]:
+        """(episodes or 1, sets) whether just the arms at each row of positions may be activated.
+
+        A position of -1 stands for no arm. The budget of this slot is not checked.
+        """
+
+        def among(flags: NDArray[np.bool_]) -> Ints:
+            padded = np.column_stack([flags, np.zeros(len(flags), bool)])
+            return np.asarray(padded[:, sets].sum(axis=2))
+
+        due = ~self.allowed[..., PASSIVE]
+        permits = among(~self.allowed[..., ACTIVE]) == 0
+        permits &= among(due) == due.sum(axis=1, keepdims=True)
+        if self._pressing is not None:
+            until_due, excess = self._pressing
+            for within in _tighter_spans(excess):
+                permits &= among(until_due <= within) >= excess[:, within, None]
+        return np.asarray(permits)
 
     def dead_end_text(self, chosen: Ints) -> str | None:
         """What goes wrong after the first of these choices that leaves no legal future, if any."""

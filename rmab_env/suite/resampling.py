@@ -19,7 +19,7 @@ _SEEDS_TRIED = 20  # before a family is taken to ignore its seed
 
 
 class Resampler:
-    """Draws instances of one family, which differ only in the numbers of their arms.
+    """Draws instances of one family, which differ only in their arms' numbers and rules.
 
     Args:
         source: A family's name, as in "adherence:arms=20", or a function of `seed` that returns an
@@ -53,7 +53,8 @@ class Resampler:
         self._source, self._overrides = source, overrides
         self.example = self.at(overrides.get("seed"))
         others = (self.at(_FIRST_SEED + n) for n in range(_SEEDS_TRIED))
-        if all(map(self.example.has_same_arms, others)):
+        rules = self.example.rule_settings
+        if all(self.example.has_same_arms(x) and x.rule_settings == rules for x in others):
             raise InputError(f"no seed changes the arms of {shown(source)}, so it has no new ones")
 
     def at(self, seed: int | None) -> Instance:
@@ -85,13 +86,14 @@ def source_of(
 
 
 def _shape_of(instance: Instance) -> dict[str, Any]:
-    """All that the spaces of an environment, and the rule of its slots, depend on."""
+    """All that the spaces of an environment, and the limits of its slots, depend on."""
     kinds, rows = instance.kinds, instance.kind_of
     return {
         "number of arms": len(rows),
         "numbers of states": kinds.states[rows].tolist(),
         "numbers of actions": kinds.action_counts[rows].tolist(),
         "kinds of signals": (instance.sights.tolist(), kinds.signal_counts[rows].tolist()),
+        "use of rules": instance.rules is not None,
         "budget": (instance.budget, instance.resources, instance.at_most, instance.has_costs),
         "horizon": instance.horizon,
         "discount": instance.discount,

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import inspect
+import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,12 @@ from gymnasium import spaces
 
 from rmab_baselines.rl.arm_inputs import counts_after
 from rmab_baselines.rl.saved import LAST_SEEN, TRAINED_ON
-from rmab_baselines.rl.wrappers import OWN_PREDICT, refuse_other_wrappers, statistics_for
+from rmab_baselines.rl.wrappers import (
+    OWN_PREDICT,
+    has_other_masks,
+    refuse_other_wrappers,
+    statistics_for,
+)
 from rmab_env import InputError, Instance, View
 from rmab_env.envs.counts import Counts
 from rmab_env.envs.observations import (
@@ -22,6 +28,7 @@ from rmab_env.envs.observations import (
     RESAMPLED,
     observation_space,
     observations_of,
+    widths,
 )
 from rmab_env.envs.spaces import ActionForm, ScoreActions, action_counts, action_form
 from rmab_env.model.view_checks import reachable_view
@@ -40,12 +47,13 @@ def training_record(instance: Instance) -> dict[str, Any]:
     """What an agent must remember of its instance, beyond the shapes of its spaces."""
     record = {
         "states": instance.kinds.states[instance.kind_of].tolist(),
-        "budget": dict(budget) if isinstance(budget := instance.budget, Mapping) else budget,
+        "budget": json.loads(json.dumps(instance.budget, default=dict)),  # as a saved agent has it
         "at_most": instance.at_most,
         "fingerprint": instance.fingerprint,
         "name": instance.name,
     }
-    return record | ({"actions": action_counts(instance).tolist()} if instance.has_costs else {})
+    takes_requests = instance.has_costs or instance.rules is not None
+    return record | ({"actions": action_counts(instance).tolist()} if takes_requests else {})
 
 
 def _marked_clock(agent: Any) -> bool:
@@ -78,7 +86,8 @@ class AgentPolicy(Policy):
         statistics: The `VecNormalize` that it was trained behind, the path of a saved one, or False
             for raw observations. The default is the agent's own, if it has one.
         masks: For an agent whose `predict` takes `action_masks`, a function from a batch of raw
-            observations to their masks, or False if it trained with every action allowed.
+            observations to their masks, False if it trained with every action allowed, or True for
+            the environment's own masks, which are the default under rules.
         trust: Whether a file of statistics may be unpickled, which can run any code.
 
     Raises:
@@ -117,12 +126,16 @@ class AgentPolicy(Policy):
         self._check_agent_fits()
         refuse_other_wrappers(agent)
         self.continuing = _marked_clock(agent) if continuing is None else bool(continuing)
-        self._statistics = statistics_for(agent, statistics, self.observations, trust)
-        if "action_masks" in parameters and masks is not False and not callable(masks):
+        beliefs = widths(self.instance, "beliefs").sum() if self.observations == "beliefs" else 0
+        self._statistics = statistics_for(agent, statistics, beliefs, trust)
+        if masks is None and self.instance.rules and "action_masks" in parameters:
+            masks = None if has_other_masks(agent) else True
+        if "action_masks" in parameters and not (isinstance(masks, bool) or callable(masks)):
             raise InputError(
                 "the agent takes action masks, and does not keep the rule that made them; use "
                 "AgentPolicy(instance, agent, masks=...), with a function from a batch of "
-                "observations to their masks, or False if it trained with every action allowed"
+                "observations to their masks, True if it trained with the environment's own, or "
+                "False if it trained with every action allowed"
             )
         self._masks, self._marks_starts = masks, "episode_start" in parameters
         view = initial_view(self.instance)
@@ -131,23 +144,29 @@ class AgentPolicy(Policy):
         if self._statistics and (shape := self._statistics.obs_rms.mean.shape) != first.shape[1:]:
             raise InputError(f"the statistics have shape {shape}, not {first.shape[1:]}")
         # Most agents that take a state ignore it, and then return none.
-        answer = self._predict(first) if "state" in parameters else None
+        answer = self._predict(view, first) if "state" in parameters else None
         self._recurrent = isinstance(answer, tuple) and answer[1] is not None
 
     def new_memory(self, episodes: int) -> dict[str, Any] | None:
         counts = Counts([self.instance], episodes) if self._keeps_counts else None
         return {"state": None, "counts": counts} if self._recurrent or counts else None
 
-    def _predict(self, seen: Observations, **options: Any) -> Any:
+    def _predict(self, view: View, seen: Observations, **options: Any) -> Any:
         if callable(self._masks):
             options["action_masks"] = self._masks(seen)
+        elif self._masks:
+            options["action_masks"] = self._discrete.masks(budget_at(view), len(view))
         if self._statistics:
             seen = self._statistics.normalize_obs(seen)
         return self._agent.predict(seen, **self._options, **options)
 
     @functools.cached_property
     def _discrete(self) -> ActionForm:
-        return action_form(self.instance, "discrete")
+        """The form of the agent's space. One that has none acts as the environment's default."""
+        if isinstance(self._acts, spaces.MultiDiscrete):
+            return action_form(self.instance, "requests")
+        has_default = self.instance.rules and not isinstance(self._acts, spaces.Discrete)
+        return action_form(self.instance, None if has_default else "discrete")
 
     def _check_agent_fits(self) -> None:
         instance, agent, acts = self.instance, self._agent, self._acts
@@ -193,7 +212,7 @@ class AgentPolicy(Policy):
                 options["episode_start"] = np.full(len(view), memory["state"] is None)
         counts = counts_after(view, memory and memory["counts"]) if self._keeps_counts else None
         seen = observations_of(view, self.continuing, self.observations, counts)
-        actions = self._predict(seen, **options)
+        actions = self._predict(view, seen, **options)
         if self._recurrent:
             memory["state"] = actions[1]
         if isinstance(actions, tuple):

@@ -76,7 +76,8 @@ class BatchedVecEnv(VecEnv):
         if normalise:
             self._baseline, active = _random_play(instance)
             self._scale = active * instance.reward_range
-        self._follows_draws = normalise and options.get("resample") and budget_of(instance).units
+        has_closed_form = instance.rules is None and not instance.has_costs
+        self._follows_draws = normalise and options.get("resample") and has_closed_form
         self._time = 0
 
     def _start_episodes(self) -> None:
@@ -126,9 +127,10 @@ class BatchedVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """The episodes share one environment, so the method is called once."""
+        """The episodes share one environment, so the method is called once. Each has its masks."""
         result = getattr(self.env, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        by_episode = result if method_name == "action_masks" else [result] * self.num_envs
+        return [by_episode[n] for n in self._get_indices(indices)]
 
     def env_is_wrapped(
         self,

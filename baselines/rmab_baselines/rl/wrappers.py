@@ -38,10 +38,20 @@ def refuse_other_wrappers(agent: Any) -> None:
                 raise InputError(f"the agent trained behind an {kind.__name__}; {OWN_PREDICT}")
 
 
-def statistics_for(agent: Any, given: Any, observations: str, trust: bool) -> Any:
-    """The `VecNormalize` to pass the agent's observations through, or False if there is none."""
+def has_other_masks(agent: Any) -> bool:
+    """Whether a wrapper in a live agent's environment gives masks, as `ActionMasker` does."""
+    envs = getattr(getattr(getattr(agent, "env", None), "unwrapped", None), "envs", ())
+    own = "action_masks"
+    return any(env.get_wrapper_attr(own) != getattr(env.unwrapped, own, None) for env in envs[:1])
+
+
+def statistics_for(agent: Any, given: Any, beliefs: int, trust: bool) -> Any:
+    """The `VecNormalize` to pass the agent's observations through, or False if there is none.
+
+    The first so many entries of an observation are `beliefs`.
+    """
     if given is None:
-        given = _own_statistics(agent, observations)
+        given = _own_statistics(agent, beliefs)
     elif isinstance(given, str | os.PathLike):
         given = load_statistics(given, agent, trust)
     if given is not False and not isinstance(given, stable_baselines().common.vec_env.VecNormalize):
@@ -51,7 +61,7 @@ def statistics_for(agent: Any, given: Any, observations: str, trust: bool) -> An
     return given if given and given.norm_obs else False
 
 
-def _own_statistics(agent: Any, observations: str) -> Any:
+def _own_statistics(agent: Any, beliefs: int) -> Any:
     """A saved agent has lost its statistics, but its last observations show that it had some."""
     attached = getattr(agent, "_vec_normalize_env", None)
     last, original = (getattr(agent, name, None) for name in LAST_SEEN)
@@ -60,7 +70,7 @@ def _own_statistics(agent: Any, observations: str) -> Any:
             problem = "has a VecNormalize and a predict of your own, which may normalise already"
         elif attached.obs_rms.count < agent.num_timesteps / 2:
             problem = "has a VecNormalize that saw too few steps to be the one it trained behind"
-        elif isinstance(original, np.ndarray) and not _is_raw(original, observations):
+        elif isinstance(original, np.ndarray) and not _is_raw(original, beliefs):
             raise InputError(f"the agent trained on changed observations; {OWN_PREDICT}")
         else:
             return attached
@@ -69,15 +79,15 @@ def _own_statistics(agent: Any, observations: str) -> Any:
             "was loaded into an environment, which erased the signs of whether it trained behind "
             "VecNormalize. If it did not, load it without one"
         )
-    elif isinstance(last, np.ndarray) and not _is_raw(last, observations):
+    elif isinstance(last, np.ndarray) and not _is_raw(last, beliefs):
         problem = "was trained behind VecNormalize, or another wrapper of observations"
     else:
         return False
     raise InputError(f"the agent {problem}; to give it statistics, {_GIVE_STATISTICS}")
 
 
-def _is_raw(seen: Any, observations: str) -> bool:
+def _is_raw(seen: Any, beliefs: int) -> bool:
     """Whether an environment could have given these. The agent may be from another instance."""
-    totals = seen[:, :-1].sum(axis=1, dtype=np.float64)  # of beliefs, the number of arms
+    totals = seen[:, :beliefs].sum(axis=1, dtype=np.float64)  # the number of arms
     is_whole = np.allclose(totals, totals[0].round().clip(1), rtol=1e-5)
-    return bool(((seen >= 0) & (seen <= 1)).all()) and (is_whole or observations != "beliefs")
+    return bool(((seen >= 0) & (seen <= 1)).all()) and (is_whole or not beliefs)

@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from rmab_baselines.rl.agents import training_record
 from rmab_baselines.rl.saved import TRAINED_ON, stable_baselines
 from rmab_env import InputError, Instance, TooLargeError
-from rmab_env.envs.observations import widths
+from rmab_env.envs.observations import observation_space
 from rmab_env.files.atomic import write_atomically
 from rmab_env.simulation.budget import budget_of
 from rmab_env.suite.catalog import InstanceLike
@@ -82,11 +83,16 @@ def check_network(
     if algorithm == "shared":
         with located("the algorithm shared"):
             instance.check_horizon("PPO")
+            if instance.rules is not None:
+                raise InputError(
+                    "it cannot learn rules; use PPO, or train it on the arms without their rules, "
+                    "as it is held to those of any instance that it plays"
+                )
         return
     if algorithm == "dqn" and (units := budget_of(instance).units) != 1:
         has = "costs or more than two actions" if units is None else units
         raise InputError(f"DQN needs budget 1, and this instance has {has}; use PPO or shared")
-    inputs = int(widths(instance, observations, resample).sum()) + 1
+    inputs = flatdim(observation_space(instance, kind=observations, resample=resample))
     outputs = math.prod(budget_of(instance).score_shape)
     if (weights := _HIDDEN_UNITS * (2 * inputs + outputs)) > MAX_WEIGHTS:
         raise TooLargeError(
@@ -110,7 +116,7 @@ def _new_agent(
 
     from rmab_baselines.rl.sb3 import BatchedVecEnv
 
-    room = _BUFFER_ENTRIES / (widths(instance, observations, bool(family)).sum() + 1)
+    room = _BUFFER_ENTRIES / flatdim(observation_space(instance, False, observations, bool(family)))
     most = checks.whole_number("envs", settings.pop("envs", 256 if algorithm == "ppo" else 32))
     envs = int(np.clip(min(room, steps / 4) / 32, 1, most))
     # Expected rewards have the same mean as sampled ones, and less noise to learn through.
