@@ -16,6 +16,7 @@ from rmab_env.support.arrays import Floats
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.spelling import cell_text, decimal_marks, parse_number
 
+_LONGEST_SHOWN = 8
 _MISSING = frozenset(("", "na", "nan", "<na>", "n/a", "#n/a", "null", "none"))
 _ENDLESS = frozenset(("inf", "infinity", "infinite", "\u221e", "none", "null"))
 _NUMBER = re.compile(r"\s*[-+=(\u2212']*[.,]?\d[\d.,/\u2044\seE+%)-]*")
@@ -95,18 +96,26 @@ def parse_by_state(text: str, sign: str) -> list[float] | dict[str, float]:
     """
     if sign not in text:
         return [parse_number(part, {"."}) for part in text.split(",")]
-    return _parse_named(text, sign, "state", f"dry{sign}1,wet{sign}0, or none")
+    named = _parse_named(text, sign, "state", f"dry{sign}1,wet{sign}0, or none")
+    return {state: parse_number(value, {"."}) for state, value in named.items()}
 
 
-def parse_budget(text: str) -> float | dict[str, float]:
-    """A number from 2.5, and a dict from hours=40,cars=5. Whole numbers are ints."""
-    if "=" in text:
-        limits = _parse_named(text, "=", "resource", "hours=40,cars=5")
-        return {resource: whole_as_int(limit) for resource, limit in limits.items()}
+def parse_budget(text: str) -> Any:
+    """A number from 2.5, a list from 2:0:1, and a dict of either from hours=40,cars=5."""
+    if "=" not in text:
+        return parse_amounts(text, set())
+    limits = _parse_named(text, "=", "resource", "hours=40,cars=5")
+    return {resource: parse_amounts(limit, {"."}) for resource, limit in limits.items()}
+
+
+def parse_amounts(text: str, marks: set[str]) -> Any:
+    """A number, or a list from 2:0:1 or 2,0,1. A lone comma is a decimal one."""
+    if ":" in text or text.count(",") > 1:
+        return [parse_amounts(part, marks) for part in re.split("[:,]", text)]
     try:
         return int(text)
     except ValueError:
-        return whole_as_int(parse_number(text, set()))
+        return whole_as_int(parse_number(text, marks))
 
 
 def parse_horizon(given: Any) -> Any:
@@ -116,11 +125,26 @@ def parse_horizon(given: Any) -> Any:
     return whole_as_int(parse_number(given, set())) if isinstance(given, str) else given
 
 
-def budget_text(budget: float | Mapping[str, float]) -> str:
-    """The budget as `parse_budget` reads it."""
+def brief(setting: Any, by: str = "slot") -> Any:
+    """A budget or a rule for a report. A list becomes text, which is its range if it is long."""
+    if isinstance(setting, Mapping):
+        return {resource: brief(limit) for resource, limit in setting.items()}
+    if not isinstance(setting, tuple):
+        return setting
+    known = [whole_as_int(x) for x in setting if x is not None]
+    if len(known) == len(setting) <= _LONGEST_SHOWN:
+        return f"{budget_text(setting)} by {by}"
+    ends = dict.fromkeys((min(known, default="none"), max(known, default="none")))
+    return f"{' to '.join(map(str, ends))}{' or none' * (0 < len(known) < len(setting))} by {by}"
+
+
+def budget_text(budget: Any) -> str:
+    """The budget as `parse_budget` reads it, unless it was made `brief`."""
+    if isinstance(budget, tuple | list):
+        return ":".join(map(budget_text, budget))
     if not isinstance(budget, Mapping):
-        return str(whole_as_int(budget))
-    pairs = [f"{resource}={whole_as_int(limit)}" for resource, limit in budget.items()]
+        return budget if isinstance(budget, str) else str(whole_as_int(budget))
+    pairs = [f"{resource}={budget_text(limit)}" for resource, limit in budget.items()]
     return ",".join(
         '"' + pair.replace('"', '""') + '"' if {*pair} & {",", '"'} else pair for pair in pairs
     )
@@ -130,7 +154,7 @@ def whole_as_int(number: float) -> float:
     return int(number) if abs(number) < 2**53 and number == int(number) else number
 
 
-def _parse_named(text: str, sign: str, noun: str, example: str) -> dict[str, float]:
+def _parse_named(text: str, sign: str, noun: str, example: str) -> dict[str, str]:
     values = {}
     try:
         parts = next(csv.reader([text], skipinitialspace=True))
@@ -140,5 +164,5 @@ def _parse_named(text: str, sign: str, noun: str, example: str) -> dict[str, flo
         name, _, value = (piece.strip() for piece in part.rpartition(sign))
         if not name or name in values:
             raise InputError(f"name each {noun} once, as in {example}")
-        values[name] = parse_number(value, {"."})
+        values[name] = value
     return values

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from rmab_env.files import csv_format, json_format
 from rmab_env.files.atomic import write_atomically
@@ -14,14 +17,15 @@ from rmab_env.files.json_format import SETTINGS
 from rmab_env.files.paths import PathLike, checked_path, note_input
 from rmab_env.files.questions import ReadOptions
 from rmab_env.files.sources import Data, from_data, from_file, is_data
-from rmab_env.files.typed_numbers import parse_flag, parse_horizon
+from rmab_env.files.typed_numbers import parse_amounts, parse_flag, parse_horizon
 from rmab_env.model.affordable import ample_budget
 from rmab_env.model.arms import Arms
+from rmab_env.model.costs import BudgetLike
 from rmab_env.model.instance import Instance
+from rmab_env.model.rules import RULE_NAMES, RuleSettings
 from rmab_env.suite.action_families import ACTION_FAMILIES
 from rmab_env.suite.scalable import SCALABLE
 from rmab_env.support.errors import InputError, located, shown, unknown
-from rmab_env.support.spelling import parse_number
 
 InstanceLike = Instance | PathLike | Data
 
@@ -29,15 +33,15 @@ SELECTED = ("six-arm", "six-arm-separation", "six-arm-myopic-gap", "six-arm-sepa
 ANY_BUDGET: Any = object()  # a budget for work that ignores it, such as listing indices
 
 _DATA = Path(__file__).parent / "data"
-_FAMILY_SETTINGS = ("arms", *SETTINGS, "seed", "at_most", "resources")
+_FAMILY_SETTINGS = ("arms", *SETTINGS, "seed", "at_most", "resources", *RULE_NAMES)
 _OF_EVERY_ARM = ("reward", "passive_reward", "observed", "cost")
 _READING = ("encoding", "sheet", "axes")
 
 
-class Overrides(TypedDict, total=False):
+class Overrides(RuleSettings, total=False):
     """The keyword arguments of `load_instance`, for the functions that pass them on."""
 
-    budget: float | Mapping[str, float] | None
+    budget: BudgetLike | None
     discount: float | None
     horizon: float | None
     at_most: bool | None
@@ -73,10 +77,15 @@ def is_shipped(source: object) -> bool:
 def load_instance(
     source: InstanceLike,
     *,
-    budget: float | Mapping[str, float] | None = None,
+    budget: BudgetLike | None = None,
     discount: float | None = None,
     horizon: float | None = None,
     at_most: bool | None = None,
+    min_rest: ArrayLike | None = None,
+    max_rest: ArrayLike | None = None,
+    arrival: ArrayLike | None = None,
+    departure: ArrayLike | None = None,
+    rested: ArrayLike | None = None,
     arms: int | None = None,
     seed: int | None = None,
     resources: int | None = None,
@@ -98,6 +107,8 @@ def load_instance(
         source: One of `instance_names()`, a path, data or an `Instance`. A family's name can carry
             its settings, as in "adherence:arms=100,budget=5,seed=2".
         budget, discount, horizon, at_most: As in `Instance`.
+        min_rest, max_rest, arrival, departure, rested: As in `Instance`. A `max_rest` of
+            `math.inf` lifts the source's own.
         arms: For a family, the number of arms.
         seed: For a family, the seed from which its arms are drawn.
         resources: For the family "random-actions", the number of resources.
@@ -121,6 +132,8 @@ def load_instance(
     settings: dict[str, Any] = {key: given[key] for key in known if given[key] is not None}
     for key in overrides:
         raise unknown("option", key, known)
+    if budget is ANY_BUDGET:  # which need not be enough to keep this rule
+        settings["max_rest"] = math.inf
     replaced = {key: settings.pop(key) for key in _OF_EVERY_ARM if key in settings}
     options = ReadOptions(replaced, settings, **{key: settings.pop(key, None) for key in _READING})
     if options.replaced and (isinstance(source, Instance) or is_shipped(source)):
@@ -133,7 +146,7 @@ def load_instance(
     if isinstance(source, str) and source.partition(":")[0] in SCALABLE:
         with located(source):
             return _family_member(source, settings)
-    for key in settings.keys() - {*SETTINGS, "at_most"}:
+    for key in settings.keys() - {*SETTINGS, "at_most", *RULE_NAMES}:
         families = (
             "family random-actions" if key == "resources" else f"families {', '.join(SCALABLE)}"
         )
@@ -176,10 +189,10 @@ def _family_member(source: str, settings: dict[str, Any]) -> Instance:
         with located(key):
             if key == "at_most":
                 inline[key] = parse_flag(value)
-            elif key == "horizon":
+            elif key in ("horizon", "max_rest") and ":" not in value:
                 inline[key] = parse_horizon(value)
             else:
-                inline[key] = int(value) if value.isdecimal() else parse_number(value, {"."})
+                inline[key] = parse_amounts(value, {"."})
     given: dict[str, Any] = inline | settings
     if given.get("budget") is ANY_BUDGET:
         given["budget"] = None if name in ACTION_FAMILIES else 1
@@ -205,7 +218,8 @@ def save_instance(instance: Instance, path: PathLike) -> None:
 
     Args:
         instance: The instance to save.
-        path: A .json file keeps everything. A .csv file keeps the arms but not the settings.
+        path: A .json file keeps everything. A .csv file keeps the arms but not the settings, and
+            gives a warning if there are rules among those.
 
     Raises:
         InputError: If the path has another ending or cannot be written.
@@ -222,5 +236,7 @@ def save_instance(instance: Instance, path: PathLike) -> None:
         write_atomically(path, json_format.dumps(instance))
     elif suffix == ".csv":  # Excel needs the byte-order mark to read UTF-8
         write_atomically(path, "\ufeff" + csv_format.dumps(instance))
+        if lost := ", ".join(instance.rule_settings):
+            warnings.warn(f"{path} cannot keep {lost}; a .json file can", stacklevel=2)
     else:
         raise InputError(f"{path}: the name must end in .json or .csv")

@@ -3,14 +3,17 @@
 The models come from the literature. Their parameters are synthetic and fitted to no data.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rmab_env.model.affordable import limits_by_slot
 from rmab_env.model.arm_fields import check_size
 from rmab_env.model.costs import Cost
 from rmab_env.model.instance import Instance
+from rmab_env.model.rules import RULE_NAMES
 from rmab_env.suite.generators import Fields, draw_in_turn, random_fields
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
@@ -28,6 +31,7 @@ class Family(NamedTuple):
             of `from_action_arrays`. Settings among them are the family's defaults.
         states, actions: The most that an arm has.
         arms: The default number.
+        rules: The default rules for an instance of its arms.
     """
 
     description: str
@@ -35,6 +39,7 @@ class Family(NamedTuple):
     states: int = 4
     actions: int = 2
     arms: int = 20
+    rules: Callable[[Instance], Fields] | None = None
 
 
 def uniform_by_arm(
@@ -167,6 +172,22 @@ def _observed(moves: Any, rewards: Any, initial: Floats) -> Fields:
     return passive | {"active_transition": moves[1], "reward": rewards[1], "observed": True}
 
 
+def _fairness_floor(instance: Instance) -> Fields:
+    """Keeping it takes about two thirds of the budget."""
+    per_slot = np.floor(limits_by_slot(instance.budget, instance.horizon)).mean() or 1
+    return {"max_rest": math.ceil(1.5 * len(instance.arms) / per_slot) - 1}
+
+
+def _enrolment(instance: Instance) -> Fields:
+    """Arms arrive over three quarters of the horizon, and stay for a quarter to a half of it."""
+    instance.check_horizon("adherence")
+    # Multiples of an irrational number spread evenly, for any number of arms and with no seed.
+    early, short = np.outer(np.sqrt([2, 3]), np.arange(len(instance.arms))) % 1
+    arrival = np.floor(0.75 * instance.horizon * early).astype(int)
+    stay = np.ceil(0.25 * instance.horizon * (1 + short)).astype(int)
+    return {"arrival": arrival, "departure": np.minimum(arrival + stay, instance.horizon)}
+
+
 FAMILIES = {
     "gilbert-elliott": Family("Good/bad channels, seen only when used", _gilbert_elliott),
     "multi-level-channels": Family("Four-level fading channels", _multi_level_channel),
@@ -191,6 +212,12 @@ GENERAL_FAMILIES = {
         1 + _JOB_SLOTS * _JOB_WORK,
     ),
 }
+RULED_FAMILIES = {
+    "fair-adherence": Family(
+        "Adherence, with nobody left alone for long", _adherence, 2, rules=_fairness_floor
+    ),
+    "enrolment": Family("Adherence of people who join and leave", _adherence, 2, rules=_enrolment),
+}
 
 
 def member(
@@ -201,7 +228,7 @@ def member(
     discount: float | None = None,
     horizon: float | None = None,
     seed: int = 0,
-    **own_settings: int,
+    **own_settings: Any,
 ) -> Instance:
     """An instance of the family. A budget by resource may name only some resources.
 
@@ -209,6 +236,7 @@ def member(
     """
     arms = checks.whole_number("arms", family.arms if arms is None else arms)
     check_size(arms, family.states, family.actions)
+    rules = {name: own_settings.pop(name) for name in RULE_NAMES if name in own_settings}
     fields: Fields = {"budget": max(1, arms // 10), "discount": 0.95, "horizon": 30}
     fields["description"] = f"{family.description}; synthetic parameters"
     fields |= family.draw(np.random.default_rng(checks.seed(seed)), arms, **own_settings)
@@ -219,4 +247,7 @@ def member(
     given = {"name": name, "budget": budget, "discount": discount, "horizon": horizon}
     fields |= {key: value for key, value in given.items() if value is not None}
     make = Instance.from_action_arrays if "transitions" in fields else Instance.from_arrays
-    return make(**fields)
+    if family.rules is None:
+        return make(**fields, **rules)
+    plain = make(**fields)
+    return plain.replace(**family.rules(plain) | rules)

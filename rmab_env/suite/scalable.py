@@ -13,7 +13,7 @@ from rmab_env.model.arm import Arm
 from rmab_env.model.arm_fields import check_count
 from rmab_env.model.instance import Instance
 from rmab_env.suite.action_families import ACTION_FAMILIES
-from rmab_env.suite.families import FAMILIES, GENERAL_FAMILIES, Family, member
+from rmab_env.suite.families import FAMILIES, GENERAL_FAMILIES, RULED_FAMILIES, Family, member
 from rmab_env.support import checks
 from rmab_env.support.errors import InputError
 from rmab_env.support.limits import MAX_OBSERVED_STATES
@@ -29,6 +29,7 @@ def _classic_instance(
     discount: float = 1.0,
     horizon: float = 100,
     seed: int = 0,
+    **rules: Any,
 ) -> Instance:
     """Copies of a published arm, so no seed changes it. The default budget is the source's."""
     classic = _bernoulli(horizon) if name == "bernoulli" else _CLASSICS[name]
@@ -38,7 +39,8 @@ def _classic_instance(
     if budget is None:
         budget = max(1, int(np.rint(arms * classic["active_share"])))
     description = f"Published observed arms. {classic['source']}"
-    return Instance([Arm(**classic["arm"])] * arms, budget, discount, horizon, name, description)
+    copies = [Arm(**classic["arm"])] * arms
+    return Instance(copies, budget, discount, horizon, name, description, **rules)
 
 
 def _bernoulli(horizon: float) -> dict[str, Any]:
@@ -78,5 +80,5 @@ SCALABLE: dict[str, Callable[..., Instance]] = {
     **_drawn(FAMILIES | GENERAL_FAMILIES),
     **{name: functools.partial(_classic_instance, name) for name in _CLASSICS},
     "bernoulli": functools.partial(_classic_instance, "bernoulli", horizon=15),
-    **_drawn(ACTION_FAMILIES),
+    **_drawn(ACTION_FAMILIES | RULED_FAMILIES),
 }

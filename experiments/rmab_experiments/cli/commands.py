@@ -108,7 +108,8 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
 def index(out: str | None, as_json: bool, **flags: Any) -> None:
     """Rank arms by their Whittle index, and test indexability.
 
-    INSTANCE is a shipped name or a file. A file needs a discount, but no budget or horizon.
+    INSTANCE is a shipped name or a file. A file needs a discount, but no budget or horizon. The
+    indices ignore any rules.
 
     Example: rmab index six-arm --seen 2:3
     """
@@ -136,10 +137,10 @@ def instances(as_json: bool) -> None:
     """List the instances that come with the library."""
     from rmab_env import instance_names, load_instance
     from rmab_env.support.result import Table
-    from rmab_experiments.reports.report import Report, instance_settings
+    from rmab_experiments.reports.report import Report, instance_settings, rules_text
 
     rows = [
-        instance_settings(each) | {"description": each.description}
+        instance_settings(each) | {"description": f"{each.description}{rules_text(each)}"}
         for each in map(load_instance, instance_names())
     ]
     note = "A family takes settings after its name: rmab compare adherence:arms=200,seed=1"
@@ -160,6 +161,7 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
     """
     from rmab_env import InputError, save_instance
     from rmab_env.files.paths import checked_path
+    from rmab_env.files.questions import flag
     from rmab_env.files.typed_numbers import budget_text
     from rmab_env.suite import example_log
     from rmab_experiments.reports.report import Report, instance_settings
@@ -175,6 +177,9 @@ def export(instance: str, file: str, force: bool, as_json: bool, **overrides: An
         save_instance(loaded, file)
         flags = f"--budget {shlex.quote(budget_text(loaded.budget))} --discount {loaded.discount}"
         flags += f" --horizon {loaded.horizon}{' --at-most' * loaded.at_most}"
+        for rule in ("min_rest", "max_rest"):
+            if isinstance(slots := getattr(loaded, rule), int):
+                flags += f" {flag(rule, slots)}"
         reminder = f"; read it with {flags}" if file.lower().endswith(".csv") else ""
         settings = instance_settings(loaded)
     shared.say(note := f"wrote {file}{reminder}")

@@ -21,7 +21,7 @@ def _value(text: str) -> Any:
 def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any]]:
     """The keys of --grid, and the flags that were repeated. A flag given once stays a setting."""
     grid: dict[str, list[Any]] = {}
-    for key in ("arms", "budget", "share", "horizon", "discount"):
+    for key in ("arms", "budget", "share", "horizon", "discount", "min_rest", "max_rest"):
         if len(values := flags.pop(key)) > 1:
             grid[key] = list(values)
         elif values:
@@ -62,8 +62,9 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
     """Run a study: policies or learners over many settings and seeds.
 
-    Repeat --arms, --budget, --share, --horizon or --discount to run every combination. An INSTANCE
-    may also be module:function, your own family, or "suite", the leaderboard's seven families.
+    Repeat --arms, --budget, --share, --horizon, --discount, --min-rest or --max-rest to run every
+    combination. An INSTANCE may also be module:function, your own family, or "suite", the
+    leaderboard's seven families.
 
     Each result is stored as it finishes, so the same command resumes an interrupted study. Your own
     policies and learners run again unless you add --reuse. The exit status is 1 if any run failed.

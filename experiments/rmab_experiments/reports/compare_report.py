@@ -11,7 +11,7 @@ from rmab_baselines import optimal_value, upper_bound
 from rmab_baselines.bound.lagrangian import searched_bound
 from rmab_env import Instance, TooLargeError
 from rmab_env.files import json_format
-from rmab_env.files.typed_numbers import budget_text
+from rmab_env.files.typed_numbers import brief, budget_text
 from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
@@ -32,7 +32,7 @@ from rmab_experiments.evaluate.regret import Regrets
 from rmab_experiments.evaluate.spans import objective_of
 from rmab_experiments.evaluate.training import Trained, scoring_episodes
 from rmab_experiments.reports import headlines, plots
-from rmab_experiments.reports.report import Report, instance_settings
+from rmab_experiments.reports.report import Report, instance_settings, rules_text
 
 _QUICK_WORK = 10_000_000  # a second or two
 _METHODS = {
@@ -91,8 +91,8 @@ def reference_for(instance: Instance) -> Reference:
 
 
 def _described(instance: Instance) -> str:
-    arms = counted(len(instance.arms), "arm")
-    return f"{instance.name}: {arms}, budget {budget_text(instance.budget)}"
+    arms, budget = counted(len(instance.arms), "arm"), budget_text(brief(instance.budget))
+    return f"{instance.name}: {arms}, budget {budget}{rules_text(instance)}"
 
 
 def _from_first(results: Comparison | Regrets, name: str) -> Row:

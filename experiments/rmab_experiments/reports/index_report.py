@@ -225,6 +225,8 @@ def _notes(asked: _IndexRequest, top: Row, states: list[Row]) -> list[str]:
             "Arms are ranked by Whittle index per unit of cost, which is infinite if an activation "
             "is free. The other columns and the figures are not divided by the cost."
         )
+    if instance.rules is not None:
+        notes.append("The indices ignore the rules. The lagrangian policy plans with them.")
     if instance.at_most:
         notes.append("The budget need not be spent: only an index above 0 is worth activating.")
     return notes

@@ -19,7 +19,7 @@ from rmab_env import Instance, __version__
 from rmab_env.files.atomic import check_targets, write_together
 from rmab_env.files.csv_text import csv_text
 from rmab_env.files.paths import PathLike, checked_path, refuse_inputs
-from rmab_env.files.typed_numbers import budget_text
+from rmab_env.files.typed_numbers import brief, budget_text
 from rmab_env.support.errors import InputError, located, unknown
 from rmab_env.support.result import Result, Row, Table
 
@@ -154,16 +154,21 @@ def grouped(rows: list[Row], *columns: str) -> dict[Any, list[Row]]:
 
 
 def instance_settings(instance: Instance) -> dict[str, Any]:
-    budget = instance.budget
     return {
         "instance": instance.name or "unnamed",
         "fingerprint": instance.fingerprint[:16],
         "arms": len(instance.arms),
-        "budget": dict(budget) if isinstance(budget, Mapping) else budget,
+        "budget": brief(instance.budget),
         "discount": instance.discount,
         "horizon": instance.horizon,
         **({"at_most": True} if instance.at_most else {}),
+        **{name: brief(rule, "arm") for name, rule in instance.rule_settings.items()},
     }
+
+
+def rules_text(instance: Instance) -> str:
+    """The rules as the end of a line, such as ", max_rest 12"."""
+    return "".join(f", {name} {brief(x, 'arm')}" for name, x in instance.rule_settings.items())
 
 
 def without_nan(value: Any) -> Any:

@@ -14,7 +14,7 @@ from rmab_env import InputError, Instance, load_instance
 from rmab_env.files.sources import is_data
 from rmab_env.files.typed_numbers import budget_text, parse_horizon
 from rmab_env.simulation.budget import budget_of
-from rmab_env.suite.catalog import Overrides, is_shipped
+from rmab_env.suite.catalog import ANY_BUDGET, Overrides, is_shipped
 from rmab_env.suite.families import FAMILIES
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
@@ -109,7 +109,8 @@ class InstanceMaker:
         if "budget" in settings:
             raise InputError("give either a budget or its share of the arms, not both")
         with located("a share sets the number of active arms"):
-            arms = settings.get("arms") or len(self._made(settings | {"budget": 1}).arms)
+            trial = {"budget": 1 if self._takes("budget") else ANY_BUDGET}
+            arms = settings.get("arms") or len(self._made(settings | trial).arms)
             budget = max(1, round(share * checks.whole_number("arms", arms)))
             if budget_of(instance := self._made(settings | {"budget": budget})).units is None:
                 raise InputError("with costs, give the budget itself")

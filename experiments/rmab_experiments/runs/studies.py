@@ -119,8 +119,8 @@ def study(
         policies: Anything that `compare` takes, and learners by name or class. The default is
             the built-in policies that suit all the instances.
         grid: The values of each key. A key is a setting of the instance (`arms`, `budget`, its
-            `share` of the arms, `horizon`, `discount`), an argument of your function, or else a
-            parameter of the policies that take it.
+            `share` of the arms, `horizon`, `discount`, a rule), an argument of your function, or
+            else a parameter of the policies that take it.
         seeds: The number of seeds, counted from 0, or the seeds themselves.
         episodes: For each seed. The default is 1,000, or 20 if any instance has a long-run
             average, or 1 in each run of a learner.

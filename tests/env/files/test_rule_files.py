@@ -1,6 +1,7 @@
 """Rules in files, dicts and names."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -15,7 +16,8 @@ from rmab_env.files.json_format import to_dict
 def test_rules_read_back_equal(seed, tmp_path):
     instance = ruled_instance(seed, horizon=4)
     save_instance(instance, path := tmp_path / "ruled.json")
-    assert json.loads(json.dumps(data := to_dict(instance))) == data
+    data = to_dict(instance)
+    assert json.loads(json.dumps(data)) == data
     for read in load_instance(path), load_instance(data):
         assert (read, read.fingerprint) == (instance, instance.fingerprint)
 
@@ -41,3 +43,27 @@ def test_arrays_hold_rules(tmp_path):
 def test_a_bad_rule_is_named(bad):
     with pytest.raises(InputError, match="min_rest"):
         load_instance(to_dict(load_instance("six-arm")) | {"min_rest": bad})
+
+
+def test_names_and_keywords_set_rules():
+    rules = {"budget": [2, 0, 1], "min_rest": 1, "max_rest": 2, "arrival": [0, 1]}
+    for family in "adherence", "restart":
+        plain = load_instance(family, arms=2, horizon=3)
+        name = f"{family}:arms=2,horizon=3,budget=2:0:1,min_rest=1,max_rest=2,arrival=0:1"
+        assert load_instance(name) == load_instance(plain, **rules) == plain.replace(**rules)
+    assert load_instance("fair-adherence:max_rest=inf") == load_instance("adherence")
+    with pytest.raises(InputError, match="30 arms at budget 2 need max_rest of 14 or more"):
+        load_instance("fair-adherence:arms=30,budget=2", max_rest=13)
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 30, 400])
+def test_the_families_with_rules_suit_any_size(horizon):
+    for arms in [*range(1, 25), 39, 1_001]:
+        for budget in None, 1, arms, [1 + slot % 2 for slot in range(horizon)]:
+            fair = load_instance("fair-adherence", arms=arms, budget=budget, horizon=horizon)
+            assert 1.5 <= (fair.max_rest + 1) * np.mean(fair.budget) / arms <= 3
+        joining = load_instance("enrolment", arms=arms, horizon=horizon)
+        stays = np.subtract(joining.departure, joining.arrival)
+        assert horizon / 4 <= stays.min() <= stays.max() <= math.ceil(horizon / 2)
+    with pytest.raises(InputError, match="needs a horizon"):
+        load_instance("enrolment:horizon=inf")

@@ -10,7 +10,9 @@ from rmab_env.files.typed_numbers import budget_text, parse_budget
 P = [[0.75, 0.25], [0.5, 0.5]]
 
 
-@pytest.mark.parametrize("budget", [3, 2.5, {"hours": 40, "cars": 0.5}, {'a, "b"': 1, "=x y": 2}])
+@pytest.mark.parametrize(
+    "budget", [3, 2.5, [2, 0], {"hours": [40, 1.5], "cars": 0.5}, {'a, "b"': 1, "=x:y": 2}]
+)
 def test_a_budget_is_read_as_it_is_written(budget):
     assert repr(parse_budget(budget_text(budget))) == repr(budget)
 
