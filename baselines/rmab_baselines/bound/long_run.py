@@ -16,7 +16,8 @@ class LongRunBound:
     """The `upper_bound` of an instance with no horizon, with the plan that reaches it.
 
     The plan keeps the budget only on average. Its tables have a row for each node, which is a state
-    of an observed arm or a belief of any other. Identical arms share their nodes.
+    of an observed arm or a belief of any other. Identical arms share their nodes. Under `min_rest`
+    or `max_rest`, a node also counts the slots rested.
 
     Args:
         instance: An `Instance`, a shipped name or a path.
@@ -27,7 +28,7 @@ class LongRunBound:
         shares: (nodes, actions) the share of its time that an arm spends at each node and action.
             With a discount, each slot counts by its weight.
         action_chances: (nodes, actions) the plan's chance of each action at a node. Where the plan
-            never goes, all the arm's actions that fit the budget are equally likely.
+            never goes, all the arm's allowed actions that fit the budget are equally likely.
 
     Raises:
         InputError: If the instance has a horizon.
@@ -55,11 +56,13 @@ class LongRunBound:
                 group.add_shares(group.policies[evaluation], weights[evaluation], shares[nodes])
         self.shares = frozen(shares / graph.by_node(graph.counts)[:, None])
         allowed = graph.by_node(graph.by_kind(relaxation.slots.allowed))
+        if instance.rules is not None:
+            allowed &= np.isfinite(graph.successors.rewards)
         chances = np.where(shares.any(axis=1, keepdims=True), shares, allowed)
         self.action_chances = frozen(chances / chances.sum(axis=1, keepdims=True))
 
     def nodes_of(self, arm: int) -> slice:
-        """The rows of the arm at a position. An observed arm's are its states, in order."""
+        """The rows of the arm at a position. An observed arm's are its states, for each rest."""
         kind = self.graph.kind_of[arm]
         return slice(*self.graph.bounds[kind : kind + 2].tolist())
 

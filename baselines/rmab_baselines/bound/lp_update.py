@@ -10,6 +10,7 @@ drop the action that the plan was made for. The slot is then played as `lagrangi
 
 The programme minimises what the actions and the unspent budget lose against the bound. That has the
 same solutions as maximising the reward, but no constant added to the rewards reaches the solver.
+An action that a rule bars has no variable, and an arm joins the plan in the slot of its arrival.
 """
 
 from __future__ import annotations
@@ -83,6 +84,7 @@ class LPUpdate(PricedPolicy):
         present = sparse.kron(sparse.eye(graph.size), np.ones((1, graph.costs.shape[1])), "csr")
         arriving = graph.successors.matrix().T
         self._links = (arriving @ present.T).astype(bool)  # to a node, from a node
+        self._stays = graph.by_node(graph.stays).T
         self._programme = WarmProgramme(self._constraints(present, arriving))
 
     def scores(self, view: View) -> Floats:
@@ -139,29 +141,40 @@ class LPUpdate(PricedPolicy):
         is_played = time + steps < instance.horizon
         ahead = np.minimum(time + steps, len(self._slots) - 1)  # with no horizon, the one row
         weights, limits = instance.discount ** steps[:, None], self._slots.limits[ahead] / units
-        shortfalls = shortfalls_of(self._leads[ahead])
+        shortfalls = shortfalls_of(self._leads[ahead % self._slots.ring])
         losses = np.append(weights[..., None] * shortfalls, weights * self._prices[ahead] * units)
         losses *= instance.reward_range / instance.ordinary_range
 
-        flows, budgets = self._reached(counts) & is_played[:, None], is_played.repeat(len(units))
+        (flows, supplied), budgets = self._reached(time, counts), is_played.repeat(len(units))
         actions = flows[..., None] & np.isfinite(shortfalls)
-        rows = np.flatnonzero(np.append(flows, budgets))
+        taken = np.zeros((len(counts), *actions.shape[1:]))
+        if not flows[0].any():
+            return taken[..., ACTIVE:]
+        rows = np.append(
+            np.flatnonzero(supplied), np.flatnonzero(np.append(flows ^ supplied, budgets))
+        )
         columns = np.flatnonzero(np.append(actions, budgets & instance.at_most))
         sides = np.append(np.zeros(flows.size), limits)[rows]
         costs = _LARGE_LOSS * np.arcsinh(losses[columns] / _LARGE_LOSS)
         self._programme.pose(rows, sides, columns, costs)
-        taken = np.zeros((len(counts), *actions.shape[1:]))
-        taken[:, actions[0]] = self._programme.solutions(counts[:, flows[0]], actions[0].sum())
+        supplies = counts[:, supplied.nonzero()[1]]
+        taken[:, actions[0]] = self._programme.solutions(supplies, actions[0].sum())
         return taken[..., ACTIVE:]
 
-    def _reached(self, counts: Ints) -> NDArray[np.bool_]:
-        """(slots, nodes) where arms may be. Where most nodes are in use, all are, to stay warm."""
-        reached = np.ones((self.lookahead, counts.shape[1]), bool)
+    def _reached(self, time: int, counts: Ints) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """(slots, nodes) where arms may be, and where they join the plan.
+
+        Where most nodes are in use, all are, to stay warm.
+        """
+        arrivals, departures = self._stays
+        slots = self._slots.row(time) + np.arange(self.lookahead)[:, None]
+        reached = (arrivals <= slots) & (slots < departures)
+        supplied = reached & (slots == arrivals.clip(min=slots[0]))
         if (occupied := counts.any(axis=0)).mean() < _FEW_NODES:
-            reached[0] = occupied
+            reached[0] = supplied[0] & occupied
             for slot in range(1, self.lookahead):
-                reached[slot] = self._links @ reached[slot - 1]
-        return reached
+                reached[slot] &= (self._links @ reached[slot - 1]) | (supplied[slot] & occupied)
+        return reached, supplied & reached
 
     def _rounded(self, active: Floats, counts: Ints) -> Ints:
         """Whole arms: by largest remainders, or with costs, rounded down."""
