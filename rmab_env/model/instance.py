@@ -356,7 +356,7 @@ class Instance:
         arms.checked_limits |= self._arms.checked_limits
         counts_arms = arms.has_unit_costs and not isinstance(self.budget, Mapping)
         most = {name: np.max(x).item() for name, x in by_resource(self.budget).items()}
-        budget = most if isinstance(self.budget, Mapping) else max(most.values())
+        budget: Any = most if isinstance(self.budget, Mapping) else max(most.values())
         budget = min(max(budget, 1), len(arms)) if counts_arms else budget
         part = self.replace(arms=arms, budget=budget, **dict.fromkeys(RULE_NAMES))
         vars(part)["longest_stay"] = self.longest_stay  # so that its graph is no larger

@@ -30,7 +30,7 @@ class Restrictions:
         self._instance, self._rules, self.slot = instance, instance.rules, slot
         self._last_state, self._rested = last_state, rested
         rules, kinds = self._rules, instance.kinds
-        may_act, may_rest = rules.present(slot)[None], True
+        may_act, may_rest = rules.present(slot)[None], np.ones(1, bool)
         if rested is not None:
             may_act = may_act & ~rules.must_wait(slot, rested)
             may_rest = ~may_act | (rested < rules.max_rest)

@@ -103,8 +103,9 @@ class Rules:
         arrival, departure, was_active = arrival.clip(max=end), departure.clip(max=end), rested >= 0
         rested = rested.clip(0, most)  # an arm that is overdue is due at once
         longest = rested + departure - arrival
-        arrays = least.clip(max=longest), np.where(most < longest, most, UNLIMITED)
-        return cls(*map(frozen, (*arrays, arrival, departure, rested, was_active, limits)), allowed)
+        least, most = least.clip(max=longest), np.where(most < longest, most, UNLIMITED)
+        arrays: list[Any] = [least, most, arrival, departure, rested, was_active, limits]
+        return cls(*map(frozen, arrays), allowed=allowed)  # type: ignore[misc]
 
     @cached_property
     def has_rests(self) -> bool:

@@ -253,7 +253,7 @@ class Budget:
         """
         if self._is_pressing and self.allowed is not None:
             places = np.broadcast_to(order.argsort(), self.allowed.shape[:2])
-            return self._settled(-1.0 * places).serve(wishes, order)
+            return self._settled(-places.astype(float)).serve(wishes, order)
         wishes = wishes[None]
         if self.allowed is not None:  # an action past the last is passed over
             permitted = np.take_along_axis(self.allowed, wishes, axis=2)

@@ -34,6 +34,7 @@ class _Scratch(NamedTuple):
     by_node: Floats  # (3, nodes)
     by_state: Floats  # (actions, K)
     charges: Floats  # (actions,)
+    useful: Ints  # (slots, actions) the active actions that may be best, and then PASSIVE
 
 
 class ChainSolver:
@@ -54,8 +55,14 @@ class ChainSolver:
         nodes = self._bounds[stop] - self._bounds[first] if tables else self._widest
         leads = (np.zeros if tables else np.empty)((len(pricing.prices), actions - 1, nodes))
         scratch = leads, np.empty((3, nodes)), np.empty((actions, self._width)), np.empty(actions)
+        useful = np.empty((len(leads), actions), np.uint32)
         used = np.zeros(pricing.prices.shape)
-        plain = self._nodes, self._kinds, tuple(pricing), scratch  # which Numba accepts sooner
+        plain = (
+            self._nodes,
+            self._kinds,
+            tuple(pricing),
+            (*scratch, useful),
+        )  # which Numba accepts sooner
         value = _solve(plain, self._action_counts, first, stop, tables, used)
         return Solved(value, used, leads, None)
 
@@ -70,10 +77,28 @@ def _reachable(chains: Ints, origin: int, time: int) -> tuple[int, int]:
 
 
 @inlined
-def _back_up(arm: _Arm, pricing: Pricing, scratch: _Scratch, width: int, actions: int) -> float:
+def _list_useful(scratch: _Scratch, time: int, margin: float, width: int, actions: int) -> None:
+    """Leave out each action that another beats by the margin in every state, so at any belief."""
+    by_state, charges, count = scratch.by_state, scratch.charges, 0
+    for action in range(ACTIVE, actions):
+        is_beaten = False
+        for other in range(ACTIVE, actions):
+            least_lead = math.inf
+            for s in range(width):
+                least_lead = min(least_lead, by_state[other, s] - by_state[action, s])
+            is_beaten |= least_lead - charges[other] + charges[action] > margin
+        scratch.useful[time, count] = action
+        count += not is_beaten
+    scratch.useful[time, count] = PASSIVE
+
+
+@inlined
+def _back_up(
+    arm: _Arm, pricing: Pricing, scratch: _Scratch, margin: float, width: int, actions: int
+) -> float:
     """Backward induction, which fills `leads`. Returns the value of the initial belief."""
     base, chains, beliefs, rewards, costs, allowed, states = arm
-    (prices, smoothing, discount), (leads, work, by_state, charges) = pricing, scratch
+    (prices, smoothing, discount), (leads, work, by_state, charges, useful) = pricing, scratch
     resting = work[2]
     for each in range(chains[0, FIRST] - base, len(beliefs)):
         work[0, each] = work[1, each] = 0.0
@@ -86,6 +111,8 @@ def _back_up(arm: _Arm, pricing: Pricing, scratch: _Scratch, width: int, actions
             for s in range(width):
                 shown = chains[(action - ACTIVE) * states + s, FIRST] - base
                 by_state[action, s] = rewards[action, s] + discount * later[shown]
+        if actions > 2:
+            _list_useful(scratch, time, margin, width, actions)
         for origin in range(len(chains)):
             chain = chains[origin]
             first, length = chain[FIRST] - base, chain[LENGTH]
@@ -93,7 +120,9 @@ def _back_up(arm: _Arm, pricing: Pricing, scratch: _Scratch, width: int, actions
                 node = np.uint32(first + position)
                 following = np.uint32(node + 1 if position + 1 < length else first + chain[LOOP])
                 best = resting[node] + discount * later[following]
-                for action in range(ACTIVE, actions):
+                for place in range(actions - 1):
+                    if (action := useful[time, place] if actions > 2 else ACTIVE) == PASSIVE:
+                        break
                     worth = dot(beliefs[node], by_state[action], width) - charges[action]
                     lead[action - ACTIVE, node] = worth - best
                     best = smoothed_best(best, worth, smoothing)
@@ -112,12 +141,15 @@ def _add_usage(
     actions: int,
 ) -> None:
     """Run the smoothed policy forward, adding its expected costs to `used`."""
-    (base, chains, beliefs, _, costs, _, states), (leads, work, seen, _) = arm, scratch
+    (base, chains, beliefs, _, costs, _, states), (leads, work, seen, _, useful) = arm, scratch
     for each in range(chains[0, FIRST] - base, len(beliefs)):
         work[0, each] = work[1, each] = 0.0
     work[0, chains[NEVER, FIRST] - base] = copies
     for time in range(len(used)):
         mass, moved, lead = work[time % 2], work[1 - time % 2], leads[time]
+        count = 1
+        while actions > 2 and useful[time, count] != PASSIVE:
+            count += 1
         for action in range(ACTIVE, actions):
             for s in range(width):
                 seen[action, s] = 0.0
@@ -128,7 +160,8 @@ def _add_usage(
                 node = np.uint32(first + position)
                 if mass[node] > 0:
                     left, mass[node] = mass[node], 0.0
-                    for action in range(actions - 1, PASSIVE, -1):
+                    for place in range(count - 1, -1, -1):
+                        action = useful[time, place] if actions > 2 else ACTIVE
                         taking = left * smoothed_share(lead[action - ACTIVE, node], smoothing)
                         left -= taking
                         for s in range(width):
@@ -149,18 +182,19 @@ def _solve(
     (bounds, chains, beliefs, copies), (rewards, costs, allowed, states) = plain[0], plain[1]
     pricing, scratch = Pricing(*plain[2]), _Scratch(*plain[3])
     total, width = 0.0, rewards.shape[2]
+    margin = math.inf if tables else 3 * pricing.smoothing
     for kind in range(first, stop):
         actions = 2 if action_counts is None else action_counts[kind]
         base, count = bounds[first if tables else kind], copies[kind]
         own = beliefs[base : bounds[kind + 1]]
         arm = _Arm(base, chains[kind], own, rewards[kind], costs[kind], allowed[kind], states[kind])
         if width == 3:
-            total += count * _back_up(arm, pricing, scratch, 3, actions)
+            total += count * _back_up(arm, pricing, scratch, margin, 3, actions)
             _add_usage(arm, count, pricing.smoothing, scratch, used, 3, actions)
         elif action_counts is not None and width == 2:
-            total += count * _back_up(arm, pricing, scratch, 2, actions)
+            total += count * _back_up(arm, pricing, scratch, margin, 2, actions)
             _add_usage(arm, count, pricing.smoothing, scratch, used, 2, actions)
         else:
-            total += count * _back_up(arm, pricing, scratch, width, actions)
+            total += count * _back_up(arm, pricing, scratch, margin, width, actions)
             _add_usage(arm, count, pricing.smoothing, scratch, used, width, actions)
     return total

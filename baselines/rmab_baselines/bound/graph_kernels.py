@@ -61,11 +61,12 @@ class EdgeSolver:
         groups: Ranges of kinds, each the work of one call.
     """
 
-    def __init__(self, graph: Graph, allowed: NDArray[np.bool_], scale: float, ring: int) -> None:
+    def __init__(self, graph: Graph, allowed: NDArray[np.bool_], scale: float) -> None:
         edges, kinds = graph.successors.barring(graph.by_node(allowed)), len(allowed)
         edges.rewards[:] /= scale
         self._all = _PricedArms(edges, graph.costs, graph.bounds, graph.stays, np.zeros(graph.size))
-        self._masses, self._ring = graph.by_node(graph.counts) * graph.start, ring
+        self._masses = graph.by_node(graph.counts) * graph.start
+        self._ring = ring = graph.instance.longest_stay + 1
         arrivals = graph.by_node(graph.stays[:, 0])
         self._first_rows, self._weights = arrivals % ring, graph.instance.discount**arrivals
         nodes = min(_NODES_PER_CALL, _CELLS_PER_CALL / graph.instance.longest_stay)

@@ -30,7 +30,8 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
     Args:
         instance: An `Instance`, a shipped name or a path.
         max_evaluations: Roughly how often the optimiser may evaluate the dual. The default
-            shrinks with the instance, to keep the time under about half a minute.
+            shrinks with the instance. A long search also ends once a few steps gain under 1e-5
+            of the bound.
 
     Returns:
         The bound.

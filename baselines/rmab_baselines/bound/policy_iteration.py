@@ -190,7 +190,7 @@ def _improve(
     (rewards, starts, targets, weights), count = arms.graph, charges.shape[1]
     for kind in kinds:
         for node in range(arms.bounds[kind + 1] - 1, arms.bounds[kind] - 1, -1):
-            best_gain, best, action = -math.inf, -math.inf, np.int64(actions[node])
+            best_gain, best, action = -math.inf, -math.inf, int(actions[node])
             for _ in range(count):  # from the present action, which so wins ties
                 gain, later, row = 0.0, 0.0, np.uint64(count * node + action)
                 for edge in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):

@@ -2,10 +2,11 @@
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from rmab_baselines.bound.cutting_planes import best_mixture
 from rmab_baselines.bound.relaxation import UNSMOOTHED, Relaxation
@@ -20,6 +21,9 @@ _CELL_BUDGET = 3e9  # fixes the default number of evaluations; a clock would not
 _EVALUATIONS = 30, 3_000  # the range of that default
 _RUN_FROM_ZERO = 40  # evaluations in which L-BFGS nears the best prices from prices of 0
 _GOOD_ENOUGH = 1e-7
+_FREE_CELLS = 4e7  # after this much work, a descent settles for the accuracy below
+_ACCURACY = 1e-5  # of the bound
+_STEPS_TO_STALL, _FINE_SMOOTHING = 5, 1e-4
 _SCALE_STEP = 1e4  # between descents, whose smoothings then overlap
 _REMEMBERED = 8
 
@@ -103,11 +107,23 @@ def _descent(
         return np.asarray(start + units * shift.reshape(start.shape))
 
     def objective(shift: Floats, smoothing: float) -> tuple[float, Floats]:
+        nonlocal evaluations
+        evaluations += 1
         count()
         value, unused = relaxation.evaluate(prices_at(shift), smoothing * scale / relaxation.scale)
         return (value - first) / size, (weights * unused * units / size).ravel()
 
-    shift, found = np.zeros(start.size), start
+    def tolerance() -> float:
+        """A constant added to the rewards does not loosen it."""
+        worth = min(abs(best), scale * served * weights.sum())
+        return _ACCURACY * worth * (evaluations * relaxation.cells > _FREE_CELLS)
+
+    def stop_if_stalled(intermediate_result: OptimizeResult) -> None:
+        recent.append(size * intermediate_result.fun)
+        if len(recent) == recent.maxlen and recent[0] - recent[-1] < tolerance() * looseness:
+            raise StopIteration
+
+    shift, found, evaluations = np.zeros(start.size), start, 0
     first = best = relaxation.evaluate(start, UNSMOOTHED)[0]
     # A large cost makes a kink sharp, which takes a long line search to find.
     fixed = {"maxcor": 30, "gtol": 1e-9, "maxls": 100 if slots.units is None else 20}
@@ -120,15 +136,24 @@ def _descent(
         # Early stages matter most, so each may use a third of what is left.
         allowance = max(remaining // min(3, len(smoothings) - stage), min(remaining, shortest))
         options = fixed | {"maxfun": allowance, "ftol": 1e-7 * smoothing}
+        recent: deque[float] = deque(maxlen=_STEPS_TO_STALL + 1)
+        looseness = math.sqrt(smoothing / _FINE_SMOOTHING)  # a rough stage only leads to the next
         result = minimize(
-            objective, shift, (smoothing,), "L-BFGS-B", jac=True, bounds=bounds, options=options
+            objective,
+            shift,
+            (smoothing,),
+            "L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            options=options,
+            callback=stop_if_stalled,
         )
         shift, remaining = result.x, remaining - result.nfev
         value = relaxation.evaluate(prices_at(shift), UNSMOOTHED)[0]
         if value < best:
             best, found = value, prices_at(shift)
         # The smoothed dual is above the true one. Once they agree, less smoothing gains nothing.
-        if first + size * result.fun - value <= _GOOD_ENOUGH * scale * served:
+        if first + size * result.fun - value <= max(_GOOD_ENOUGH * scale * served, tolerance()):
             break
     return best, found.clip(min=0) if instance.at_most else found
 

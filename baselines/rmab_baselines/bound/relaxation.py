@@ -68,7 +68,7 @@ class Relaxation:
             elif isinstance(part, BeliefGraph):
                 solver = ChainSolver(part, allowed, self.scale)
             else:
-                solver = EdgeSolver(part, allowed, self.scale, self.slots.ring)
+                solver = EdgeSolver(part, allowed, self.scale)
             self._tasks += [(solver, x, slice(*bounds[[x.start, x.stop]])) for x in solver.groups]
             first += len(allowed)
 
