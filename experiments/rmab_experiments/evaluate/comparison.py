@@ -75,15 +75,15 @@ class Comparison(ByName[PolicyResult]):
         ]
 
     def resource_rows(self) -> list[Row]:
-        """With costs, a row for each policy and resource: its mean use in a slot, and its limit."""
+        """With costs, a row for each policy and resource: its mean use and limit in a slot."""
+        rules = self.instance.rules
+        limits = self.instance.limits if rules is None else rules.limits.mean(axis=0)
         return [
             {"policy": name, "resource": resource, "limit": float(limit), "used": used.mean}
             | {"stderr": used.stderr, "margin": used.margin}
             for name, result in self.items()
             if result.used
-            for (resource, used), limit in zip(
-                result.used.items(), self.instance.limits, strict=True
-            )
+            for (resource, used), limit in zip(result.used.items(), limits, strict=True)
         ]
 
     @property
@@ -137,6 +137,8 @@ def unsettled_notes(rows: list[Row]) -> list[str]:
 def cost_tables(results: Comparison) -> list[Table]:
     """With costs, what each policy used, and any prices of `lagrangian`."""
     use, worth = "Mean use of each resource in a slot", "the worth of one more unit"
+    if (rules := results.instance.rules) is not None and len(rules.limits) > 1:
+        use += ", and its mean limit"
     by_slot = [
         {"resource": resource, "slot": slot, "price": price}
         for resource, prices in results.prices.items()

@@ -5,13 +5,16 @@ varies far less for a good policy, but any of the three can vary the least. Whol
 compared, and no coefficient is fitted, as a few skewed samples would fit it badly.
 """
 
+import functools
+
 import numpy as np
 
 from rmab_env import Instance
+from rmab_env.model.kinds import PASSIVE
 from rmab_env.simulation.batch import ARRIVAL, DEPARTURE, KIND, Laws
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.compiling.decorators import kernel
+from rmab_env.support.compiling.decorators import kernel, subroutine
 from rmab_experiments.evaluate.estimates import Estimate
 
 CONTROLLED, EXPECTED, SAMPLED = range(3)  # the rows of a result's `counts`
@@ -63,7 +66,15 @@ def _has_chance(instance: Instance) -> bool:
 
 
 class PayingSimulator(Simulator):
-    """A simulator of expected rewards that also tells the sampled ones."""
+    """A simulator of expected rewards that also tells the sampled ones, and each arm's part."""
+
+    def step(self, chosen: Ints) -> None:
+        self._actions = np.ascontiguousarray(chosen.T, np.int8)
+        super().step(self._actions.T)
+
+    def add_by_arm(self, weights: Floats, totals: Floats) -> None:
+        """Add the last slot's activations and rewards, with a weight each, to (2, arms) totals."""
+        _add_by_arm(self._actions, self.arm_rewards, weights, totals)
 
     def payouts(self, chosen: Ints) -> Floats:
         """(episodes,) what the hidden states will pay in this slot."""
@@ -71,6 +82,23 @@ class PayingSimulator(Simulator):
         actions = np.ascontiguousarray(chosen.T, np.int8)
         _add_payouts(laws.places, laws.payouts, self._hidden, actions, self.time, paid)
         return paid
+
+
+@functools.partial(subroutine, fastmath={"reassoc"})  # so that the vector units can add
+def _sums_of_arm(actions: Ints, rewards: Floats, n: int) -> tuple[int, float]:
+    active, paid = 0, 0.0
+    for e in range(actions.shape[1]):
+        active += actions[n, e] != PASSIVE
+        paid += rewards[n, e]
+    return active, paid
+
+
+@kernel
+def _add_by_arm(actions: Ints, rewards: Floats, weights: Floats, totals: Floats) -> None:
+    for n in range(len(actions)):
+        active, paid = _sums_of_arm(actions, rewards, n)
+        totals[0, n] += weights[0] * active
+        totals[1, n] += weights[1] * paid
 
 
 @kernel

@@ -38,6 +38,10 @@ class PolicyResult(Estimate):
 
     Attributes:
         curve: The plain reward slot by slot, as a `Curve`.
+        activations: (arms,) how often each arm was active: the mean count in an episode, or with
+            no horizon the share of the slots.
+        arm_rewards: (arms,) each arm's mean plain reward: discounted over an episode, or with no
+            horizon in a slot.
         slots: How many slots each episode lasted. A long-run average leaves out the first
             `burn_in` of them.
         settled: With no horizon, whether the runs were long enough. If not, the interval is wider.
@@ -55,6 +59,8 @@ class PolicyResult(Estimate):
     """
 
     curve: Curve = field(repr=False, compare=False)
+    activations: Floats = field(repr=False, compare=False)
+    arm_rewards: Floats = field(repr=False, compare=False)
     used: dict[str, Estimate] | None = field(default=None, repr=False, compare=False)
     prices: dict[str, Floats] | None = field(default=None, repr=False, compare=False)
     counts: Floats | None = field(default=None, repr=False, compare=False)
@@ -78,7 +84,7 @@ class Trial:
     def result(self, policy: Policy, span: Span, may_lengthen: bool) -> PolicyResult:
         """The result over this span, or over the first longer one that settles."""
         instance, mixing = self.instance, self.mixing
-        sums, curve, used = self.played(policy, span)
+        sums, curve, used, by_arm = self.played(policy, span)
         counts, doubt, settled = sums[0], None, True
         found = sharpest(instance, counts) if self.losses else Estimate.of(counts[0])
         if instance.is_endless:
@@ -93,7 +99,8 @@ class Trial:
                 if drift or early_drift or (would_help and not settled):
                     return self.result(policy, longer[0], may_lengthen)
             doubt, settled = span.doubt(instance, mixing, drift), settled and not drift
-        result = PolicyResult(found.mean, doubted(found, [doubt]).stderr, found.samples, curve)
+        stderr = doubted(found, [doubt]).stderr
+        result = PolicyResult(found.mean, stderr, found.samples, curve, by_arm[0], by_arm[1])
         result = replace(result, settled=settled, doubt=doubt, **span._asdict())
         if resources := instance.resources if instance.has_costs else ():
             # Most episodes may use the same amount, and a few differ by about one action's cost.
@@ -105,16 +112,21 @@ class Trial:
             result = replace(result, prices=prices)
         return replace(result, counts=counts) if self.losses else result
 
-    def played(self, policy: Policy, span: Span) -> tuple[Floats, Curve, Floats]:
-        """The sums by `span.weights`, way of counting and episode; the curve; episodes' costs."""
+    def played(self, policy: Policy, span: Span) -> tuple[Floats, Curve, Floats, Floats]:
+        """The sums by `span.weights`, way of counting and episode; the curve; episodes' costs.
+
+        Last come the arms' mean activations and rewards, as (2, arms).
+        """
         instance, losses = self.instance, self.losses
         blocks, weights = self.blocks._replace(slots=span.slots), span.weights(instance)
         replay = Replay(policy, instance, blocks)
         resources = instance.resources if instance.has_costs else ()  # a count of arms is no news
         all_seen = (instance.kinds.sights == OBSERVED).all()  # so sampled rewards are the expected
         shares = weights[0] if instance.is_averaged else np.ones(span.slots)  # in the mean use
+        of_arms = [shares / shares.sum()] * 2 if instance.is_endless else [shares, weights[0]]
+        arm_weights = np.column_stack(of_arms)
 
-        def play(block: Block) -> tuple[Floats, Curve, Floats]:
+        def play(block: Block) -> tuple[Floats, Curve, Floats, Floats]:
             episodes, policy_choice = block.episodes, replay.chooser(policy, block)
             kind = "expected" if losses else self.rewards
             simulator = PayingSimulator(instance, episodes, block.dynamics, rewards=kind)
@@ -122,7 +134,7 @@ class Trial:
             earned = np.zeros((3 if losses else 1, episodes))  # in a slot, by way of counting
             sums = np.zeros((len(weights), *earned.shape))
             means, squares = np.empty((2, block.slots))
-            used = np.zeros((episodes, len(resources)))
+            used, by_arm = np.zeros((episodes, len(resources))), np.zeros((2, len(instance.arms)))
 
             def choose(view: View) -> Ints:
                 chosen = policy_choice(view)
@@ -136,18 +148,21 @@ class Trial:
             for time, chosen in block.play(simulator, choose):
                 if resources:
                     used += shares[time] * budget_of(instance, time).used(chosen)
+                simulator.add_by_arm(arm_weights[time], by_arm)
                 earned[paid_rows] = simulator.rewards
                 sums += weights[:, time, None, None] * earned
                 means[time] = simulator.rewards.sum() / episodes
                 squares[time] = np.square(simulator.rewards - means[time]).sum()
             if losses:
                 sums[0, CONTROLLED] += losses.dual
-            return sums, Curve(episodes, means, squares), used / shares.sum()
+            return sums, Curve(episodes, means, squares), used / shares.sum(), by_arm
 
         sums, used, curve = [], [], Curve(0, np.zeros(span.slots), np.zeros(span.slots))
-        for own_sums, own_curve, own_use in blocks.played_by([play], policy.thread_safe):
+        by_arm = np.zeros((2, len(instance.arms)))
+        for own_sums, own_curve, own_use, own_arms in blocks.played_by([play], policy.thread_safe):
+            by_arm += own_arms
             sums.append(own_sums)
             used.append(own_use)
             curve = curve.merged(own_curve)
         replay.check()
-        return np.concatenate(sums, axis=2), curve, np.vstack(used)
+        return np.concatenate(sums, axis=2), curve, np.vstack(used), by_arm / blocks.episodes
