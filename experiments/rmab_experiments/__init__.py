@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rmab_experiments.evaluate.registry import make_policy
     from rmab_experiments.evaluate.regret import LearnerResult, Regrets, regret
     from rmab_experiments.evaluate.training import Trained, train
+    from rmab_experiments.evaluate.trajectories import trajectories
     from rmab_experiments.evaluate.trial import PolicyResult
     from rmab_experiments.reports.study_report import Study
     from rmab_experiments.runs.studies import study
@@ -34,6 +35,7 @@ __all__ = [
     "regret",
     "study",
     "train",
+    "trajectories",
 ]
 
 # Loaded on first use, so that `rmab --help` does not wait for NumPy and Numba.
@@ -47,6 +49,7 @@ _MODULES = {
     "evaluate.registry": ("make_policy",),
     "evaluate.regret": ("LearnerResult", "Regrets", "regret"),
     "evaluate.training": ("Trained", "train"),
+    "evaluate.trajectories": ("trajectories",),
     "reports.study_report": ("Study",),
     "runs.studies": ("study",),
 }

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from rmab_env.model.instance import Instance
-from rmab_env.model.view import View, simulated_view
+from rmab_env.model.view import View, extras_of, simulated_view
 from rmab_env.simulation.dynamics import REWARD_KINDS, Simulator
 from rmab_env.suite.resampling import Resampler
 from rmab_env.support import checks
@@ -56,7 +56,7 @@ class FreshArms:
         """A row for each episode. Its `instance` is that of the first, whose shape all share."""
         long, shape = self.long.view(stream, snapshot=snapshot), self.arm_rewards.T.shape
         history = long.last_state.reshape(shape), long.age.reshape(shape)
-        now = self.time, stream, None if long.rested is None else long.rested.reshape(shape)
+        now = self.time, stream, *(x if x is None else x.reshape(shape) for x in extras_of(long))
         return simulated_view(
             self.instances[0], lambda: long.beliefs.reshape(*shape, -1), *history, *now
         )

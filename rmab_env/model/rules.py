@@ -115,7 +115,7 @@ class Rules:
         """(resources,) the budget of a slot."""
         return self.limits[min(slot, len(self.limits) - 1)]
 
-    def present(self, slot: int) -> NDArray[np.bool_]:
+    def present(self, slot: int | Ints) -> NDArray[np.bool_]:
         """(arms,) whether each is there in a slot."""
         return (self.arrival <= slot) & (slot < self.departure)
 

@@ -17,6 +17,10 @@ from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError, shown
 
 
+class UnknownLastActionError(InputError):
+    """A policy read the last action from a view that has none, as when episodes were merged."""
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """What a policy sees when it decides: a batch of episodes, all at the same slot.
@@ -36,6 +40,7 @@ class View:
         memory: What the policy's `new_memory` made for these episodes.
         rested: (episodes, arms) the passive slots since each arm's last activation or its arrival.
             It is None unless the instance has a `min_rest` or a `max_rest`.
+        last_action: (episodes, arms) each arm's action in the slot before, or 0 in the first.
         simulated: Whether the simulator made it. Policies check any other before they use it.
 
     >>> env = gymnasium.make("rmab_env:RestlessBandit-v0", instance="six-arm")
@@ -52,11 +57,19 @@ class View:
     stream: np.random.Generator | None = None
     memory: Any = field(default=None, repr=False)
     rested: Ints | None = field(default=None, repr=False)
+    # Unlike a default, a factory leaves no class attribute that would hide `__getattr__`.
+    last_action: Ints | None = field(default_factory=lambda: None, repr=False)
     simulated: bool = field(default=False, init=False, repr=False)
 
     if not TYPE_CHECKING:  # a type checker would let any misspelt attribute pass
 
         def __getattr__(self, name: str) -> Floats:
+            if name == "last_action":
+                if self._last_action is None:
+                    raise UnknownLastActionError(
+                        "it reads view.last_action, which is not known here"
+                    )
+                return read_only(self._last_action.astype(np.int64))
             if name != "beliefs" or "_find_beliefs" not in vars(self):
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             return vars(self).setdefault(name, read_only(self._find_beliefs()))
@@ -118,9 +131,23 @@ class View:
         last_state, age = np.asarray(self.last_state)[episodes], np.asarray(self.age)[episodes]
         if age.shape[1:] != np.shape(self.age)[1:]:
             raise InputError(f"take a slice or a list of episodes, not {shown(episodes)}")
-        rested = None if self.rested is None else np.asarray(self.rested)[episodes]
+        rested, last = (x if x is None else np.asarray(x)[episodes] for x in extras_of(self))
         make = simulated_view if self.simulated and len(age) else View
-        return make(self.instance, beliefs, last_state, age, self.time, self.stream, rested=rested)
+        return make(
+            self.instance,
+            beliefs,
+            last_state,
+            age,
+            self.time,
+            self.stream,
+            rested=rested,
+            last_action=last,
+        )
+
+
+def extras_of(view: View) -> tuple[Ints | None, Ints | None]:
+    """Its `rested` and its `last_action`, if it has them."""
+    return view.rested, vars(view).get("last_action", vars(view).get("_last_action"))
 
 
 def simulated_view(
@@ -131,6 +158,7 @@ def simulated_view(
     time: int,
     stream: np.random.Generator | None,
     rested: Ints | None = None,
+    last_action: Ints | None = None,
 ) -> View:
     """A view that kernels read unchecked. Beliefs given as a function are found when first read."""
     view = View.__new__(View)
@@ -142,6 +170,7 @@ def simulated_view(
         time=time,
         stream=stream,
         rested=None if rested is None else read_only(rested),
+        _last_action=last_action,
         simulated=True,
     )
     return view

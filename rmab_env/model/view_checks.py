@@ -7,7 +7,7 @@ import numpy as np
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, HIDDEN, NEVER, OBSERVED, PASSIVE
 from rmab_env.model.rules import Rules
-from rmab_env.model.view import View, simulated_view
+from rmab_env.model.view import View, extras_of, simulated_view
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints, read_only
 from rmab_env.support.errors import InputError, located, shown
@@ -97,7 +97,7 @@ def reachable_view(view: View) -> View:
                 "finite-horizon or whittle"
             )
     return simulated_view(
-        view.instance, beliefs, last_state, age, view.time, view.stream, view.rested
+        view.instance, beliefs, last_state, age, view.time, view.stream, *extras_of(view)
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from rmab_env.beliefs.bayes import noisy_arms, signal_chances
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import ACTIVE, NEVER
-from rmab_env.model.view import View, simulated_view
+from rmab_env.model.view import View, extras_of, simulated_view
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.row_set import RowSet
@@ -44,7 +44,7 @@ def openings(instance: Instance) -> Branches:
     beliefs, last_state = view.beliefs.copy(), view.last_state.copy()
     beliefs[:, known] = states[..., None] == np.arange(beliefs.shape[2])
     last_state[:, known] = states
-    view = simulated_view(instance, beliefs, last_state, view.age, 0, None, view.rested)
+    view = simulated_view(instance, beliefs, last_state, view.age, 0, None, *extras_of(view))
     return Branches(parent, np.arange(len(parent)), probability, view)
 
 
@@ -59,9 +59,11 @@ def slot_rewards(view: View, chosen: Ints) -> Floats:
     return np.asarray(rewards.sum(axis=1, where=is_paid))
 
 
-def distinct_episodes(view: View) -> RowSet:
+def distinct_episodes(view: View, by_last_action: bool = False) -> RowSet:
     """Episodes that a policy cannot tell apart have the same future."""
     rows = view.age * (int(view.last_state.max()) + 2) + view.last_state
+    if by_last_action:
+        rows = np.hstack([rows, np.asarray(view.last_action, np.int32)])
     if view.rested is not None:
         rows = np.hstack([rows, view.rested])
     if (noisy := noisy_arms(view.instance)).any():
@@ -75,8 +77,11 @@ def count_branches(view: View, chosen: Ints) -> float:
     return _count(_signal_laws(view, chosen))
 
 
-def branch(view: View, chosen: Ints) -> Branches:
-    """Every set of signals that the arms can show, with equal futures merged."""
+def branch(view: View, chosen: Ints, by_last_action: bool = False) -> Branches:
+    """Every set of signals that the arms can show, with equal futures merged.
+
+    Unless `by_last_action`, merging ignores the last action, so the following view has none.
+    """
     parent, probability, shown = _product(_signal_laws(view, chosen))
     # The simulator's draws move only the hidden states, which are dropped.
     simulator = Simulator(view.instance, len(parent), np.random.default_rng(0))
@@ -84,7 +89,9 @@ def branch(view: View, chosen: Ints) -> Branches:
     simulator.resume(view.take(parent), hidden)
     simulator.step_showing(chosen[parent], shown)
     outcomes = simulator.view()
-    distinct = distinct_episodes(outcomes)
+    if not by_last_action:
+        vars(outcomes)["_last_action"] = None
+    distinct = distinct_episodes(outcomes, by_last_action)
     return Branches(parent, distinct.numbers, probability, outcomes.take(distinct.first))
 
 

@@ -69,6 +69,7 @@ class Simulator:
         self._history = np.zeros((2, arms, episodes), dtype=np.int32)
         has_rests = instance.rules is not None and instance.rules.has_rests
         self._rested = np.zeros((arms, episodes), dtype=np.int32) if has_rests else None
+        self._actions = self._all_passive = np.zeros((arms, episodes), _ACTION)
         self._scratch = np.zeros(width)
         self._resumed = False  # whether the next step starts from given beliefs
         self._tracking = not (instance.kinds.sights == OBSERVED).all()  # steps update the beliefs
@@ -108,7 +109,7 @@ class Simulator:
 
     def reset(self) -> None:
         """Start new episodes from the initial beliefs."""
-        self.time, self._resumed = 0, False
+        self.time, self._resumed, self._actions = 0, False, self._all_passive
         if self._rested is not None and self.instance.rules:
             self._rested[:] = self.instance.rules.rested[:, None]
         if not self._general:
@@ -141,7 +142,7 @@ class Simulator:
                 f"expected actions for {len(self.rewards)} episodes of {len(self._hidden)} arms, "
                 f"not shape {chosen.shape}"
             )
-        self.time += 1
+        self.time, self._actions = self.time + 1, actions
         uniforms, draw = self._moves.uniforms, self._moves.next_slot()
         clock = 1.0 - self.time * self._clock_rate
         if self._general:
@@ -169,7 +170,7 @@ class Simulator:
             self.step(chosen)
             return
         self.time += 1
-        actions = np.ascontiguousarray(chosen.T, _ACTION)
+        self._actions = actions = np.ascontiguousarray(chosen.T, _ACTION)
         shown = np.array(shown.T, np.int32, order="C")
         arms = self._laws, self._signals, self._batch
         signal_kernels.take_signals(*arms, actions, shown, self.time - 1)
@@ -185,7 +186,12 @@ class Simulator:
         last_state, age = (self._history.copy() if snapshot else self._history).swapaxes(1, 2)
         beliefs = self._current_beliefs().copy(order="K") if snapshot else self._current_beliefs
         rested = None if self._rested is None else self._rested.T.copy()
-        return simulated_view(self.instance, beliefs, last_state, age, self.time, stream, rested)
+        now = self.time, stream, rested, self._actions.T
+        return simulated_view(self.instance, beliefs, last_state, age, *now)
+
+    def hidden_states(self) -> Ints:
+        """(episodes, arms) the true states, which no policy may see."""
+        return self._hidden.T.copy()
 
     def _current_beliefs(self) -> Floats:
         """(episodes, arms, K) the beliefs, which every later step keeps up to date."""

@@ -210,7 +210,9 @@ def _existing(source: PathLike) -> Path:
         return path
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"{os.fsdecode(source)}: there is no such file")
-    raise unknown("instance", str(path).partition(":")[0], instance_names())
+    if (name := str(path).partition(":")[0]) in SELECTED:
+        raise InputError(f"only a family's name takes settings; give those of {name} separately")
+    raise unknown("instance", name, instance_names())
 
 
 def save_instance(instance: Instance, path: PathLike) -> None:

@@ -31,6 +31,7 @@ MAX_SLOTS = 10**9  # from a log's first time to its last, and in an environment'
 
 # Simulation and exact evaluation
 MAX_EPISODES = 10_000_000
+MAX_TRAJECTORY_ROWS = 30_000_000  # at 48 bytes each
 MAX_BATCH_ENTRIES = 100_000_000  # simultaneous episodes x arms x largest K
 MAX_CHOICE_COUNTING_WORK = 2_000_000  # distinct sums of costs can double with each arm
 MAX_DISCRETE_ENTRIES = 1_000_000  # sets of arms x budget, which a discrete space lists

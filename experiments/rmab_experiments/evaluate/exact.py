@@ -7,6 +7,7 @@ import numpy as np
 from rmab_baselines import Optimal, Random
 from rmab_baselines.simple import random_slot_rewards, random_value
 from rmab_env import Instance, TooLargeError, load_instance
+from rmab_env.model.view import UnknownLastActionError
 from rmab_env.simulation.branching import (
     branch,
     count_branches,
@@ -62,7 +63,7 @@ def _is_random(instance: Instance, policy: Policy) -> bool:
     return type(policy) is Random or budget_of(instance).is_forced
 
 
-def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
+def exact_slot_rewards(instance: Instance, policy: Policy, by_last_action: bool = False) -> Floats:
     """The expected undiscounted reward of each slot."""
     questioner = Questioner(policy)
     if _is_random(instance, policy):
@@ -74,7 +75,12 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
     rewards = np.empty(instance.horizon)
     spent = 0.0
     for time in range(instance.horizon):
-        chosen = questioner.choice(view)
+        try:
+            chosen = questioner.choice(view)
+        except UnknownLastActionError:
+            if by_last_action:
+                raise
+            return exact_slot_rewards(instance, policy, by_last_action=True)
         rewards[time] = weights @ slot_rewards(view, chosen)
         if view.slots_left == 1:
             break
@@ -84,7 +90,7 @@ def exact_slot_rewards(instance: Instance, policy: Policy) -> Floats:
         expected = spent + (view.slots_left - 2) * (entries + SLOT_OVERHEAD)
         if entries > MAX_EXACT_SLOT_ENTRIES or expected > MAX_EXACT_ENTRIES:
             raise _too_large(time + 1)
-        parent, child, probability, view = branch(view, chosen)
+        parent, child, probability, view = branch(view, chosen, by_last_action)
         weights = np.bincount(child, weights[parent] * probability).astype(float)
     questioner.check()
     return rewards

@@ -49,13 +49,14 @@ class _WatchedView(View):
 
 
 def _counts_read(policy: Policy, view: View) -> set[str]:
-    """Which of `age` and `rested` the policy reads. It is refused if it reads the time."""
+    """Which further fields the policy reads. It is refused if it reads the time."""
     is_scoring = getattr(policy.choose, "__func__", None) is Policy.choose
     if is_scoring and getattr(policy.scores, "__func__", None) in _BY_NODES:
         return set()
     watched, read = _WatchedView.__new__(_WatchedView), set[str]()
-    derived = {"restrictions": view.restrictions} if view.instance.rules else {}
-    for name, field in (vars(view) | derived | {"beliefs": view.beliefs, "read": read}).items():
+    derived: dict[str, Any] = {"last_action": np.zeros_like(view.age)}
+    derived |= {"restrictions": view.restrictions} if view.instance.rules else {}
+    for name, field in (derived | vars(view) | {"beliefs": view.beliefs, "read": read}).items():
         object.__setattr__(watched, name, field)
     (policy.scores if is_scoring else policy.choose)(watched)
     if read & {"time", "__dict__"}:
@@ -63,7 +64,7 @@ def _counts_read(policy: Policy, view: View) -> set[str]:
             "it reads view.time, or hands the view to code that does, so with no horizon its "
             "choices need never repeat. Simulate it with compare, or give a horizon"
         )
-    return {name for name in read & {"age", "rested"} if getattr(view, name) is not None}
+    return read & {"age", "last_action", *["rested"] * (view.rested is not None)}
 
 
 def endless_value(instance: Instance, policy: Policy, counts: tuple[str, ...] = ()) -> float:
@@ -97,7 +98,7 @@ def endless_value(instance: Instance, policy: Policy, counts: tuple[str, ...] = 
         if entries > MAX_EXACT_SLOT_ENTRIES or spent > MAX_EXACT_ENTRIES:
             raise _too_large(f"more belief entries than the limit, by slot {view.time + 1}")
         first = len(found.rows) - len(view)
-        parent, child, chances, view = branch(view, chosen)
+        parent, child, chances, view = branch(view, chosen, "last_action" in counts)
         edges.append((chances, first + parent, found.add(situations(view))[child]))
         view = view.take(found.first)
     questioner.check()

@@ -53,7 +53,8 @@ def test_the_general_path_prices_any_actions_and_resources(seed):
     costs[0] = 0
     graph = SimpleNamespace(
         successors=from_tables(rewards, np.broadcast_to(np.arange(nodes), moves.shape), moves),
-        instance=SimpleNamespace(horizon=slots),
+        instance=SimpleNamespace(longest_stay=slots, discount=0.9),
+        stays=np.array([[0, slots]]),
         bounds=np.array([0, nodes]),
         size=nodes,
         counts=np.array([3]),
