@@ -17,6 +17,7 @@ from rmab_env.estimation.problem import FitProblem
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import report
+from rmab_env.support.rounding import with_margin
 from rmab_env.support.text import counted
 from rmab_env.support.threads import thread_map
 
@@ -53,11 +54,10 @@ class HeldOut(NamedTuple):
 
     def __str__(self) -> str:
         lead = self.model - self.memoryless
-        margin = "" if math.isnan(self.margin) else f" ± {self.margin:.4f}"
         return (
             f"On {counted(self.sightings, 'held-out sighting')} the mean log-likelihood is "
             f"{self.model:.4f}, against {self.memoryless:.4f} for a model that ignores the last "
-            f"state: a lead of {lead:z.4f}{margin}."
+            f"state: a lead of {with_margin(lead, self.margin, '.4f')}."
             + " So the log does not show that a state forecasts the next."
             * (lead <= 0 or lead <= self.margin)
         )

@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rmab_env.support.errors import unknown
+from rmab_env.support.rounding import rounded, true_margin
 from rmab_env.support.text import latex_text, printable
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ Row = dict[str, Any]
 
 UNWRAPPED_WIDTH = 100_000  # a console so wide keeps each row on one line
 _ROWS_SHOWN = 60
+_BESIDE_MARGIN = ("stderr", "low", "high")
 
 
 class Column(NamedTuple):
@@ -39,7 +41,8 @@ class Table(NamedTuple):
     Attributes:
         name: Its key in a report's JSON, and part of its CSV file's name.
         title: A table without one goes to files only.
-        formats: By key, the format of a column's floats, or None to hide the column.
+        formats: By key, the format of a column's floats, or None to hide the column. An estimate
+            is rounded to its margin instead, unless that is zero or has a format here.
         headings: By key, a heading that is not made from the key.
     """
 
@@ -49,17 +52,31 @@ class Table(NamedTuple):
     formats: Mapping[str, str | None] = {}
     headings: Mapping[str, str] = {}
 
+    def margin_keys(self) -> dict[str, str]:
+        """By the key of an estimate, that of its margin, which is next but for any `stderr`."""
+        pairs = itertools.pairwise(key for key in self.rows[0] if key != "stderr")
+        return {key: after for key, after in pairs if self._is_margin(after)}
+
+    def _is_margin(self, key: str) -> bool:
+        return "margin" in key and key not in self.headings and not self._is_text(key)
+
+    def _is_text(self, key: str) -> bool:
+        return any(isinstance(row[key], str) for row in self.rows)
+
     def formatted(self, most_rows: int | None = None) -> list[Column]:
         """The columns that are shown, as printable text."""
+        rounded_by = {}
+        for estimate, margin in self.margin_keys().items():
+            if not self.formats.get(margin):
+                keys = (estimate, margin, *_BESIDE_MARGIN * (margin == "margin"))
+                rounded_by |= dict.fromkeys(keys, (estimate, margin))
         columns = []
         for key in self.rows[0]:
-            values = [row[key] for row in self.rows[:most_rows]]
-            is_text = any(isinstance(value, str) for value in values)
-            is_margin = "margin" in key and not is_text
-            default = ".3f" if key.endswith("_percent") else "#.3g" if is_margin else ".6g"
-            if (style := self.formats.get(key, default)) is not None:
-                heading = "±" if is_margin else self.headings.get(key, _heading(key))
-                columns.append(Column(key, heading, [_cell(x, style) for x in values], is_text))
+            if style := self.formats.get(key, ".3f" if key.endswith("_percent") else ".6g"):
+                pair = rounded_by.get(key)
+                cells = [_rounded_cell(row, key, style, pair) for row in self.rows[:most_rows]]
+                heading = "±" if self._is_margin(key) else self.headings.get(key, _heading(key))
+                columns.append(Column(key, heading, cells, self._is_text(key)))
         return columns
 
 
@@ -154,6 +171,14 @@ def _heading(key: str) -> str:
     return printable(key.replace("_percent", " %").replace("_", " "))
 
 
+def _rounded_cell(row: Row, key: str, style: str, pair: tuple[str, str] | None) -> str:
+    """`pair` has the keys of the estimate and the margin that settle the cell's digits."""
+    if not pair or not all(isinstance(row[x], float) and math.isfinite(row[x]) for x in pair):
+        return _cell(row[key], style)
+    margin = true_margin(row[pair[0]], row[pair[1]], key.endswith("_percent"))
+    return rounded(margin if key == pair[1] else row[key], margin, style)
+
+
 def _cell(value: Any, style: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
@@ -164,14 +189,13 @@ def _cell(value: Any, style: str) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return format(value, f"z{style}")
+        return rounded(value, 0, style)
     return printable(str(value))
 
 
 def _latex(table: Table, keys: Sequence[str] | None) -> str:
     # A margin belongs to the estimate before it in the whole table, whichever columns are kept.
-    pairs = itertools.pairwise(table.formatted(1))
-    estimate_of = {column.key: before.key for before, column in pairs if column.heading == "±"}
+    estimate_of = {margin: key for key, margin in table.margin_keys().items()}
     if keys:
         rows = [{key: row[key] for key in keys if key in row} for row in table.rows]
         unhidden = {key: style for key, style in table.formats.items() if style}

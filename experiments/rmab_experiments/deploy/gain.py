@@ -25,6 +25,7 @@ from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import shown
 from rmab_env.support.progress import stage
+from rmab_env.support.rounding import last_place
 from rmab_env.support.text import counted
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.present import Start, World
@@ -178,7 +179,7 @@ def _unit_of_reward(instance: Instance) -> str:
 
 def _rounded(estimate: Estimate, value: float | None = None) -> str:
     """The mean or another value, to about the second digit of the margin."""
-    digits = 1 - math.floor(math.log10(estimate.margin)) if estimate.margin > 1e-9 else 3
+    digits = last_place(estimate.margin) if estimate.margin > 1e-9 else 3
     return f"{estimate.mean if value is None else value:z,.{max(digits, 0)}f}"
 
 

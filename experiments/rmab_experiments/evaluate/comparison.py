@@ -29,6 +29,9 @@ from rmab_experiments.evaluate.trial import PolicyResult, Trial
 
 ESTIMATORS = (*REWARD_KINDS, "controlled")
 UNSETTLED = "Some runs were too short to settle"
+# Of a table of policies. The columns that are not printed are still in its rows and files.
+FORMATS: dict[str, str | None] = {"mean": "#.6g", "difference": ".4g"}
+FORMATS |= dict.fromkeys(("stderr", "low", "high", "per_arm_margin", "settled", "reference_value"))
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,7 +117,7 @@ class Comparison(ByName[PolicyResult]):
     def _shown(self) -> list[Table | str]:
         over = f"over {self.episodes:,} episodes, with 95% intervals"
         title = f"{objective_of(self.instance).capitalize()} {over}"
-        return [Table("results", self.rows(), title), *cost_tables(self), *self.reasons]
+        return [Table("results", self.rows(), title, FORMATS), *cost_tables(self), *self.reasons]
 
 
 def per_arm(instance: Instance, mean: float, margin: float) -> Row:

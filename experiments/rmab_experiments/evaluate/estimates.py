@@ -62,9 +62,10 @@ class Estimate(Result):
         return self.mean - self.margin, self.mean + self.margin
 
     def rows(self) -> list[Row]:
-        """One row: the mean, its standard error and the ends of its 95% interval."""
+        """One row: the mean, its standard error, and the margin and ends of its 95% interval."""
         low, high = self.interval
-        return [{"mean": self.mean, "stderr": self.stderr, "low": low, "high": high}]
+        row = {"mean": self.mean, "stderr": self.stderr, "margin": self.margin}
+        return [row | {"low": low, "high": high}]
 
 
 class Doubt(NamedTuple):

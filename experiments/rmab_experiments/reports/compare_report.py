@@ -14,10 +14,12 @@ from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import brief, budget_text
 from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
+from rmab_env.support.rounding import with_margin
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.auto import Auto
 from rmab_experiments.evaluate.comparison import (
+    FORMATS,
     Comparison,
     compare,
     cost_tables,
@@ -173,10 +175,8 @@ def _report(
 
     horizon = "no horizon" if instance.is_endless else f"horizon {instance.horizon:,}"
     title = f"{_described(instance)}, discount {instance.discount}, {horizon}"
-    formats = {"stderr": None, "gap_to": None, "difference": ".4g", "mean": "#.6g"}
-    formats |= {"per_arm_margin": None, "settled": None}
     settings |= {"reference": reference.kind, "reference_value": reference.value}
-    tables = [Table("results", rows, title, formats)]
+    tables = [Table("results", rows, title, FORMATS | {"gap_to": None})]
     if comparison:
         tables += [_curves(plots.slot_curves(comparison), "policy", "mean")]
         tables += cost_tables(comparison)
@@ -216,7 +216,7 @@ def learn_report(regrets: Regrets) -> Report:
     title += ", with new arms in every episode" * regrets.resample
     notes = [
         f"Regret is against {regrets.reference}, which knows the matrices and earns "
-        f"{known.mean:.6g} ± {known.margin:.2g} a slot. It is the plain sum over a run.",
+        f"{with_margin(known.mean, known.margin)} a slot. It is the plain sum over a run.",
         f"Each learner made {counted(regrets.runs, 'run')}, with seed {regrets.seed}. Margins (±) "
         f"give 95% intervals. Differences are from {first}, paired by run.",
     ]

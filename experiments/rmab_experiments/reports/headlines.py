@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 from rmab_env.support.result import Row
+from rmab_env.support.rounding import with_margin
 from rmab_experiments.evaluate.estimates import Estimate
 
 Difference = Callable[[str, str], Estimate]  # the first's result minus the second's, paired
@@ -17,7 +18,7 @@ def best_of(rows: list[Row], difference: Difference | None) -> str:
     if "learner" in rows[0]:
         best, *others = sorted(rows, key=lambda row: row["regret"])
         has = "has the lowest regret," if others else "has a regret of"
-        text = f"{best['learner']} {has} {_amount(best['regret'], best['margin'])}."
+        text = f"{best['learner']} {has} {with_margin(best['regret'], best['margin'])}."
     else:
         best, *others = sorted(rows, key=lambda row: -row["mean"])
         text = f"{best['policy']} earns {'the most, ' * bool(others)}{_reward(best)}."
@@ -51,16 +52,11 @@ def _columns(row: Row) -> tuple[str, str, int]:
     return ("learner", "regret", -1) if "learner" in row else ("policy", "mean", 1)
 
 
-def _amount(value: float, margin: float, form: str = ".6g") -> str:
-    return f"{value:{form}}" + (f" ± {margin:.3g}" if margin > 0 else "")
-
-
 def _reward(row: Row) -> str:
-    text, gap = _amount(row["mean"], row.get("margin", 0)), row["gap_percent"]
+    text, gap = with_margin(row["mean"], row.get("margin", 0)), row["gap_percent"]
     if not math.isfinite(gap):
         return text
-    margin = row.get("gap_margin_percent", 0)
-    percent = f"{gap:z.3f}%" + (f" ± {margin:.3f}%" if margin > 0 else "")
+    percent = with_margin(gap, row.get("gap_margin_percent", 0), ".3f", "%")
     return f"{text}, with a gap of {percent} to the {row['gap_to']}"
 
 
@@ -73,7 +69,8 @@ def _beside(own: Row, other: Row, difference: Difference | None) -> str:
     if difference:  # a paired estimate can be sharper than the difference of two means
         paired = difference(own[who], rival)
         lead, margin = sign * paired.mean if math.isfinite(paired.mean) else lead, paired.margin
-    text = f"It {'leads' if lead > 0 else 'trails'} {rival} by {_amount(abs(lead), margin, '.4g')}"
+    amount = with_margin(abs(lead), margin, ".4g")
+    text = f"It {'leads' if lead > 0 else 'trails'} {rival} by {amount}"
     if math.isnan(margin):
         return f"{text}, but the error of that difference is unknown."
     return f"{text}, which is within the sampling error." if abs(lead) <= margin else f"{text}."

@@ -9,6 +9,7 @@ import numpy as np
 from rmab_env import InputError
 from rmab_env.support import checks
 from rmab_env.support.result import Row
+from rmab_env.support.rounding import with_margin
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.evaluate.drawing import plain
 from rmab_experiments.reports.report import grouped
@@ -127,8 +128,9 @@ class Chart:
 
         if fits := gap_slopes(rows):
             lines = [ax.get_lines()[self._names.index(fit["policy"])] for fit in fits]
-            form = "slope {slope:z.2f} ± {margin:.2f}, {from_arms:,} to {to_arms:,} arms"
-            ax.add_artist(Legend(ax, lines, [form.format(**fit) for fit in fits], fontsize=7))
+            form = "slope {}, {from_arms:,} to {to_arms:,} arms"
+            texts = [form.format(with_margin(x["slope"], x["margin"], ".2f"), **x) for x in fits]
+            ax.add_artist(Legend(ax, lines, texts, fontsize=7))
 
     def _draw_curves(self, ax: "drawing.Axes", rows: list[Row], x: str, y: str) -> None:
         ticks = list(grouped(rows, x))

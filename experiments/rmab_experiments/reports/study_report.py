@@ -19,7 +19,7 @@ from rmab_env.support.errors import unknown
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
 from rmab_experiments.evaluate import drawing
-from rmab_experiments.evaluate.comparison import per_arm, unsettled_notes
+from rmab_experiments.evaluate.comparison import FORMATS, per_arm, unsettled_notes
 from rmab_experiments.evaluate.controlled import sharpest
 from rmab_experiments.evaluate.estimates import (
     Doubt,
@@ -308,13 +308,12 @@ def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, samp
                     }
                 rows.append(site.where | {"policy": label} | row)
     over = f"over {counted(len(sites[0].instances), 'seed')} of"
-    formats = {"stderr": None, "reference_value": None, "mean": "#.6g", "difference": ".4g"}
-    formats |= {"per_arm_margin": None, "settled": None}
+    headings = {key: key.replace("_", " ") for key in sites[0].where}  # so that none is a margin
     if runs:
         title = f"Regret against {sampling['reference']} {over} {counted(runs, 'run')}"
-        return Table("learners", rows, title, formats)
+        return Table("learners", rows, title, FORMATS, headings)
     title = f"{_objective(sites).capitalize()} {over} {sampling['episodes']:,} episodes"
-    return Table("results", rows, title, formats)
+    return Table("results", rows, title, FORMATS, headings)
 
 
 def _details(sites: Sequence[Site], seeds: Sequence[int]) -> list[Table]:

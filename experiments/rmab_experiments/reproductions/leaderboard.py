@@ -71,7 +71,7 @@ def run(seed: int) -> Report:
             f"Gap to the upper bound in percent: {size.arms:,} arms, budget {size.budget}, "
             f"horizon {size.horizon}, {size.episodes:,} episodes"
         )
-        formats = dict.fromkeys(size.policies, ".3f")
+        formats = dict.fromkeys((*size.policies, "margin_percent"), ".3f")
         tables.append(Table(label, rows, title, formats | {"best_margin_percent": ".4f"}))
         tables.append(Table(f"{label}_results", found.rows()))
         figures[f"leaderboard-{label}"] = found.figures["sweep"]

@@ -79,7 +79,7 @@ def gap_table(policies: Sequence[str], seed: int) -> Table:
                 | {"trails_myopic": int((column > myopic + 1e-9).sum())}
             )
     title = f"Gap to the optimum at T = 6, on {INSTANCES} unselected instances of each kind"
-    return Table("unselected", rows, title)
+    return Table("unselected", rows, title, {"margin_percent": ".3f"})
 
 
 def run(seed: int) -> Report:

@@ -22,7 +22,12 @@ def results():
 def test_rows_make_a_data_frame_and_the_mapping_stays(results):
     frame = pd.DataFrame(results.rows()).set_index("policy")
     for name, result in results.items():
-        assert frame.loc[name].tolist() == [result.mean, result.stderr, *result.interval]
+        assert frame.loc[name].tolist() == [
+            result.mean,
+            result.stderr,
+            result.margin,
+            *result.interval,
+        ]
     gap = results.difference("myopic", MARKUP)
     assert pd.DataFrame(gap.rows())["high"].item() == gap.interval[1]
     assert list(results) == np.array(results).tolist() == ["myopic", MARKUP]
@@ -32,7 +37,7 @@ def test_text_stays_text_in_a_notebook_and_a_terminal(results):
     page = ElementTree.fromstring(results._repr_html_())
     assert [row[0].text for row in page.iter("tr")] == ["policy", "myopic", repr(MARKUP)[1:-1]]
     _, *lines = repr(results).splitlines()
-    assert lines[1].split()[:2] == ["myopic", f"{results['myopic'].mean:.6g}"]
+    assert lines[1].split()[:2] == ["myopic", f"{results['myopic'].mean:.2f}"]
     assert len(set(map(len, lines))) == 1
     assert "\x1b" not in repr(results)
 

@@ -6,6 +6,7 @@ import re
 import click
 import pytest
 
+from rmab_env.support.rounding import with_margin
 from rmab_experiments import compare, regret
 from rmab_experiments.cli.commands import rmab as command
 from rmab_experiments.evaluate.estimates import Estimate
@@ -45,7 +46,7 @@ def test_compare_leads_with_the_best_and_its_paired_lead_over_the_next(rmab):
     first = rmab("compare six-arm --episodes 200 -p", ",".join(names)).out.splitlines()[0]
     lead = compare("six-arm", names, 200, rewards="controlled").difference("whittle", "myopic")
     assert first.startswith("whittle earns the most")
-    assert first.endswith(f"It leads myopic by {lead.mean:.4g} ± {lead.margin:.3g}.")
+    assert first.endswith(f"It leads myopic by {with_margin(lead.mean, lead.margin)}.")
 
 
 def test_index_leads_with_the_top_arm(rmab):
@@ -57,7 +58,7 @@ def test_index_leads_with_the_top_arm(rmab):
 @pytest.mark.parametrize(
     ("other", "stderr", "ending"),
     [
-        (1, 0.01, "It leads b by 1 ± 0.0198."),
+        (1, 0.01, "It leads b by 1.000 ± 0.020."),
         (1, 1, "which is within the sampling error."),
         (1, math.nan, "the error of that difference is unknown."),
         (2, 0, "It ties with b."),

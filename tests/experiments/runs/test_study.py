@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from rmab_env import InputError, load_instance
+from rmab_env.support.rounding import with_margin
 from rmab_experiments import Estimate, compare, regret, study
 from rmab_experiments.evaluate.estimates import pack_residuals, unpack_residuals
 from rmab_experiments.reports.compare_report import reference_for
@@ -200,7 +201,7 @@ def test_batches_keep_the_standard_error(count):
 def test_a_margin_in_latex_joins_only_its_own_estimate():
     results = regret("six-arm", ["thompson"], runs=3)
     row = results.rows()[0]
-    joined = rf"${row['regret']:.6g}$ $\pm$ ${row['margin']:#.3g}$"
+    joined = f"${with_margin(row['regret'], row['margin'])}$".replace(" ± ", r"$ $\pm$ $")
     assert joined in results.to_latex()
     assert joined in results.to_latex(["regret", "stderr", "margin"])
     apart = results.to_latex(["regret", "reward_margin"])
@@ -226,7 +227,7 @@ def test_names_stay_text_in_latex_and_in_plots():
         r"\midrule",
     ]
     escaped = r"{[}a\_b] \& 5\% \$\textbackslash{}x\$"
-    assert table[5] == rf"{escaped} & $2$ & ${row['mean']:#.6g}$ $\pm$ ${row['margin']:#.3g}$ \\"
+    assert table[5] == rf"{escaped} & $2$ & ${row['mean']:.2f}$ $\pm$ ${row['margin']:.2f}$ \\"
     assert escaped in compare("six-arm", {name: "random"}, 5).to_latex()
     figure = found.plot()
     figure.draw_without_rendering()
