@@ -8,7 +8,7 @@ from rmab_env import Instance, TooLargeError, View
 from rmab_env.model.kinds import ACTIVE, NEVER, PASSIVE
 from rmab_env.model.view_checks import checked_view
 from rmab_env.simulation.budget import Budget, budget_at, budget_of
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.limits import MAX_CLOSED_FORM_WORK, MAX_RANDOM_ORDER_WORK
 from rmab_env.support.progress import report
 from rmab_policies import Policy
@@ -82,6 +82,7 @@ class RoundRobin(Policy):
 
     With costs, each arm in turn gets its costliest action that still fits, where a cost counts as
     its share of the budget. The next slot starts at the first arm that had to make do with less.
+    An arm that may not act is passed over. With rests, those that have rested longest go first.
 
     Args:
         instance: The instance to play.
@@ -96,37 +97,60 @@ class RoundRobin(Policy):
     def scores(self, view: View) -> Floats:
         view = checked_view(view)
         budget = budget_at(view)
-        if budget.units is None:
-            scores = budget.scores_for(_in_turn(budget, view.time))
+        if view.instance.rules and view.rested is not None:
+            wait = np.argsort(-view.rested, axis=1, kind="stable").argsort(axis=1)
         else:
-            wait = (np.arange(budget.arms) - view.time * budget.units) % budget.arms
+            wait = (np.arange(budget.arms) - _first_in_turn(budget, view.time)) % budget.arms
+        if budget.units is None:
+            scores = budget.scores_for(budget.serve(_wishes(budget), wait.argsort()))
+        else:
             scores = budget.arms * view.instance.at_most - wait.astype(float)
         return np.broadcast_to(scores, (len(view), *budget.score_shape))
 
 
-def _in_turn(budget: Budget, time: int) -> Ints:
-    """Round robin's choice with costs. Of equally costly actions, the later comes first."""
-    instance, arms = budget.instance, budget.arms
+def _wishes(budget: Budget) -> Ints:
+    """(arms, actions) the costliest that fit come first, and of equally costly ones, the later."""
     shares = np.where(budget.affordable, budget.shares, -1.0)
-    wishes = np.argsort(shares, axis=1, kind="stable")[:, ::-1]
-    wanted = np.tile(instance.kinds.costs[instance.kind_of, wishes[:, 0]], (2, 1))
+    return np.argsort(shares, axis=1, kind="stable")[:, ::-1]
+
+
+def _first_in_turn(budget: Budget, time: int) -> int:
+    """The arm at which round robin starts a slot."""
+    instance, start = budget.instance, 0
+    if instance.rules and not instance.is_endless:  # each slot has its own arms and limits
+        starts: dict[int, int] = vars(instance).setdefault("_first_in_turn", {0: 0})
+        for slot in range(len(starts) - 1, time := min(time, instance.horizon)):
+            following = _next_in_turn(budget_of(instance, slot), instance.rules.present(slot))
+            starts[slot + 1] = following.item(starts[slot])
+        return starts[time]
+    if budget.units is not None:
+        return time * budget.units
+    following = _next_in_turn(budget, np.ones(budget.arms, bool))
+    for bit in range(int(time).bit_length()):  # `following` jumps 2**bit slots
+        start = following[start] if time >> bit & 1 else start
+        following = following[following]
+    return start
+
+
+def _next_in_turn(budget: Budget, present: Flags) -> Ints:
+    """(arms,) where the next slot starts, if this one starts at each arm."""
+    instance, arms = budget.instance, budget.arms
+    wanted = np.tile(
+        instance.kinds.costs[instance.kind_of, _wishes(budget)[:, 0] * present], (2, 1)
+    )
     spent = np.vstack([np.zeros(len(budget.limits)), wanted.cumsum(axis=0)]).T
     ends = [
         np.searchsorted(row, row[:arms] + capacity, side="right") - 1
         for row, capacity in zip(spent, budget.capacity, strict=True)
     ]
-    start, following = 0, np.min(ends, axis=0) % arms
-    for bit in range(int(time).bit_length()):  # `following` jumps 2**bit slots
-        start = following[start] if time >> bit & 1 else start
-        following = following[following]
-    return budget.serve(wishes, np.roll(np.arange(arms), -start))
+    return np.asarray(np.min([*ends, np.arange(arms) + arms], axis=0) % arms)
 
 
 class Random(Policy):
     """Activates a uniformly random set of arms.
 
-    With costs, the arms are served in a random order. Each draws one of its affordable active
-    actions, and gets it if it still fits.
+    With costs, the arms are served in a random order. Each draws one of the active actions that it
+    may take, and gets it if it still fits.
 
     Args:
         instance: The instance to play.
@@ -144,7 +168,7 @@ class Random(Policy):
         draws = view.rng.random((len(view), *budget.score_shape))
         if budget.units is not None:
             return draws
-        draws *= budget.affordable
+        draws *= budget.affordable if budget.allowed is None else budget.affordable & budget.allowed
         draws[..., PASSIVE] = 0.0
         return budget.scores_for(budget.fit(draws.argmax(axis=2), lambda: view.rng))
 

@@ -12,7 +12,7 @@ from rmab_env.beliefs.graph import graph_of
 from rmab_env.model.view_checks import check_time_left, checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.limits import MAX_DEPTH
 from rmab_policies.indices.batches import check_work
 from rmab_policies.indices.finite_horizon_graphs import graph_indices, graph_work
@@ -32,7 +32,8 @@ _REMEMBERED = 30_000_000  # indices, over all depths
 class FiniteHorizon(Policy):
     """Activates the arms with the highest `finite_horizon_index` for the slots that are left.
 
-    It takes any discount, 1 included. With costs it ranks by index over cost.
+    It takes any discount, 1 included. With costs it ranks by index over cost. An arm that departs
+    counts the slots until then.
 
     Args:
         instance: The instance to play.
@@ -53,7 +54,7 @@ class FiniteHorizon(Policy):
         self.instance.check_horizon("whittle or lagrangian")
         check_rankable(self.instance)
         self.max_depth = checks.whole_number("max_depth", max_depth, limit=MAX_DEPTH)
-        depth = min(self.max_depth, self.instance.horizon)
+        depth = min(self.max_depth, self.instance.longest_stay)
         self._graph = graph = graph_of(self.instance)
         if isinstance(chains := graph.parts[0], BeliefGraph):
             check_work(len(chains.counts) * depth * finite_horizon_work(chains.width, depth))
@@ -65,9 +66,18 @@ class FiniteHorizon(Policy):
         self._tables: dict[int, Floats] = {}
 
     def scores(self, view: View) -> Floats:
-        view, graph = checked_view(view), self._graph
+        view = checked_view(view)
         check_time_left(view)
-        depth = checks.whole_number("depth", min(view.slots_left, self.max_depth), limit=MAX_DEPTH)
+        if (rules := view.instance.rules) is None:
+            return self._indices(view, min(view.slots_left, self.max_depth))
+        depths = (rules.departure - view.time).clip(max=self.max_depth) * rules.present(view.time)
+        scores = np.zeros(np.shape(view.age))
+        for depth in np.unique(depths[depths > 0]).tolist():
+            np.copyto(scores, self._indices(view, depth, depths == depth), where=depths == depth)
+        return scores
+
+    def _indices(self, view: View, depth: int, wanted: Flags | bool = True) -> Floats:
+        graph, depth = self._graph, checks.whole_number("depth", depth, limit=MAX_DEPTH)
         by_arm = partial(finite_horizon_index, discount=self.instance.discount, depth=depth)
         if not graph.covers(view):
             return index_by_arm(graph.instance, view, by_arm)
@@ -82,4 +92,4 @@ class FiniteHorizon(Policy):
         def fill(chains: BeliefGraph, new: Ints) -> None:
             table[new] = stacked_indices(chains, new, by_arm, by_stack)
 
-        return look_up_filling(graph, table, view, fill)
+        return look_up_filling(graph, table, view, fill, wanted)

@@ -63,7 +63,9 @@ class IndexPolicy(Policy):
         self._tabled, self._untabled = np.flatnonzero(tabled), np.flatnonzero(~tabled)
         self.table = np.empty(0)
         if len(self._tabled):
-            self._graph = graph_of(self.instance.part(self._tabled))
+            # A part has no rules, so its table would not cover the instance's own views.
+            own = self.instance.part(self._tabled) if len(self._untabled) else self.instance
+            self._graph = graph_of(own)
             if isinstance(chains := self._graph.parts[0], BeliefGraph):
                 work = self.work_per_belief(chains.width)
                 by_stack = self._stack_index(chains)

@@ -16,7 +16,7 @@ from rmab_env import InputError, Instance, View
 from rmab_env.model.kinds import ACTIVE, OBSERVED, PASSIVE
 from rmab_env.model.view_checks import reachable_view
 from rmab_env.simulation.branching import branch, distinct_episodes, slot_rewards
-from rmab_env.simulation.budget import budget_at, budget_of
+from rmab_env.simulation.budget import Budget, budget_at, budget_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.playing import returns_after
 from rmab_env.suite.catalog import InstanceLike
@@ -87,7 +87,7 @@ class Rollout(Policy):
 
     def scores(self, view: View) -> Floats:
         view = reachable_view(self.checked_view(view))
-        if view.slots_left == 1 or self._units == self._arms:
+        if view.slots_left == 1 or (self._units == self._arms and not self.instance.rules):
             return self._base.scores(view)
         entries = self._tree_entries(view.slots_left)
         if entries <= _EXACT_ENTRIES:
@@ -101,9 +101,11 @@ class Rollout(Policy):
         return budget_at(view).scores_for(chosen[expand])
 
     def _best_exactly(self, view: View) -> Ints:
-        actions = self._budget.all_choices()
+        actions = budget_of(self.instance, view.time).all_choices()
         repeated = view.take(np.repeat(np.arange(len(view)), len(actions)))
-        values = self._action_values(repeated, np.tile(actions, (len(view), 1)))
+        tried, values = np.tile(actions, (len(view), 1)), np.full(len(repeated), -np.inf)
+        legal = np.flatnonzero(budget_at(repeated).keeps_rules(tried))
+        values[legal] = self._action_values(repeated.take(legal), tried[legal])
         return actions[values.reshape(len(view), -1).argmax(axis=1)]
 
     def _action_values(self, view: View, chosen: Ints) -> Floats:
@@ -117,7 +119,7 @@ class Rollout(Policy):
         return values
 
     def _best_by_sampling(self, view: View) -> Ints:
-        actions = self._near_choices(self._base.scores(view))
+        actions = self._candidates(budget_at(view), self._base.scores(view))
         futures = view.take(np.repeat(np.arange(len(view)), self.samples))
         seed = int(view.rng.integers(2**63))
         returns = np.array([self._sample(futures, chosen, seed) for chosen in actions])
@@ -127,9 +129,18 @@ class Rollout(Policy):
         best = (leads.mean(axis=2) - _EVIDENCE * errors).argmax(axis=0)
         return actions[best, np.arange(len(view))]
 
-    def _near_choices(self, scores: Floats) -> Ints:
+    def _candidates(self, budget: Budget, scores: Floats) -> Ints:
+        """The near choices among the free arms. The base choice replaces an illegal one."""
+        if budget.allowed is None:
+            return self._near_choices(scores, self._units)
+        base, (may_rest, may_act) = budget.choose(scores), np.moveaxis(budget.allowed, 2, 0)
+        scores = np.where(may_act, np.where(may_rest, scores, np.inf), -np.inf)
+        swaps = self._near_choices(scores, budget.units or 0)[1:]
+        return np.array([base, *(np.where(budget.keeps_rules(x)[:, None], x, base) for x in swaps)])
+
+    def _near_choices(self, scores: Floats, units: int) -> Ints:
         """(candidates, episodes, arms) the choice of the scores, then swaps across its cut-off."""
-        units, nearest = self._units, self.candidates - 1
+        nearest = self.candidates - 1
         if self.instance.at_most:  # resting a unit of budget is an arm with a score of 0
             scores = np.hstack([np.zeros((len(scores), units)), scores])
         ranking, left_out = np.argsort(-scores, axis=1, kind="stable"), scores.shape[1] - units

@@ -249,7 +249,8 @@ class Budget:
     def serve(self, wishes: Ints, order: Ints) -> Ints:
         """The choice in which each arm in `order` gets its first wish that is allowed and fits.
 
-        `wishes` is (arms, wishes). There is a row for each row of `allowed`, or else one.
+        `wishes` is (arms, wishes). There is a row for each row of `allowed`, or else one, and
+        `order` may have a row for each.
         """
         if self._is_pressing and self.allowed is not None:
             places = np.broadcast_to(order.argsort(), self.allowed.shape[:2])
@@ -258,7 +259,7 @@ class Budget:
         if self.allowed is not None:  # an action past the last is passed over
             permitted = np.take_along_axis(self.allowed, wishes, axis=2)
             wishes = np.where(permitted, wishes, self.allowed.shape[2])
-        orders = np.tile(order, (len(wishes), 1))
+        orders = np.broadcast_to(order, wishes.shape[:2])
         return served_in_order(self._menu, wishes, orders, self._least(len(wishes)))
 
     def used(self, chosen: Ints) -> Floats:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from rmab_env import InputError, Instance
 from rmab_env.model.kinds import ACTIVE, NOISY, OBSERVED, PASSIVE
+from rmab_env.model.rules import UNLIMITED
 from rmab_env.support.arrays import Flags, Floats, Ints, frozen
 
 
@@ -26,6 +27,8 @@ class Task:
         reward: (arms, K) what an active slot pays by state, padded with zeros to the largest K.
         passive_reward: The same for a passive slot.
         budget: The instance's, as are `at_most`, `discount` and `horizon`, which may be infinite.
+            Of a budget by slot, it is the highest. A learner's choices are held to any rules.
+        arrival, departure: (arms,) an arm is there for `arrival <= time < departure`.
 
     >>> class Curious(Thompson):
     ...     def __init__(self, task, rng):
@@ -47,6 +50,8 @@ class Task:
     at_most: bool
     discount: float
     horizon: Any
+    arrival: Ints
+    departure: Ints
 
     @property
     def arms(self) -> int:
@@ -57,7 +62,8 @@ class Task:
 def task_of(instance: Instance) -> Task:
     """Its arrays are copies, so that none leads back to the instance."""
     kinds, rows = instance.kinds, instance.kind_of
-    sights = kinds.sights[rows]
+    sights, rules = kinds.sights[rows], instance.rules
+    stay = (rules.arrival, rules.departure) if rules else (0, min(instance.horizon, UNLIMITED))
     return Task(
         frozen(kinds.states[rows]),
         frozen(instance.signal_counts.copy()),
@@ -65,10 +71,11 @@ def task_of(instance: Instance) -> Task:
         frozen(sights == NOISY),
         frozen(kinds.rewards[rows, ACTIVE]),
         frozen(kinds.rewards[rows, PASSIVE]),
-        instance.budget,
+        min(int(instance.limits[0]), len(rows)),
         instance.at_most,
         instance.discount,
         instance.horizon,
+        *(frozen(np.full(len(rows), slots)) for slots in stay),
     )
 
 
@@ -121,6 +128,7 @@ class Learner(ABC):
         """Take in a slot: the history before it, the arms activated, and what each showed or -1.
 
         An observed arm shows the state that it moved to, and any other one of the state that paid.
+        An absent arm shows nothing, and does not move.
         """
 
     def carried_to(self, task: Task) -> Learner | None:

@@ -98,7 +98,8 @@ class QWhittle(Learner):
         shown = signals >= 0
         after = np.where(shown, signals, history.last_signal), np.where(shown, 1, history.age + 1)
         before = self._situations(history.last_signal, history.age)
-        slot = np.array([before, self._situations(*after), active, signals], dtype=np.int64)
+        present = (self.task.arrival <= history.time) & (history.time < self.task.departure)
+        slot = np.array([before, self._situations(*after), active, signals, present], np.int64)
         tables = _Learnt(self._resting, self._visits, self._values, self._subsidies, self.indices)
         _update(slot, self._ages, self._sizes, self._rewards, self.task.discount, tables)
 
@@ -115,6 +116,8 @@ def _update(
     before, after, actions, signals = slot[0], slot[1], slot[2], slot[3]
     resting, visits, values, subsidies, averages = tables
     for n in range(len(before)):
+        if not slot[4, n]:  # it is absent
+            continue
         here, action, table = before[n], actions[n], values[n]
         visits[n, here, action] += 1
         if ages[n] == 0:

@@ -71,6 +71,8 @@ def endless_value(instance: Instance, policy: Policy, counts: tuple[str, ...] = 
     """The discounted sum or the average. `counts` names further fields of a situation."""
     questioner, width = Questioner(policy), len(instance.arms) * instance.kinds.rewards.shape[2]
     takes_turns = type(policy) is RoundRobin and budget_of(instance).units is not None
+    if takes_turns and instance.rules and instance.rules.has_rests:
+        counts = ("rested",)  # which set the turns
     if count_openings(instance) * width > MAX_EXACT_SLOT_ENTRIES:
         raise _too_large(f"more than {MAX_EXACT_SLOT_ENTRIES:.0e} belief entries in a slot")
     try:

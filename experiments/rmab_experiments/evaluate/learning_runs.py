@@ -13,7 +13,7 @@ from rmab_env.model.kinds import NEVER, PASSIVE
 from rmab_env.simulation.budget import budget_at
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.selection import checked_scores
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.progress import report, reporting
 from rmab_env.support.threads import on_this_thread
 from rmab_experiments.evaluate import registry
@@ -73,7 +73,7 @@ class _Learners:
         """As `Block.play`, and each learner learns from what each slot showed."""
         for time, chosen in block.play(simulator, self._choose):
             active, view = chosen != PASSIVE, simulator.view()
-            signals = np.where(view.age <= 1, view.last_state, -1)
+            signals = np.where((view.age <= 1) & _present(view.instance, time), view.last_state, -1)
             for run, learner in enumerate(self._learners):
                 learner.learn(self._histories[run], active[run].copy(), signals[run].copy())
             yield time, chosen
@@ -89,7 +89,8 @@ class _Luck:
     def __init__(self, simulator: Simulator) -> None:
         instance, self._simulator = simulator.instance, simulator
         self._moves = instance.by_arm(instance.kinds.moves)[:, :, :NEVER]
-        rewards, share = instance.by_arm(instance.kinds.rewards), instance.budget / len(self._moves)
+        rewards = instance.by_arm(instance.kinds.rewards)
+        share = task_of(instance).budget / len(rewards)
         reach = min(instance.discount, 1 - 1 / instance.horizon)
         self._worths = reach * random_worths(self._moves, rewards, share, reach)
         self._beliefs = simulator.view().beliefs.copy()
@@ -98,7 +99,9 @@ class _Luck:
         """(runs,) the luck of the slot just played."""
         before, self._beliefs = self._beliefs, self._simulator.view().beliefs.copy()
         expected = np.einsum("eni,enij->enj", before, self._moves[range(len(self._moves)), chosen])
-        return np.asarray(np.einsum("enk,nk->e", self._beliefs - expected, self._worths))
+        present = _present(self._simulator.instance, self._simulator.time - 1)
+        worths = self._worths * present[:, None]
+        return np.asarray(np.einsum("enk,nk->e", self._beliefs - expected, worths))
 
 
 @dataclass(frozen=True)
@@ -168,6 +171,10 @@ class RunPlan:
                 luck = _Luck(simulator) if self.controlled else None
                 for time, chosen in player.episode(simulator, own):
                     yield discount**time * (simulator.rewards - (luck.of(chosen) if luck else 0))
+
+
+def _present(instance: Instance, slot: int) -> Flags:
+    return instance.rules.present(slot) if instance.rules else np.ones(len(instance.arms), bool)
 
 
 def _ignore(label: str, share: float) -> None:

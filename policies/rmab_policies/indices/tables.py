@@ -10,7 +10,7 @@ from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.chains import FIRST, LENGTH, BeliefGraph
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.stored import StoredGraph
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.progress import stage
 from rmab_env.support.threads import reported_map, spans, thread_count, thread_map
 from rmab_policies.indices.batches import LABEL, check_work
@@ -73,14 +73,18 @@ def chain_table(
 
 
 def look_up_filling(
-    graph: Graph, table: Floats, view: View, fill: Callable[[BeliefGraph, Ints], None]
+    graph: Graph,
+    table: Floats,
+    view: View,
+    fill: Callable[[BeliefGraph, Ints], None],
+    wanted: Flags | bool = True,
 ) -> Floats:
     """Read a table whose chains' entries are NaN until met. `fill` sets those of increasing nodes.
 
-    Threads may race to fill an entry, but they write the same number.
+    Only the `wanted` arms' entries are filled. Threads may race to, but they write the same number.
     """
     scores = graph.look_up(table, view)
-    if not (missing := np.isnan(scores)).any():
+    if not (missing := np.isnan(scores) & wanted).any():
         return scores
     chains = graph.parts[0]
     assert isinstance(chains, BeliefGraph), "other nodes are filled in advance"
