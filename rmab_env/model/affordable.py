@@ -68,12 +68,14 @@ def limits_by_slot(budget: Any, horizon: float) -> Floats:
     return np.column_stack(np.broadcast_arrays(*amounts.values())).astype(float)
 
 
-def ample_budget(arms: Arms) -> Cost:
-    """A budget that affords any one action, for work that does not depend on the budget."""
+def ample_budget(arms: Arms, times: int = 1) -> Cost:
+    """A budget that affords any action so many times, for work that ignores the budget."""
     if arms.has_unit_costs:
-        return 1
+        return times
     columns = arms.columns
-    largest = dict(zip(columns.resources, columns.costs.max((0, 1)).tolist(), strict=True))
+    largest = dict(
+        zip(columns.resources, (times * columns.costs.max((0, 1))).tolist(), strict=True)
+    )
     return {name: x for name, x in largest.items() if name != UNNAMED} or largest.get(UNNAMED, 1)
 
 

@@ -30,9 +30,9 @@ class Deadlines:
         costs = _cheapest_costs(rules, kinds, kind_of, bound)
         dearest, capacity = costs.max(axis=0), rules.limits * (1 + COST_TOLERANCE)
         places = (capacity[:, dearest > 0] / dearest[dearest > 0]).min(axis=1, initial=len(costs))
-        self._places = places.astype(np.int64)
+        self.places = places.astype(np.int64)
         least, most, arrival = rules.min_rest[bound], rules.max_rest[bound], rules.arrival[bound]
-        are_alike = not any(np.ptp(each) for each in (least, most, arrival, self._places))
+        are_alike = not any(np.ptp(each) for each in (least, most, arrival, self.places))
         self._window = int((most + 1 - (0 if are_alike else least)).min())
         if (costs != dearest).any():
             self._window = 1  # so all must fit at once, as places would not measure what fits
@@ -41,7 +41,7 @@ class Deadlines:
 
     def _places_until(self, slot: int, slots: int) -> Ints:
         """The places in the first one, two and so on of some slots."""
-        return self._places.take(np.arange(slot, slot + slots), mode="clip").cumsum()
+        return self.places.take(np.arange(slot, slot + slots), mode="clip").cumsum()
 
     def _check_windows(self, bound: NDArray[np.bool_], costs: Floats, are_alike: bool) -> None:
         rules, window = self._rules, self._window
@@ -53,7 +53,7 @@ class Deadlines:
         if not (is_short := present > places).any():
             return
         first = int(is_short.argmax())
-        arms, room, per_slot = present[first], places[first], self._places.min()
+        arms, room, per_slot = present[first], places[first], self.places.min()
         if np.ptp(costs, axis=0).any():
             raise InputError(
                 "max_rest cannot be guaranteed: the arms' cheapest actions differ in cost, and "

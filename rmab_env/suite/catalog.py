@@ -132,8 +132,6 @@ def load_instance(
     settings: dict[str, Any] = {key: given[key] for key in known if given[key] is not None}
     for key in overrides:
         raise unknown("option", key, known)
-    if budget is ANY_BUDGET:  # which need not be enough to keep this rule
-        settings["max_rest"] = math.inf
     replaced = {key: settings.pop(key) for key in _OF_EVERY_ARM if key in settings}
     options = ReadOptions(replaced, settings, **{key: settings.pop(key, None) for key in _READING})
     if options.replaced and (isinstance(source, Instance) or is_shipped(source)):
@@ -152,7 +150,7 @@ def load_instance(
         )
         raise InputError(f"{key} applies only to the {families}")
     if isinstance(source, Instance):
-        settings = _with_budget(settings, source.arms)
+        settings = _with_budget(settings, source.arms, source.max_rest)
         return source.replace(**settings) if settings else source
     if is_data(source):
         return _instance(from_data(source, options), options)
@@ -168,13 +166,14 @@ def load_instance(
 
 def _instance(own: dict[str, Any], options: ReadOptions) -> Instance:
     options.ask(held=own)
-    return Instance(**_with_budget({**own, **options.settings}, own["arms"]))
+    return Instance(**_with_budget({**own, **options.settings}, own["arms"], None))
 
 
-def _with_budget(settings: dict[str, Any], arms: Any) -> dict[str, Any]:
+def _with_budget(settings: dict[str, Any], arms: Any, max_rest: Any) -> dict[str, Any]:
     if settings.get("budget") is not ANY_BUDGET:
         return settings
-    return settings | {"budget": ample_budget(Arms.of(arms))}
+    times = 1 if settings.get("max_rest", max_rest) is None else len(arms)  # all may be due at once
+    return settings | {"budget": ample_budget(Arms.of(arms), times)}
 
 
 def _family_member(source: str, settings: dict[str, Any]) -> Instance:
@@ -196,6 +195,7 @@ def _family_member(source: str, settings: dict[str, Any]) -> Instance:
     given: dict[str, Any] = inline | settings
     if given.get("budget") is ANY_BUDGET:
         given["budget"] = None if name in ACTION_FAMILIES else 1
+        given["max_rest"] = math.inf  # which that need not be enough to keep
     if "resources" in given and name != "random-actions":
         raise InputError("resources applies only to the family random-actions")
     # The name is all it takes to make the same arms again.

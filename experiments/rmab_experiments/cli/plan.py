@@ -51,6 +51,7 @@ def _costs(context: click.Context, flag: click.Parameter, texts: list[str]) -> A
     metavar="FILE",
 )
 @option("--drop-after", "Leave out arms not seen in the log's last N slots.", type=int, metavar="N")
+@shared.rest_options()
 @option(
     "--carry",
     "Columns of the log to add to the list as text, such as a phone number.",

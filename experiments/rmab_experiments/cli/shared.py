@@ -120,12 +120,19 @@ def size_options(multiple: bool = False) -> Decorator:
     spend = "Arms to activate per slot; with costs, what a slot may spend (2.5 or hours=40,cars=5)."
     spend += " A list (2:0:1) gives each slot its own."
     own = " [default: the instance's]"
-    rest = functools.partial(option, type=_horizon, multiple=multiple)
     return _together(
         budget_option(f"{spend} {own}", multiple=multiple),
         option("--discount", f"Discount factor per slot. {own}", type=float, multiple=multiple),
         horizon_option(f"Number of slots in an episode, or inf. {own}", multiple=multiple),
         option("--arms", "Number of arms, if INSTANCE is a family.", type=int, multiple=multiple),
+        rest_options(multiple),
+    )
+
+
+def rest_options(multiple: bool = False) -> Decorator:
+    own = " [default: the instance's]"
+    rest = functools.partial(option, type=_horizon, multiple=multiple)
+    return _together(
         rest("--min-rest", f"Fewest passive slots after an activation. {own}", metavar="N"),
         rest("--max-rest", f"Most passive slots in a row. {own}", metavar="N|inf"),
     )

@@ -29,6 +29,7 @@ from rmab_env.support.rounding import last_place
 from rmab_env.support.text import counted
 from rmab_experiments.deploy import present
 from rmab_experiments.deploy.present import Start, World
+from rmab_experiments.deploy.rests import with_rests, without_end
 from rmab_experiments.evaluate.blocks import Blocks
 from rmab_experiments.evaluate.estimates import Estimate
 from rmab_policies import IndexPolicy, Policy
@@ -47,12 +48,16 @@ class Scene(NamedTuple):
     def part(self, arms: Ints) -> "Scene":
         """Some of the arms, with their share of the budget."""
         own, share = self.instance, len(arms) / len(self.instance.arms)
+        if (deadlines := without_end(own).deadlines) and isinstance(own.max_rest, int):
+            share = max(share, math.ceil(len(arms) / (own.max_rest + 1)) / deadlines.places.item())
         budget: Cost = max(1, round(own.limits[0] * share))
         if budget_of(own).units is None:  # what could be afforded still can
             dearest = np.minimum(own.kinds.costs.max(axis=(0, 1)), own.limits)
             budget = dict(zip(own.resources, np.maximum(own.limits * share, dearest), strict=True))
             budget = budget if isinstance(own.budget, Mapping) else budget["budget"]
         instance = own.part(arms).replace(budget=budget)
+        if own.rested is not None:
+            instance = with_rests(instance, own.min_rest, own.max_rest, np.take(own.rested, arms))
         return Scene(instance, self.history.of_arms(arms), self.now, self.population.of_arms(arms))
 
     def world(self, models: Floats, *, noisy: bool = True) -> World:
@@ -69,6 +74,7 @@ class Scene(NamedTuple):
             initial_belief=models[:, -1],
             observed=own.sights == OBSERVED,
             **{key: getattr(own, key) for key in ("budget", "discount", "horizon", "at_most")},
+            **own.rule_settings,
         )
         instance = with_signals(observations=dict.fromkeys(actions[ACTIVE:], problem.observation))
         beliefs = beliefs_at(instance, self.history, self.now)

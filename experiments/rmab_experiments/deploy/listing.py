@@ -1,6 +1,7 @@
 """A plan's list, and what is said about it."""
 
 import collections
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +23,18 @@ COLUMNS = ("rank", "arm", "score", "last_state", "last_time", "age", "note", "be
 LAPSED = "may have left"
 
 # What the reports put beside the list's own columns.
-_BESIDE = "activate now budget policy discount horizon at_most seed drop_after episodes version"
+_BESIDE = (
+    "activate now budget policy discount horizon at_most seed drop_after episodes version "
+    "min_rest max_rest"
+)
+_BY_RULE = {  # what is said of a rule's mark, by whether the arm is on the list
+    ("overdue", True): "Listed as they have rested for longer than max_rest",
+    ("due", True): "Listed as they have rested for max_rest",
+    ("due soon", True): "Listed early, so that max_rest can be kept in later slots",
+    ("overdue", False): "Still overdue, as the budget went to those that have waited longer",
+    ("due", False): "Due now, but left for a later slot, as the budget is spent",
+    ("resting", False): "Held back by min_rest",
+}
 
 
 def columns(situation: Situation) -> tuple[str, ...]:
@@ -48,6 +60,22 @@ def _scores_by_arm(start: present.Start, actions: Ints) -> Floats:
     return np.where(actions == PASSIVE, best, gains[np.arange(len(gains)), actions])
 
 
+def _rule_marks(situation: Situation, start: present.Start) -> list[str]:
+    """For each available arm, what the rests say of it, if anything."""
+    rests, rested = situation.source.rests, situation.rested
+    most = math.inf if rests.get("max_rest") is None else rests["max_rest"]
+    marks = {"overdue": rested > most, "due": rested == most, "due soon": start.forced}
+    marks["resting"] = situation.has_acted & (rested < (rests.get("min_rest") or 0))
+    return list(np.select(list(marks.values()), list(marks), "").tolist())
+
+
+def rule_remarks(ranking: list[Row], chosen: int) -> list[str]:
+    found = collections.Counter((x["note"].split(", ")[0], x["rank"] <= chosen) for x in ranking)
+    return [
+        f"{text}: {counted(found[key], 'arm')}." for key, text in _BY_RULE.items() if found[key]
+    ]
+
+
 def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]:
     """A row for each available arm, and how many of them are chosen. Those come first."""
     log, roster, instance = situation.log, situation.roster, start.instance
@@ -61,6 +89,7 @@ def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]
     carried = [dict(zip(roster.of_log.tolist(), texts, strict=True)) for _, texts in log.carried]
     keys, sizes = columns(situation), instance.kinds.states[instance.kind_of]
     rows: list[Row] = []
+    by_rule = _rule_marks(situation, start)
     for place, n in zip(places.tolist(), situation.order[places].tolist(), strict=True):
         name, row, slot = roster.names[n], seen.item(n), dated.item(n)
         action = [instance.action_names(place)[actions[place]]] * ("action" in keys[:3])
@@ -68,7 +97,7 @@ def ranking(situation: Situation, start: present.Start) -> tuple[list[Row], int]
         marks = {"new": n >= len(situation.source.arms), "never seen": row < 0, LAPSED: lapsed[n]}
         cells = [len(rows) + 1, name, *action, scores.item(place)]
         cells += sighting if row >= 0 else [None] * 3
-        cells.append(", ".join(mark for mark, holds in marks.items() if holds))
+        cells.append(", ".join(filter(None, [by_rule[place], *filter(marks.get, marks)])))
         cells.append(start.beliefs[place, : sizes[place]].tolist())
         cells += [texts[n] for texts in carried]
         rows.append(dict(zip(keys, cells, strict=True)))
@@ -89,7 +118,8 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
         tally = "".join(f" {shown(name)} goes to {counted(n, 'arm')}." for name, n in given.items())
         notes.append(f"Actions are chosen by score for their cost. The list uses {spent}.{tally}")
     elif chosen < instance.budget:
-        notes.append(f"Only {counted(chosen, 'arm')} scored above 0, so some budget is unspent.")
+        why = "No other arm may act and" if instance.rules else f"Only {counted(chosen, 'arm')}"
+        notes.append(f"{why} scored above 0, so some budget is unspent.")
     counts = {
         "New, and modelled by the group's average arm": sum(
             "new" in row["note"] for row in ranking
@@ -102,7 +132,9 @@ def remarks(start: present.Start, ranking: list[Row], chosen: int, policy: str) 
         "the belief (a heuristic)": present.unknown_states(instance, beliefs).sum(),
         "Noisy, and so ranked by an approximate index": is_whittle * noisy_arms(instance).sum(),
         "Left off in a tie, which goes to the arm longest without an activation": sum(
-            row["score"] == cut for row in ranking[chosen:] if chosen
+            row["score"] == cut and "resting" not in row["note"]
+            for row in ranking[chosen:]
+            if chosen and not start.forced.any()
         ),
     }
     notes += [f"{text}: {counted(count, 'arm')}." for text, count in counts.items() if count]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rmab_env import InputError, Instance
+from rmab_env import InputError
 from rmab_env.estimation.population import Population
 from rmab_env.model.costs import Cost
 from rmab_env.support import checks
@@ -28,6 +28,10 @@ from rmab_policies import Policy
 FORMATS: dict[str, str | None] = {"score": ".4f", "belief": None}
 
 _SHORTENED = "The gain's horizon was shortened to save time; --horizon sets it."
+_CROWDED = (
+    "No gain is stated, as more arms were activated lately than the budget can serve again within "
+    "max_rest."
+)
 _PART_OF_LOG = (
     "This log has fewer rows for each arm than the fitted one, and the gain counts only the "
     "evidence that it holds. Give the whole log to count all of it."
@@ -101,6 +105,8 @@ def plan(
     now: Any = None,
     unavailable: Any = (),
     drop_after: int | None = None,
+    min_rest: int | None = None,
+    max_rest: int | None = None,
     policy: PolicyLike | None = None,
     discount: float | None = None,
     horizon: float | None = None,
@@ -122,6 +128,8 @@ def plan(
         now: A time or a date in the slot to plan. The default is the slot after the log's last.
         unavailable: Names to leave out, or the `Path` of a file of them.
         drop_after: Leave out the arms that were not seen in this many of the log's last slots.
+        min_rest, max_rest: The fewest and the most slots that an arm rests between actions, as
+            counted from the log. The defaults are the instance's. Overdue arms go longest first.
         policy: A name, a `Policy` class or a function of a view. The default is "whittle", or
             "lagrangian" if there are several active actions or resources.
         discount, horizon, at_most: The defaults are the instance's, or else 0.95, 50 and False.
@@ -137,7 +145,8 @@ def plan(
         A `Plan`, with the list of arms and its estimated gain over round robin.
 
     Raises:
-        InputError: If the log cannot be read or does not match the arms, or an argument is invalid.
+        InputError: If the log cannot be read or does not match the arms, an argument is invalid,
+            or the budget could never keep `max_rest`.
 
     >>> log = {"arm": ["a", "b", "a", "b"], "time": [0, 0, 1, 1], "state": [0, 1, 0, 1]}
     >>> fitted = fit_arms(log, reward=[0, 1], pooling="all")
@@ -160,6 +169,7 @@ def plan(
             )
         builder_of(policy)  # an unknown name is refused before the log is read
     given = {"discount": discount, "horizon": horizon, "at_most": at_most}
+    given |= {"min_rest": min_rest, "max_rest": max_rest}
     with reporting(progress):
         with stage("reading", 0, 3), _without_budget_warnings():
             source = Source(arms, budget, costs, given)
@@ -169,14 +179,17 @@ def plan(
             policy = "whittle" if has_one_price else "lagrangian"
         label, build, now = label_of(policy), builder_of(policy), situation.time
         settings = {"now": now, "budget": source.budget, "policy": label, **source.settings}
-        settings |= {"seed": seed, **({"drop_after": drop_after} if drop_after else {})}
+        settings |= {
+            **source.rests,
+            "seed": seed,
+            **({"drop_after": drop_after} if drop_after else {}),
+        }
         settings["episodes"] = 0
         said = situation.notes, (*listing.headlines(situation),), listing.columns(situation)
         found = Plan([], now, [], None, None, settings, *said)
         if not len(situation.order):
             return found
-        own = [situation.roster.instance.arms[n] for n in situation.order.tolist()]
-        instance = Instance(own, situation.budget, **source.settings)
+        instance = situation.instance()
         with _without_budget_warnings(), blamed_on(label):
             with stage(f"preparing {label}", 1, 3):
                 if label != "myopic":
@@ -187,11 +200,14 @@ def plan(
                 ranking, chosen = listing.ranking(situation, start)
                 found = replace(found, arms=[x["arm"] for x in ranking[:chosen]], ranking=ranking)
                 found.notes.extend(listing.remarks(start, ranking, chosen, label))
+                found.notes.extend(listing.rule_remarks(ranking, chosen))
             if episodes is None:
                 episodes = present.default_episodes(instance, start.policy)
             population = situation.population() if episodes else None
             if population is not None and population.problem.doubt:
                 found = replace(found, headlines=(population.problem.doubt, *found.headlines))
+            elif episodes and isinstance(instance.max_rest, tuple):
+                found.notes.append(_CROWDED)
             elif episodes:
                 if instance.horizon < present.gain_slots(settings["horizon"]):
                     found.notes.append(_SHORTENED)

@@ -6,6 +6,7 @@ become the initial beliefs of a new instance, and any policy serves, with its ke
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from rmab_baselines import LPUpdate, Optimal, RoundRobin
 from rmab_env import Arm, InputError, Instance, TooLargeError, View
 from rmab_env.beliefs.bayes import noisy_arms
 from rmab_env.model.arms import Arms
-from rmab_env.model.kinds import NEVER, NOISY, OBSERVED
+from rmab_env.model.kinds import NEVER, NOISY, OBSERVED, PASSIVE
 from rmab_env.model.view import simulated_view
-from rmab_env.simulation.budget import budget_of
+from rmab_env.simulation.budget import budget_at
 from rmab_env.simulation.dynamics import Simulator, drawn_states
-from rmab_env.simulation.playing import returns_after
-from rmab_env.support.arrays import Floats, Ints, frozen
+from rmab_env.simulation.playing import Chooser, returns_after
+from rmab_env.support.arrays import Flags, Floats, Ints, frozen
 from rmab_env.support.limits import MAX_NOISY_KINDS
+from rmab_experiments.deploy.rests import without_end
 from rmab_experiments.evaluate.auto import playing
 from rmab_experiments.evaluate.blocks import Block, Blocks
 from rmab_policies import Policy, Rollout
@@ -35,13 +37,20 @@ _DERIVED = {name for name, x in vars(Arm).items() if isinstance(x, functools.cac
 
 
 class Start(NamedTuple):
-    """A policy at the present beliefs, with its scores and its choice there."""
+    """A policy at the present beliefs, with its scores and its choice there.
+
+    Attributes:
+        played: The instance whose rules the choices keep, which outlast the policy's horizon.
+        forced: Whether each arm is chosen only to keep `max_rest`.
+    """
 
     instance: Instance
     policy: Policy
     beliefs: Floats
     scores: Floats
     first: Ints
+    played: Instance
+    forced: Flags
 
 
 class World(NamedTuple):
@@ -89,17 +98,42 @@ def _opening(
     observed = instance.sights == OBSERVED
     history = np.where(observed, beliefs.argmax(axis=1), NEVER), ~observed
     last_state, age = (np.tile(each.astype(np.int32), (episodes, 1)) for each in history)
-    return simulated_view(instance, np.tile(beliefs, (episodes, 1, 1)), last_state, age, 0, stream)
+    rules, beliefs = instance.rules, np.tile(beliefs, (episodes, 1, 1))
+    rested = np.tile(rules.rested, (episodes, 1)) if rules and rules.has_rests else None
+    return simulated_view(instance, beliefs, last_state, age, 0, stream, rested)
 
 
-def _decide(instance: Instance, policy: Policy, beliefs: Floats, seed: int) -> tuple[Floats, Ints]:
-    """The scores and the choice. An observed arm in an unknown state gets its mean score."""
+def _seen_as(instance: Instance, view: View) -> View:
+    """A view of `without_end(instance)`, as a policy of the instance takes it."""
+    if view.instance is instance:
+        return view
+    rested = view.rested if instance.rules and instance.rules.has_rests else None
+    history = view.last_state, view.age, view.time
+    return simulated_view(instance, lambda: view.beliefs, *history, view.stream, rested)
 
-    def view_at(known: Floats) -> View:
-        return _opening(instance, known, 1, np.random.default_rng(seed))
+
+def _choice(instance: Instance, policy: Policy, view: View) -> Ints:
+    """The policy's choice, or that of its scores where it leaves no room for arms due later."""
+    chosen = choice_of(policy, own := _seen_as(instance, view))
+    if own is view or (keeps := budget_at(view).keeps_rules(chosen)).all():
+        return chosen
+    return np.where(keeps[:, None], chosen, budget_at(view).choose(policy.checked_scores(own)))
+
+
+def _decide(
+    instance: Instance, played: Instance, policy: Policy, beliefs: Floats, seed: int
+) -> tuple[Floats, Ints]:
+    """The scores and the choice. An observed arm in an unknown state gets its mean score.
+
+    It gets only an action that is allowed in every state that it may be in.
+    """
+
+    def view_at(known: Floats, of: Instance = instance) -> View:
+        return _opening(of, known, 1, np.random.default_rng(seed))
 
     if not (unknown := unknown_states(instance, beliefs)).any():
-        return policy.checked_scores(view_at(beliefs))[0], choice_of(policy, view_at(beliefs))[0]
+        first = _choice(instance, policy, view_at(beliefs, played))
+        return policy.checked_scores(view_at(beliefs))[0], first[0]
     if isinstance(playing(policy), Rollout | Optimal | LPUpdate):
         raise InputError(
             f"it needs the state of every observed arm, but {unknown.sum():,} are not known now; "
@@ -113,7 +147,11 @@ def _decide(instance: Instance, policy: Policy, beliefs: Floats, seed: int) -> t
         scores = policy.checked_scores(view_at(np.where(unknown[:, None], supposed, beliefs)))[0].T
         means = means + chances * np.where(chances > 0, scores, 0)
     scores = np.ascontiguousarray(np.where(unknown, means, scores).T)
-    return scores, budget_of(instance).choose(scores[None])[0]
+    gains = scores if scores.ndim == 2 else np.column_stack([np.zeros(len(scores)), scores])
+    if instance.rules and (allowed := instance.rules.allowed) is not None:
+        is_barred = (~allowed[instance.kind_of] & (beliefs > 0)[:, None]).any(axis=2)
+        gains = np.where(is_barred, -np.inf, gains)
+    return scores, budget_at(view_at(beliefs, played)).choose(gains[None])[0]
 
 
 def gain_slots(horizon: float) -> int:
@@ -147,7 +185,14 @@ def start_of(
     policy = build(instance)
     if policy.new_memory(1) is not None:
         raise InputError("it keeps a memory of its own decisions, which a log cannot give")
-    return Start(instance, policy, beliefs, *_decide(instance, policy, beliefs, seed))
+    scores, first = _decide(instance, played := without_end(instance), policy, beliefs, seed)
+    forced = np.zeros(len(first), bool)
+    if (budget := budget_at(_opening(played, beliefs, 1, None))).restrictions is not None:
+        forced = ~budget.restrictions.allowed[0, :, PASSIVE]
+        if budget.restrictions.is_pressing:  # some arms act before they are due
+            unpressed = replace(budget, restrictions=None).choose(scores[None])[0]
+            forced |= (first != PASSIVE) & (unpressed == PASSIVE)
+    return Start(instance, policy, beliefs, scores, first, played, forced)
 
 
 def beside_round_robin(start: Start, blocks: Blocks, world: World | None = None) -> Floats:
@@ -156,21 +201,21 @@ def beside_round_robin(start: Start, blocks: Blocks, world: World | None = None)
     Both meet the same random numbers, and neither sees more than the beliefs for its first choice.
     The arms move as the policy believes, unless a `world` is given.
     """
-    instance, robin = start.instance, RoundRobin(start.instance)
+    instance = start.played
     blocks.check_steps(instance, start.policy.effort)
 
-    def play(policy: Policy, first: Ints, block: Block) -> Floats:
+    def play(choose: Chooser, first: Ints, block: Block) -> Floats:
         episodes, rewards = block.episodes, "sampled" if world else "expected"
         simulator = Simulator(instance, episodes, block.dynamics, rewards=rewards)
         hidden = drawn_states(world.beliefs, episodes, block.dynamics) if world else None
         simulator.resume(_opening(instance, start.beliefs, episodes, None), hidden)
         if world:
             simulator.move_by(world.instance)
-        first, choose = np.tile(first, (episodes, 1)), functools.partial(choice_of, policy)
+        first = np.tile(first, (episodes, 1))
         return returns_after(first, simulator, choose, block.slots, block.own)
 
-    first_turn = choice_of(robin, _opening(instance, start.beliefs, 1, None))[0]
-    players = [
-        functools.partial(play, *x) for x in [(start.policy, start.first), (robin, first_turn)]
-    ]
+    own = functools.partial(_choice, start.instance, start.policy)
+    robin = functools.partial(choice_of, RoundRobin(instance))
+    first_turn = robin(_opening(instance, start.beliefs, 1, None))[0]
+    players = [functools.partial(play, *x) for x in [(own, start.first), (robin, first_turn)]]
     return np.concatenate(list(blocks.played_by(players, start.policy.thread_safe))).reshape(2, -1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rmab_env import Instance
 from rmab_env.beliefs.from_log import beliefs_at, fingerprints, known_by
 from rmab_env.estimation.population import Population
 from rmab_env.files.logs.name_lists import names_in
@@ -16,6 +17,7 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.errors import located
 from rmab_env.support.spelling import cell_text
 from rmab_env.support.text import counted, listed
+from rmab_experiments.deploy.rests import with_rests
 from rmab_experiments.deploy.roster import roster_of
 from rmab_experiments.deploy.source import Source
 
@@ -31,6 +33,7 @@ class Situation:
         roster: Without the rows that come too late for `slot`.
         order: Its available arms, longest without an activation first, as ties and turns go.
         beliefs: Theirs, in that order.
+        rested: Their slots since the last action, or since the first row if not `has_acted`.
         budget: The source's, but for no more arms than are available.
     """
 
@@ -59,6 +62,7 @@ class Situation:
         self._row_counts = np.bincount(self._whole.arm, minlength=len(self.roster.names))
         self._stop_at(now)
         self.order = self._available(unavailable, drop_after)
+        self.rested, self.has_acted = (each[self.order] for each in self._rests())
         instance, count = self.roster.instance, len(self.order)
         states = instance.kinds.states[instance.kind_of[self.order]].max(initial=0)
         self.beliefs = beliefs_at(instance, self.roster.history, self.slot)[self.order, :states]
@@ -112,6 +116,23 @@ class Situation:
         last = np.append(history.slot, -math.inf)[history.last(history.action != PASSIVE, arms)]
         order = np.lexsort((fingerprints(history.arm, arms, *history[1:]), last))
         return order[~np.isin(order, absent + removed)]
+
+    def _rests(self) -> tuple[Ints, NDArray[np.bool_]]:
+        history, arms = self.roster.history, len(self.roster.names)
+        since, last = np.full(arms, self.slot), history.last(history.action != PASSIVE, arms)
+        np.minimum.at(since, history.arm, history.slot - self.lag * (history.shown != UNSEEN))
+        since[last >= 0] = history.slot[last[last >= 0]] + 1
+        return self.slot - since, last >= 0
+
+    def instance(self) -> Instance:
+        """The available arms, under any rests."""
+        source, own = self.source, [self.roster.instance.arms[n] for n in self.order.tolist()]
+        instance = Instance(own, self.budget, **source.settings)
+        if not source.rests:
+            return instance
+        # An instance counts rests from an action, so a first action is freed by a longer rest.
+        least = np.where(self.has_acted, 0, source.rests["min_rest"] or 0)
+        return with_rests(instance, rested=np.maximum(self.rested, least), **source.rests)
 
     def _silences(self) -> Floats:
         """(arms,) the slots from each arm's last sighting, or its first row, to the log's end."""

@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from rmab_env import Arm, InputError, Instance, load_instance
 from rmab_env.estimation.cautions import CALLS_ALONE
 from rmab_env.estimation.fitted import Fitted, stored_fit
@@ -11,12 +13,14 @@ from rmab_env.estimation.stored import StoredFit, load_fit
 from rmab_env.model.arms import Arms
 from rmab_env.model.costs import Cost, checked_amounts
 from rmab_env.model.kinds import NOISY
+from rmab_env.model.rules import checked_rule
 from rmab_env.suite.catalog import ANY_BUDGET, is_shipped
 from rmab_env.support import checks
 from rmab_env.support.errors import located, shown, unknown
 from rmab_env.support.spelling import cell_text
 
 _DEFAULTS: dict[str, Any] = {"discount": 0.95, "horizon": 50}
+_RESTS = ("min_rest", "max_rest")
 
 
 class Source:
@@ -28,13 +32,14 @@ class Source:
         has_effect: Whether acting changes how some arm moves.
         counts_arms: Whether the budget is a count, which may exceed the number of arms.
         settings: The discount, the horizon and `at_most`: as `given`, or else the source's own.
+        rests: Likewise `min_rest` and `max_rest`, or nothing if there is neither.
     """
 
     stored: Callable[[], StoredFit]
 
     def __init__(self, source: Any, budget: Cost, costs: Any, given: dict[str, Any]) -> None:
         given = {key: value for key, value in given.items() if value is not None}
-        own = _DEFAULTS | {"at_most": False}
+        own = _DEFAULTS | {"at_most": False} | dict.fromkeys(_RESTS)
         if isinstance(source, Fitted):
             self.arms, stored = source.arms, stored_fit(source, with_error=False)
             self.stored = lambda: stored_fit(source)
@@ -57,7 +62,10 @@ class Source:
         self.counts_arms = is_count and Arms.of(self.arms).has_unit_costs
         check = checks.whole_number if self.counts_arms else checked_amounts
         self.budget: Any = check("budget", budget)
-        chosen = own | {"at_most": own["at_most"] or not self.counts_arms} | given
+        rests = {key: _checked_rest(key, (own | given)[key]) for key in _RESTS}
+        self.rests = rests if any(x is not None for x in rests.values()) else {}
+        is_ceiling = own["at_most"] or not self.counts_arms or bool(self.rests)
+        chosen = own | {"at_most": is_ceiling} | given
         self.settings: dict[str, Any] = {
             "discount": checks.discount_factor(chosen["discount"]),
             "horizon": checks.horizon(chosen["horizon"]),
@@ -84,6 +92,12 @@ class Source:
         return reading
 
 
+def _checked_rest(name: str, slots: Any) -> Any:
+    if np.ndim(slots):
+        raise InputError(f"a plan takes one {name} for all arms, so give it as a number")
+    return checked_rule(name, slots, 1)
+
+
 def _loaded(source: Any, budget: Any, given: Mapping[str, Any]) -> tuple[Instance, StoredFit]:
     is_path = isinstance(source, str | os.PathLike) and not is_shipped(source)
     is_json = is_path and os.fsdecode(source).lower().endswith(".json")
@@ -93,8 +107,8 @@ def _loaded(source: Any, budget: Any, given: Mapping[str, Any]) -> tuple[Instanc
         settings = {key: given.get(key, own.get(key, value)) for key, value in _DEFAULTS.items()}
     if isinstance(budget, Mapping):  # it says how a table's headings spell the resources
         settings["at_most"] = True
-    elif budget is not ANY_BUDGET:
-        budget = 1  # the plan's own may exceed the number of arms
+    else:  # the plan's own may exceed the number of arms
+        budget = None if is_shipped(source) else ANY_BUDGET
     loaded = load_instance(source, budget=budget, **settings)
     return loaded, (load_fit(source, loaded) if is_json else None) or StoredFit({}, {})
 
