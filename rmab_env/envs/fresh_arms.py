@@ -55,10 +55,10 @@ class FreshArms:
     def view(self, stream: np.random.Generator | None = None, *, snapshot: bool = False) -> View:
         """A row for each episode. Its `instance` is that of the first, whose shape all share."""
         long, shape = self.long.view(stream, snapshot=snapshot), self.arm_rewards.T.shape
-        history = long.last_state.reshape(shape), long.age.reshape(shape)
-        now = self.time, stream, *(x if x is None else x.reshape(shape) for x in extras_of(long))
+        history = long.last_state.reshape(shape), long.age.reshape(shape), self.time
+        extras = (x if x is None else x.reshape(shape) for x in extras_of(long))
         return simulated_view(
-            self.instances[0], lambda: long.beliefs.reshape(*shape, -1), *history, *now
+            self.instances[0], lambda: long.beliefs.reshape(*shape, -1), *history, stream, *extras
         )
 
     def views(self) -> list[View]:
@@ -79,6 +79,8 @@ def _joined(instances: list[Instance]) -> Instance:
         name: np.hstack([np.broadcast_to(getattr(x, name), len(x.arms)) for x in instances])
         for name in ("arrival", "departure")
     }
-    rested = np.hstack([np.where(x.was_active, x.rested.astype(object), None) for x in rules])
+    rested = [
+        n if was else None for x in rules for n, was in zip(x.rested, x.was_active, strict=True)
+    ]
     counts_rests = int(any(x.has_rests for x in rules))
     return first.replace(arms=arms, min_rest=counts_rests, max_rest=None, rested=rested, **stays)

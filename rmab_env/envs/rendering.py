@@ -72,7 +72,7 @@ class Recorder:
         self._slots[-1].seen[fresh] = view.last_state[:, :_ARMS_SHOWN][fresh]
 
     def _slots_of(self, episode: int) -> list[_Slot]:
-        slots = [_Slot(time, *(x[episode] for x in arrays)) for time, *arrays in self._slots]
+        slots = [_Slot(slot.time, *(x[episode] for x in slot[1:])) for slot in self._slots]
         return [slot._replace(seen=np.where(slot.absent, -1, slot.seen)) for slot in slots]
 
     def _state_names(self, n: int) -> list[str]:
