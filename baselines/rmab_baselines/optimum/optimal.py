@@ -13,7 +13,7 @@ from rmab_baselines.optimum.endless import EndlessProgramme
 from rmab_baselines.optimum.search import Search
 from rmab_baselines.simple import immediate_gains, random_value
 from rmab_env import Instance, TooLargeError, View
-from rmab_env.files.typed_numbers import budget_text
+from rmab_env.files.typed_numbers import brief, budget_text
 from rmab_env.model.kinds import OBSERVED
 from rmab_env.simulation.branching import distinct_episodes, initial_view, slot_rewards
 from rmab_env.simulation.budget import budget_at, budget_of
@@ -148,8 +148,9 @@ def _refusal(instance: Instance, need: TooLargeError) -> TooLargeError:
     else:
         slots, remedy = f"horizon {instance.horizon:,}", "Shorten the horizon"
         policies = "rollout or lagrangian" if budget_of(instance).units else "lagrangian"
+    budget = budget_text(brief(instance.budget))
     return TooLargeError(
-        f"the optimum of {len(instance.arms):,} arms at budget {budget_text(instance.budget)} and "
+        f"the optimum of {len(instance.arms):,} arms at budget {budget} and "
         f"{slots} needs {need}. {remedy} or use fewer arms; or compare with upper_bound, and with "
         f"the {policies} policy"
     )

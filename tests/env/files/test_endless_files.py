@@ -51,7 +51,7 @@ def test_an_archive_holds_it(tmp_path):
 
 @pytest.mark.parametrize("name", instance_names()[4:])
 def test_a_family_has_the_same_arms_without_one(name):
-    if name == "bernoulli":
+    if name in ("bernoulli", "enrolment"):
         with pytest.raises(InputError, match="needs a horizon"):
             load_instance(f"{name}:horizon=inf")
     else:
