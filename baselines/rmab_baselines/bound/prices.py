@@ -103,6 +103,8 @@ def _descent(
     served = min(len(instance.arms), max(1.0, (slots.limits / typical).min()))
     bounds = Bounds((-start / units).ravel(), np.inf) if instance.at_most else None
 
+    evaluations = 0
+
     def prices_at(shift: Floats) -> Floats:
         return np.asarray(start + units * shift.reshape(start.shape))
 
@@ -123,7 +125,7 @@ def _descent(
         if len(recent) == recent.maxlen and recent[0] - recent[-1] < tolerance() * looseness:
             raise StopIteration
 
-    shift, found, evaluations = np.zeros(start.size), start, 0
+    shift, found = np.zeros(start.size), start
     first = best = relaxation.evaluate(start, UNSMOOTHED)[0]
     # A large cost makes a kink sharp, which takes a long line search to find.
     fixed = {"maxcor": 30, "gtol": 1e-9, "maxls": 100 if slots.units is None else 20}
