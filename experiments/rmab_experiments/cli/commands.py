@@ -42,7 +42,7 @@ for command in (fit, plan, reproduce, sweep):
 @shared.seed_option
 @shared.rewards_option(None, "  [default: controlled, unless too large]")
 @option("--exact", "Compute exact values (small instances only).", is_flag=True)
-@option("--gap/--no-gap", "Report each gap to the optimum, or to an upper bound.", default=True)
+@shared.gap_option
 @shared.one_instance
 @shared.output_options()
 def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **flags: Any) -> None:
@@ -71,10 +71,9 @@ def compare(policies: list[str], exact: bool, out: str | None, as_json: bool, **
         else:
             rewards = rewards or comparison.sharpest_rewards(loaded)
             results = comparison.compare(
-                loaded, chosen.policies, episodes, seed, rewards=rewards, **length
+                loaded, chosen.policies, episodes, seed, rewards=rewards, gaps=gap, **length
             )
-            reference = reports.reference_for(loaded) if gap else reports.NO_REFERENCE
-            report = reports.simulation_report(results, reference)
+            report = reports.simulation_report(results)
     report.notes.extend(chosen.notes)
     shared.deliver(report, out, as_json)
 

@@ -171,6 +171,9 @@ learner_option = names_option(
 reference_option = option(
     "--reference", "Policy that regret is measured against.", default="whittle", metavar="POLICY"
 )
+gap_option = option(
+    "--gap/--no-gap", "Report each gap to the optimum, or to an upper bound.", default=True
+)
 trust_option = option(
     "--trust",
     "Let a saved agent that rmab train did not write be unpickled, which can run any code.",

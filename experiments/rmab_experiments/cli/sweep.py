@@ -52,6 +52,7 @@ def _grid(written: tuple[str, ...], flags: dict[str, Any]) -> dict[str, list[Any
 @shared.runs_option(default=10)
 @shared.reference_option
 @shared.rewards_option("sampled")
+@shared.gap_option
 @shared.runner_options
 @option("--reuse", "Also reuse the stored results of your own code.", is_flag=True)
 @shared.force_option("the summary of another study in the folder")
@@ -78,6 +79,7 @@ def sweep(sources: list[str], out: str, as_json: bool, **flags: Any) -> int:
     running = {name: flags.pop(name) for name in ("workers", "scheduler", "reuse", "force")}
     fields = ("seeds", "episodes", "baseline", "vary_arms", "rewards", "runs", "reference")
     sampling = {name: flags.pop(name) for name in (*fields, "slots", "burn_in")}
+    sampling["gaps"] = flags.pop("gap")
     grid = _grid(flags.pop("grid"), flags)
     with shared.working(out):
         named = list(dict.fromkeys(policies)) or None

@@ -22,6 +22,7 @@ from rmab_experiments.evaluate.blocks import Blocks
 from rmab_experiments.evaluate.by_name import ByName
 from rmab_experiments.evaluate.controlled import sharpest
 from rmab_experiments.evaluate.estimates import Estimate, doubted
+from rmab_experiments.evaluate.gaps import Reference, reference_for
 from rmab_experiments.evaluate.mixing import mixing_of
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of, trusting
 from rmab_experiments.evaluate.spans import Span, default_episodes, objective_of
@@ -40,6 +41,7 @@ class Comparison(ByName[PolicyResult]):
 
     `difference` pairs two policies' episodes, and `rows`, `plot` and `to_latex` present them all.
     It keeps the `instance`, `episodes`, `seed` and kind of `rewards` that `compare` was given.
+    With gaps, `reference.value` is the optimum or the bound, and `reference.kind` says which.
 
     >>> results = compare("six-arm", ["whittle", "random"], episodes=1_000)
     >>> round(results.difference("whittle", "random").mean, 2)
@@ -51,6 +53,7 @@ class Comparison(ByName[PolicyResult]):
     seed: int
     rewards: str
     results: dict[str, PolicyResult]
+    reference: Reference | None = None
 
     def difference(self, first: str, second: str) -> Estimate:
         """The first's result minus the second's, paired by episode.
@@ -70,10 +73,13 @@ class Comparison(ByName[PolicyResult]):
     def rows(self) -> list[Row]:
         """A row for each policy, as in `pandas.DataFrame(results.rows())`.
 
+        With gaps it has `gap_percent`, `gap_margin_percent` and `gap_to`.
         With no horizon it also has the mean `per_arm`, and `slots`, `burn_in` and `settled`.
         """
         return [
-            {"policy": name, **x.rows()[0]} | endless_columns(self.instance, x)
+            {"policy": name, **x.rows()[0]}
+            | (self.reference.gap(x.mean, x.margin) if self.reference else {})
+            | endless_columns(self.instance, x)
             for name, x in self.items()
         ]
 
@@ -117,7 +123,8 @@ class Comparison(ByName[PolicyResult]):
     def _shown(self) -> list[Table | str]:
         over = f"over {self.episodes:,} episodes, with 95% intervals"
         title = f"{objective_of(self.instance).capitalize()} {over}"
-        return [Table("results", self.rows(), title, FORMATS), *cost_tables(self), *self.reasons]
+        notes = self.reasons + ([self.reference.note] if self.reference else [])
+        return [Table("results", self.rows(), title, FORMATS), *cost_tables(self), *notes]
 
 
 def per_arm(instance: Instance, mean: float, margin: float) -> Row:
@@ -164,6 +171,7 @@ def compare(
     slots: int | None = None,
     burn_in: int | None = None,
     rewards: str = "sampled",
+    gaps: bool = False,
     trust: bool = False,
     progress: Progress | None = None,
 ) -> Comparison:
@@ -181,6 +189,8 @@ def compare(
         rewards: "sampled" pays by the hidden states. "expected" averages each slot's reward over
             the beliefs. "controlled" also averages the losses against the upper bound, and reports
             the sharpest of the three. They have the same mean, and its error is often far smaller.
+        gaps: Whether to add each policy's gap in percent. It is to the optimum if a few seconds'
+            work finds that, and otherwise to an upper bound.
         trust: Whether a saved agent that `train` did not make may be unpickled.
         progress: Called with the policy under way and the share of the work done.
 
@@ -205,6 +215,7 @@ def compare(
         episodes = default_episodes(instance, span, builders) if instance.is_endless else 10_000
     episodes = checks.whole_number("episodes", episodes, limit=MAX_EPISODES)
     seed = checks.seed(seed)
+    gaps = checks.flag("gaps", gaps)
     checks.one_of("kind of rewards", rewards, ESTIMATORS)
     blocks = Blocks.of(instance, episodes, span.slots, seed)
     blocks.check_steps(instance)
@@ -220,12 +231,16 @@ def compare(
                 losses = _losses(instance)
         mixing = mixing_of(instance) if instance.is_averaged else None
         trial, results = Trial(instance, blocks, rewards, losses, mixing), {}
-        for position, (label, policy) in enumerate(built.items(), start=len(built)):
-            with stage(f"simulating {label}", position, 2 * len(built)), blamed_on(label):
+        parts, reference = 2 * (len(built) + gaps), None
+        for position, (label, policy) in enumerate(built.items(), start=len(built) + gaps):
+            with stage(f"simulating {label}", position, parts), blamed_on(label):
                 results[label] = trial.result(policy, span, may_lengthen=slots is None)
             if isinstance(policy, Auto):
                 results[label] = replace(results[label], reason=policy.reason)
-    comparison = Comparison(instance, episodes, seed, rewards, results)
+        if gaps:
+            with stage("gaps", parts - 1, parts):
+                reference = reference_for(instance)
+    comparison = Comparison(instance, episodes, seed, rewards, results, reference)
     for note in unsettled_notes(comparison.rows()):
         warnings.warn(note, stacklevel=2)
     return comparison

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-from rmab_baselines import optimal_value, upper_bound
-from rmab_baselines.bound.lagrangian import searched_bound
-from rmab_env import Instance, TooLargeError
+from rmab_env import Instance
 from rmab_env.files import json_format
 from rmab_env.files.typed_numbers import brief, budget_text
 from rmab_env.support.progress import stage
@@ -29,6 +25,7 @@ from rmab_experiments.evaluate.comparison import (
 )
 from rmab_experiments.evaluate.estimates import gap_percent
 from rmab_experiments.evaluate.exact import exact_value
+from rmab_experiments.evaluate.gaps import NO_REFERENCE, Reference, reference_for
 from rmab_experiments.evaluate.registry import PolicyLike, builder_of
 from rmab_experiments.evaluate.regret import Regrets
 from rmab_experiments.evaluate.spans import objective_of
@@ -36,7 +33,6 @@ from rmab_experiments.evaluate.training import Trained, scoring_episodes
 from rmab_experiments.reports import headlines, plots
 from rmab_experiments.reports.report import Report, instance_settings, rules_text
 
-_QUICK_WORK = 10_000_000  # a second or two
 _METHODS = {
     "sampled": "Rewards are sampled from the hidden states.",
     "expected": "Rewards are expected ones under the beliefs: the mean is the same as that of "
@@ -48,48 +44,6 @@ _PRICE_NOTE = (
     "A price is the rate at which the upper bound grows with one slot's limit, in that slot's "
     "reward. The last column is what one more unit in every slot would add."
 )
-
-
-class Reference(NamedTuple):
-    """What gaps are measured from."""
-
-    kind: str | None  # "optimum", "upper bound", or None
-    value: float
-    note: str
-
-    def gap(self, mean: float, margin: float) -> Row:
-        return {
-            "gap_percent": gap_percent(mean, self.value),
-            "gap_margin_percent": 100 * margin / abs(self.value) if self.value else math.nan,
-            "gap_to": self.kind,
-        }
-
-
-NO_REFERENCE = Reference(None, math.nan, "Gaps were not computed.")
-
-
-def reference_for(instance: Instance) -> Reference:
-    """The optimum if a few seconds' work finds it, and otherwise the tightest bound at hand."""
-    with contextlib.suppress(TooLargeError), stage("the optimum", 0, 3):
-        value = optimal_value(instance, max_work=_QUICK_WORK)
-        return Reference("optimum", value, f"Gaps are to the exact optimum, {value:.6g}.")
-    try:
-        with stage("the upper bound", 1, 3):
-            value, how = upper_bound(instance), "the Lagrangian upper bound"
-    except TooLargeError as error:
-        return Reference(None, math.nan, f"There are no gaps: {error}.")
-    with contextlib.suppress(TooLargeError), stage("a tighter bound", 2, 3):
-        tighter, slots = (
-            (value, 0) if instance.is_endless else searched_bound(instance, _QUICK_WORK // 2)
-        )
-        if tighter < value and slots:
-            value = tighter
-            how = f"an upper bound tightened by searching {counted(slots, 'slot')} ahead"
-    note = (
-        f"The optimum takes too long to compute here, so gaps are to {how}, {value:.6g}. "
-        "A policy's gap to the optimum is no larger."
-    )
-    return Reference("upper bound", value, note)
 
 
 def _described(instance: Instance) -> str:
@@ -112,7 +66,8 @@ def _curves(curves: Mapping[str, Iterable[Any]], who: str, what: str) -> Table:
     return Table("curves", rows)
 
 
-def simulation_report(comparison: Comparison, reference: Reference) -> Report:
+def simulation_report(comparison: Comparison) -> Report:
+    reference = comparison.reference or NO_REFERENCE
     baseline, instance = next(iter(comparison)), comparison.instance
     rows = [
         {"policy": name, "mean": x.mean, "stderr": x.stderr, "margin": x.margin}
@@ -240,9 +195,9 @@ def training_report(instance: Instance, trained: Trained) -> Report:
     planner = "lagrangian" if instance.has_costs or instance.is_endless else "finite-horizon"
     policies = {x: x for x in ("myopic", "random", planner)} | {name: trained.agent}
     episodes, seed = scoring_episodes(instance, 10), trained.seed + 1
-    comparison = compare(instance, policies, episodes, seed, rewards=sharpest_rewards(instance))
-    reference = reference_for(instance)
-    scored = simulation_report(comparison, reference)
+    rewards = sharpest_rewards(instance)
+    comparison = compare(instance, policies, episodes, seed, rewards=rewards, gaps=True)
+    scored, reference = simulation_report(comparison), comparison.reference or NO_REFERENCE
 
     def plot(ax: drawing.Axes, curve: list[Row]) -> None:
         steps, means, margins = ([row[key] for row in curve] for key in curve[0])

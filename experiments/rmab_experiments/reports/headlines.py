@@ -53,7 +53,7 @@ def _columns(row: Row) -> tuple[str, str, int]:
 
 
 def _reward(row: Row) -> str:
-    text, gap = with_margin(row["mean"], row.get("margin", 0)), row["gap_percent"]
+    text, gap = with_margin(row["mean"], row.get("margin", 0)), row.get("gap_percent", math.nan)
     if not math.isfinite(gap):
         return text
     percent = with_margin(gap, row.get("gap_margin_percent", 0), ".3f", "%")

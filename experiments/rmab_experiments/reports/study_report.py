@@ -28,9 +28,9 @@ from rmab_experiments.evaluate.estimates import (
     student_factor,
     unpack_residuals,
 )
+from rmab_experiments.evaluate.gaps import NO_REFERENCE, Reference
 from rmab_experiments.evaluate.spans import objective_of
 from rmab_experiments.reports import headlines, study_plots
-from rmab_experiments.reports.compare_report import NO_REFERENCE, Reference
 from rmab_experiments.reports.report import Report, grouped, instance_settings
 
 COLUMNS = {"instance", "policy", "learner", "seeds", "mean", "regret", "stderr", "margin"}
@@ -257,7 +257,7 @@ def study_report(
     )
     top = (_headline(sites, rows, sampling),) if rows else ()
     notes += unsettled_notes(rows)
-    if "arms" in keys and any("per_arm" in row for row in rows):
+    if "arms" in keys and any("per_arm" in row and "gap_to" in row for row in rows):
         tables.append(_slopes(rows, ["instance", *(key for key in keys if key != "arms")]))
     tables += _details(sites, seeds)
     return Study(
@@ -300,7 +300,7 @@ def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, samp
                 named = {"regret" if key == "mean" else key: value for key, value in row.items()}
                 rows.append(site.where | {"learner": label} | named)
             else:
-                row |= site.gap(label, row)
+                row |= site.gap(label, row) if site.outcomes[None] else {}
                 if endless:  # all rows of a table have the same keys
                     settled = all(x.get("settled", True) for x in site.outcomes[label])
                     row |= per_arm(site.instances[0], row["mean"], row["margin"]) | {

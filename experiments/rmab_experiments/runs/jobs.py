@@ -10,8 +10,8 @@ from rmab_env import Instance
 from rmab_experiments.evaluate.by_name import ByName
 from rmab_experiments.evaluate.comparison import UNSETTLED, compare
 from rmab_experiments.evaluate.estimates import Estimate, pack_residuals, residuals_are_sound
+from rmab_experiments.evaluate.gaps import reference_for
 from rmab_experiments.evaluate.regret import regret
-from rmab_experiments.reports.compare_report import reference_for
 
 Outcome = dict[str, Any]  # a job's numbers, in JSON's types, or {"error": message}
 

@@ -48,6 +48,7 @@ class Design(NamedTuple):
     load: Loader = load_instance  # of names and paths
     slots: int | None = None
     burn_in: int | None = None
+    gaps: bool = True
 
     def span(self, instance: Instance) -> Row:
         """The `slots` and `burn_in` that were given, as far as they apply to this instance."""
@@ -101,6 +102,7 @@ def study(
     baseline: str | None = None,
     vary_arms: bool = False,
     rewards: str = "sampled",
+    gaps: bool = True,
     runs: int = 10,
     reference: PolicyLike = "whittle",
     reuse: bool = False,
@@ -131,6 +133,7 @@ def study(
         baseline: The label of the policy that differences are from. The default is the first.
         vary_arms: Whether each seed also draws new arms from a shipped family.
         rewards: As in `compare`.
+        gaps: As in `compare`. Without them, no optimum or bound is computed.
         runs: A learner's runs for each seed.
         reference: The policy that a learner's regret is counted from.
         reuse: Whether to reuse the stored cells of your own policies, learners and reference too.
@@ -158,6 +161,7 @@ def study(
     folder = None if out is None else checked_path(out)
     sampling = seeds, episodes, baseline, vary_arms, rewards, runs, reference
     design = Design(instances, policies, grid, *sampling, overrides, slots=slots, burn_in=burn_in)
+    design = design._replace(gaps=checks.flag("gaps", gaps))
     with reporting(progress), trusting(trust):
         found = sweep(design, folder, force, workers=workers, scheduler=scheduler, reuse=reuse)
     if folder:
@@ -200,18 +204,20 @@ def _sweep(design: Design, runner: Runner, folder: Path | None, force: bool) -> 
 
     longest = max((xs[0] for xs in instances.values()), key=lambda x: (x.horizon, x.discount))
     sampling = {label: design.sampling(x.is_learner, longest) for label, x in players.items()}
+    has_gaps = design.gaps and not all(player.is_learner for player in players.values())
     if folder:
         for file in (x for player in players.values() for x in agent_files(player.name)):
             note_input(checked_path(file))
         check_folder("sweep", folder)
         if not force and (summary := folder / "sweep.json").exists():
-            _check_only_adds(summary, grid, instances, seeds, sampling, design.span(longest))
+            _check_only_adds(
+                summary, grid, instances, seeds, sampling, design.span(longest), has_gaps
+            )
     reference = {}
     if any(player.is_learner for player in players.values()):
         if (known := Player(design.reference, runner.workers)).is_learner:
             raise InputError(f"the reference must be a policy, not the learner {known.name}")
         reference["reference"] = known.given({}, runner.workers)
-    has_gaps = not all(player.is_learner for player in players.values())
     given, sites = {}, []  # a policy is packed once for each setting of its own parameters
     for (name, point), drawn in instances.items():
         cells: dict[str | None, list[Cell]] = {None: [Cell(x, Best()) for x in drawn if has_gaps]}
@@ -252,6 +258,7 @@ def _check_only_adds(
     seeds: Sequence[int],
     sampling: Mapping[str, Row],
     span: Row,
+    has_gaps: bool,
 ) -> None:
     described = [
         instance_settings(each) | {"instance": name, "seed": seed} | grid.columns(point, grid.keys)
@@ -262,7 +269,8 @@ def _check_only_adds(
     keys = "episodes", "rewards", "runs", "reference", "slots", "burn_in"
     settings = {key: [(each | span).get(key) for each in sampling.values()] for key in keys}
     tables = {"cells": cells, "instances": described}
-    check_replaceable(summary, settings, tables, {"instances": ("instance", "fingerprint")})
+    columns = {"instances": ("instance", "fingerprint"), "results": ("gap_to",)}
+    check_replaceable(summary, settings, tables | ({} if has_gaps else {"results": [{}]}), columns)
 
 
 def _instances(

@@ -205,7 +205,7 @@ def test_use_and_prices_are_reported():
     assert [each.mean for each in results["round-robin"].used.values()] == [4, 2]
     assert results["round-robin"].prices is None
     assert "Lagrangian prices" in repr(results)
-    report = compare_report.simulation_report(results, compare_report.NO_REFERENCE)
+    report = compare_report.simulation_report(results)
     data = json.loads(to_json(report.data()))
     used = [(row["resource"], row["limit"], row["used"]) for row in data["resources"]]
     assert used == [("hours", 5, 4), ("cars", 9, 2)] * 2
@@ -216,6 +216,6 @@ def test_use_and_prices_are_reported():
 
 def test_unit_costs_add_nothing_to_the_report():
     results = compare("six-arm", ["myopic", "lagrangian"], 10)
-    report = compare_report.simulation_report(results, compare_report.NO_REFERENCE)
+    report = compare_report.simulation_report(results)
     assert [table.name for table in report.tables] == ["results", "curves"]
     assert (results["lagrangian"].used, results["lagrangian"].prices) == (None, None)

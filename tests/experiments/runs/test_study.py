@@ -13,7 +13,7 @@ from rmab_env import InputError, load_instance
 from rmab_env.support.rounding import with_margin
 from rmab_experiments import Estimate, compare, regret, study
 from rmab_experiments.evaluate.estimates import pack_residuals, unpack_residuals
-from rmab_experiments.reports.compare_report import reference_for
+from rmab_experiments.evaluate.gaps import reference_for
 from rmab_experiments.runs.digests import fingerprint
 from rmab_policies import TStep
 

@@ -10,7 +10,7 @@ from rmab_env import InputError, Instance
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate.comparison import compare
-from rmab_experiments.reports.compare_report import Reference
+from rmab_experiments.evaluate.gaps import Reference
 from rmab_experiments.runs.cells import Cell
 from rmab_experiments.runs.jobs import Best, Outcome
 from rmab_experiments.runs.players import Player
