@@ -49,7 +49,7 @@ class Successors(NamedTuple):
     def leading_to(self, targets: Ints) -> "Successors":
         """A graph of as many nodes, where all actions pay nothing and lead to the node's target."""
         rewards = np.zeros(self.rewards.shape)
-        return from_tables(rewards, targets.repeat(rewards.shape[1]), np.ones(rewards.shape))
+        return from_tables(rewards, targets.repeat(self.rewards.shape[1]), np.ones(rewards.shape))
 
     def matrix(self) -> "sparse.csr_matrix":
         """Row A i + a is the law of the node that follows action a at node i."""

@@ -150,7 +150,6 @@ def _refusal(instance: Instance, need: TooLargeError) -> TooLargeError:
         policies = "rollout or lagrangian" if budget_of(instance).units else "lagrangian"
     budget = budget_text(brief(instance.budget))
     return TooLargeError(
-        f"the optimum of {len(instance.arms):,} arms at budget {budget} and "
-        f"{slots} needs {need}. {remedy} or use fewer arms; or compare with upper_bound, and with "
-        f"the {policies} policy"
+        f"the optimum of {len(instance.arms):,} arms at budget {budget} and {slots} needs {need}. "
+        f"{remedy} or use fewer arms; or compare with upper_bound, and with the {policies} policy"
     )
