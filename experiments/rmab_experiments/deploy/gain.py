@@ -57,7 +57,8 @@ class Scene(NamedTuple):
             budget = budget if isinstance(own.budget, Mapping) else budget["budget"]
         instance = own.part(arms).replace(budget=budget)
         if own.rested is not None:
-            instance = with_rests(instance, own.min_rest, own.max_rest, np.take(own.rested, arms))
+            rested = np.array(own.rested)[arms]
+            instance = with_rests(instance, own.min_rest, own.max_rest, rested)
         return Scene(instance, self.history.of_arms(arms), self.now, self.population.of_arms(arms))
 
     def world(self, models: Floats, *, noisy: bool = True) -> World:
@@ -65,6 +66,7 @@ class Scene(NamedTuple):
         own, problem = self.instance, self.population.problem
         costs = np.moveaxis(own.kinds.costs[own.kind_of], -1, 0)
         by_resource = dict(zip(own.resources, costs, strict=True))
+        settings = "budget", "discount", "horizon", "at_most", *own.rule_settings
         with_signals = functools.partial(
             Instance.from_action_arrays,
             problem.by_action(models),
@@ -73,8 +75,7 @@ class Scene(NamedTuple):
             action_names=(actions := problem.log.actions),
             initial_belief=models[:, -1],
             observed=own.sights == OBSERVED,
-            **{key: getattr(own, key) for key in ("budget", "discount", "horizon", "at_most")},
-            **own.rule_settings,
+            **{key: getattr(own, key) for key in settings},
         )
         instance = with_signals(observations=dict.fromkeys(actions[ACTIVE:], problem.observation))
         beliefs = beliefs_at(instance, self.history, self.now)

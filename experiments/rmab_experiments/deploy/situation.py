@@ -62,7 +62,7 @@ class Situation:
         self._row_counts = np.bincount(self._whole.arm, minlength=len(self.roster.names))
         self._stop_at(now)
         self.order = self._available(unavailable, drop_after)
-        self.rested, self.has_acted = (each[self.order] for each in self._rests())
+        self.rested, self.has_acted = self._rests()
         instance, count = self.roster.instance, len(self.order)
         states = instance.kinds.states[instance.kind_of[self.order]].max(initial=0)
         self.beliefs = beliefs_at(instance, self.roster.history, self.slot)[self.order, :states]
@@ -122,7 +122,7 @@ class Situation:
         since, last = np.full(arms, self.slot), history.last(history.action != PASSIVE, arms)
         np.minimum.at(since, history.arm, history.slot - self.lag * (history.shown != UNSEEN))
         since[last >= 0] = history.slot[last[last >= 0]] + 1
-        return self.slot - since, last >= 0
+        return self.slot - since[self.order], last[self.order] >= 0
 
     def instance(self) -> Instance:
         """The available arms, under any rests."""
@@ -130,9 +130,7 @@ class Situation:
         instance = Instance(own, self.budget, **source.settings)
         if not source.rests:
             return instance
-        # An instance counts rests from an action, so a first action is freed by a longer rest.
-        least = np.where(self.has_acted, 0, source.rests["min_rest"] or 0)
-        return with_rests(instance, rested=np.maximum(self.rested, least), **source.rests)
+        return with_rests(instance, rested=self.rested, has_acted=self.has_acted, **source.rests)
 
     def _silences(self) -> Floats:
         """(arms,) the slots from each arm's last sighting, or its first row, to the log's end."""

@@ -56,7 +56,20 @@ def test_some_are_called_early_whatever_the_horizon(policy, horizon):
         options = {"policy": policy, "horizon": horizon, "episodes": 0}
         found = plan(arms(6), log_of([4, 4, 4, 0, 0, 0]), 2, max_rest=5, **options)
         assert found.arms == ["5", "2"]
-        assert notes(found) == {"2": "due soon"} or policy == "lagrangian"
+        if policy != "lagrangian":  # whose own scores may already favour that arm
+            assert notes(found) == {"2": "due soon"}
+
+
+def test_a_newcomer_does_not_take_the_place_of_an_arm_that_is_due():
+    log = log_of([3, 1], uncalled=[1])
+    assert plan(arms(2), log, 1, min_rest=3, max_rest=3, episodes=0).arms == ["0"]
+
+
+@pytest.mark.parametrize("state_seen", ["before", "after"])
+def test_rests_are_counted_from_the_dates_of_the_rows(state_seen):
+    log, options = log_of([4, 4, 1, 0], uncalled=[1]), {"state_seen": state_seen, "episodes": 0}
+    found = plan(arms(4), log, 3, min_rest=1, max_rest=4, **options)
+    assert notes(found) == {"0": "due", "1": "due", "3": "resting"}
 
 
 def test_a_rule_that_can_never_be_kept_is_refused_with_the_arithmetic():
