@@ -88,6 +88,8 @@ class Chart:
         return ax.figure
 
     def _draw(self, ax: "drawing.Axes", rows: list[Row]) -> None:
+        from matplotlib.ticker import LogLocator
+
         known = (key for key in _MARGINS if not any(math.isnan(x.get(key, math.nan)) for x in rows))
         y = self._y or next(known)
         label, is_gap = self._labels.get(y, y), y == "gap_percent"
@@ -103,8 +105,14 @@ class Chart:
             ax.set(xlabel=plain(self._x), ylabel=label)
             if is_gap and self._x == "arms":
                 self._write_slopes(ax, rows)
+                if len(kinds) > 1:  # a curve jumps where its reference changes
+                    solved = [row["arms"] for row in rows if row["gap_to"] == "optimum"]
+                    ax.axvspan(min(solved) / 1.2, max(solved) * 1.2, color="#F0F0F0", zorder=0)
+                    ax.set_ylabel("gap to the optimum (grey) or bound (%)")
             if is_gap and lowest > 0 and values.max() >= 10 * values.min():
                 ax.set_yscale("log")
+                if values.max() < 100 * values.min():
+                    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
                 ax.yaxis.set_minor_formatter("")
                 ax.yaxis.set_major_formatter("{x:g}")
             elif is_gap and values.max() >= 10 * (
@@ -113,7 +121,7 @@ class Chart:
                 # An interval reaches zero, so the axis is linear near it.
                 ax.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(max(small, 1e-3))))
                 ax.yaxis.set_major_formatter("{x:g}")
-                ax.set_ylim(min(0, 1.1 * lowest), 1.5 * values.max())
+                ax.set_ylim(min(0, 1.1 * lowest), 3 * values.max())
             return
         drawing.plot_intervals(ax, {row[self._who]: (row[y], row[_MARGINS[y]]) for row in rows})
         ax.set_xlabel(label)
@@ -128,9 +136,10 @@ class Chart:
 
         if fits := gap_slopes(rows):
             lines = [ax.get_lines()[self._names.index(fit["policy"])] for fit in fits]
-            form = "slope {}, {from_arms:,} to {to_arms:,} arms"
+            form = "{} ({from_arms:,} to {to_arms:,})"
             texts = [form.format(with_margin(x["slope"], x["margin"], ".2f"), **x) for x in fits]
-            ax.add_artist(Legend(ax, lines, texts, fontsize=7))
+            look: Row = {"fontsize": 7, "title_fontsize": 7, "markerscale": 0.6}
+            ax.add_artist(Legend(ax, lines, texts, title="slope (arms)", labelspacing=0.1, **look))
 
     def _draw_curves(self, ax: "drawing.Axes", rows: list[Row], x: str, y: str) -> None:
         ticks = list(grouped(rows, x))
