@@ -1,41 +1,50 @@
 """Our figures beside published ones, on instances that defeat priority rules or have costs."""
 
-import itertools
-
-from matplotlib.axes import Axes
+import math
 
 from rmab_baselines import optimal_value, upper_bound
-from rmab_env import load_instance
-from rmab_env.support.progress import stage
 from rmab_env.support.result import Row, Table
-from rmab_experiments.evaluate import drawing
-from rmab_experiments.evaluate.comparison import compare
+from rmab_experiments.evaluate.comparison import unsettled_notes
 from rmab_experiments.reports.report import Report, grouped
+from rmab_experiments.runs.studies import study
 
-# Hong et al., arXiv:2306.00196: reward per arm and slot, at 1,000 arms and 1,000 slots.
+# Reward per arm and slot, by arms, from the results saved with the code of Hong et al.
 PUBLISHED = {
-    "whittle-cycle": {
-        "whittle": 0.114206,
-        "follow the virtual advice": 0.121909,
-        "random tie-breaking": 0.122281,
-    },
-    "conveyor": {"LP priority": 0.000372, "follow the virtual advice": 0.0114},
+    ("whittle-cycle", "lagrangian"): {100: 0.11543, 1_000: 0.11423},
+    ("whittle-cycle", "ftva"): {100: 0.11820, 1_000: 0.12191},
+    ("whittle-cycle", "id"): {100: 0.11900, 1_000: 0.12230},
+    ("conveyor", "lagrangian"): {100: 0.00002, 1_000: 0.00002},
+    ("conveyor", "ftva"): {100: 0.01081, 1_000: 0.01194},
 }
 # The INFORMS tutorial code of Cire, Nadarajah, Pakiman and Soheili: the bound and the optimum.
 PUBLISHED_WITH_COSTS = {"knapsack": (69.667, 49.0), "assortment": (50.4157, 46.7232)}
-POLICIES = ("whittle", "lp-update")
-ARMS, HORIZON, EPISODES = (30, 100, 1_000), 1_000, 4
+INSTANCES = ("whittle-cycle", "conveyor")
+POLICIES = ("whittle", "lagrangian", "ftva", "id", "lp-update")
+ARMS = (10, 30, 100, 300, 1_000)
+SAMPLING: Row = {"episodes": 8, "slots": 2_000, "burn_in": 500, "rewards": "controlled"}
 
 
-def _measured(name: str, arms: int, seed: int) -> list[Row]:
-    instance, pairs = load_instance(name, arms=arms, horizon=HORIZON), arms * HORIZON
-    bound = upper_bound(instance) / pairs
-    results = compare(instance, POLICIES, EPISODES, seed, rewards="controlled")
-    return [
-        {"instance": name, "arms": arms, "policy": policy, "reward": result.mean / pairs}
-        | {"margin": result.margin / pairs, "bound": bound}
-        for policy, result in results.items()
+def _beside_published(rows: list[Row]) -> Table:
+    pairs = [
+        {key: row[key] for key in ("instance", "policy", "arms", "per_arm", "per_arm_margin")}
+        | {"published": published}
+        for row in rows
+        if (published := PUBLISHED.get((row["instance"], row["policy"]), {}).get(row["arms"]))
     ]
+    title = "Reward per arm and slot: beside Hong et al. (arXiv:2306.00196 and 2402.05689)"
+    formats = dict.fromkeys(("per_arm", "per_arm_margin", "published"), ".5f")
+    return Table("published", pairs, title, formats)
+
+
+def _gaps(rows: list[Row]) -> Table:
+    gaps = []
+    for (name, arms, reference), own in grouped(rows, "instance", "arms", "gap_to").items():
+        gaps.append({"instance": name, "arms": arms, "gap_to": reference})
+        for row in own:
+            policy, margin = row["policy"], row["gap_margin_percent"]
+            gaps[-1] |= {policy: row["gap_percent"], f"{policy}_margin": margin}
+    formats = {key: ".2f" for policy in POLICIES for key in (policy, f"{policy}_margin")}
+    return Table("gaps", gaps, "Gap in the long run, in percent", formats)
 
 
 def _with_costs() -> Table:
@@ -48,34 +57,13 @@ def _with_costs() -> Table:
     return Table("with_costs", rows, title)
 
 
-def _plot(ax: Axes, rows: list[Row]) -> None:
-    own = grouped(rows, "policy")
-    gaps = {name: [100 * (1 - x["reward"] / x["bound"]) for x in own[name]] for name in own}
-    margins = {name: [100 * x["margin"] / x["bound"] for x in own[name]] for name in own}
-    drawing.plot_curves(ax, ARMS, gaps, margins, legend=False)
-    ax.set(title=rows[0]["instance"], xscale="log")
-    ax.set(xlabel="arms", ylabel="gap to the upper bound (%)")
-
-
 def run(seed: int) -> Report:
-    rows, jobs = [], list(itertools.product(PUBLISHED, ARMS))
-    for position, (name, arms) in enumerate(jobs):
-        with stage(f"{name}, {arms:,} arms", position, len(jobs)):
-            rows += _measured(name, arms, seed)
-    published = [
-        {"instance": name, "policy": policy, "reward": reward}
-        for name, figures in PUBLISHED.items()
-        for policy, reward in figures.items()
-    ]
-    formats = dict.fromkeys(("reward", "margin", "bound"), ".6f")
+    found = study(INSTANCES, POLICIES, {"arms": ARMS}, [seed], horizon=math.inf, **SAMPLING)
+    rows = found.rows()
     return Report(
         "classics",
-        {"seed": seed, "horizon": HORIZON, "episodes": EPISODES},
-        [
-            Table("results", rows, "Reward per arm and slot, with 95% margins", formats),
-            Table("published", published, "Hong et al. (arXiv:2306.00196), 1,000 arms", formats),
-            _with_costs(),
-        ],
-        ["Our arms draw their first states. On conveyor, the source fixes the shares exactly."],
-        {"classics": drawing.panels(_plot, grouped(rows, "instance").values(), (3.8, 3), legend=2)},
+        {"seed": seed, **SAMPLING},
+        [Table("results", rows), _beside_published(rows), _gaps(rows), _with_costs()],
+        ["Margins (±) give 95% intervals. lagrangian is LP-priority.", *unsettled_notes(rows)],
+        {"classics": found.figures["sweep"]},
     )

@@ -3,12 +3,19 @@ import pytest
 from rmab_experiments.reproductions import classics, noise
 
 
-def test_lp_update_holds_up_where_whittle_cycles(monkeypatch, folder):
-    monkeypatch.setattr(classics, "ARMS", (1_000,))
-    monkeypatch.setattr(classics, "HORIZON", 30)
+def test_the_long_run_gives_the_published_figures(monkeypatch, folder):
+    monkeypatch.setattr(classics, "INSTANCES", ("whittle-cycle",))
+    monkeypatch.setattr(classics, "ARMS", (10, 1_000))
+    shorter = {"episodes": 3, "slots": 300, "burn_in": 100, "workers": 1}
+    monkeypatch.setattr(classics, "SAMPLING", classics.SAMPLING | shorter)
     report = classics.run(0)
-    whittle, update = report.data()["results"][:2]
-    assert whittle["reward"] < update["reward"] <= update["bound"]
+    published = report.rows("published")
+    assert [row["policy"] for row in published] == ["lagrangian", "ftva", "id"]
+    for row in published:
+        assert row["per_arm"] == pytest.approx(row["published"], abs=5e-4)
+    few, many = report.rows("gaps")
+    assert (few["gap_to"], many["gap_to"]) == ("optimum", "upper bound")
+    assert 0 < many["lp-update"] < 1 < 7 < many["whittle"]
     knapsack, assortment = report.rows("with_costs")
     assert [knapsack["optimum"], assortment["optimum"]] == pytest.approx([49, 46.7232], abs=1e-9)
     for row in (knapsack, assortment):
