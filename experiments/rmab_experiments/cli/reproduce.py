@@ -41,11 +41,11 @@ def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any)
       runtime        the time per index by depth
       all            these five
     The manual's:
-      long-horizon   the six-arm comparison out to horizon 20
+      long-horizon   the six-arm comparison out to horizon 20, and three arms for ever
       search         the search that selected the six-arm instances
       shortfall      horizon-aware policies on unselected instances
       leaderboard    every policy on the suite
-      classics       whittle and lp-update beside published figures
+      classics       long-run policies beside published figures
       bernoulli      Zhang and Frazier's bounds, and the gap by number of arms
       noise          what wrong signals cost
       agents         the scoreboard of agents and learners, which resumes

@@ -1,13 +1,15 @@
-"""Exact gaps to the optimum on random six-arm instances, taken as they come."""
+"""Exact gaps to the optimum on random instances of a few arms, taken as they come."""
 
 import contextlib
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from rmab_baselines import optimal_value
-from rmab_env import Instance, random_instance
+from rmab_env import Instance, TooLargeError, random_instance
 from rmab_env.support.arrays import Floats
 from rmab_env.support.progress import report
 from rmab_env.support.result import Table
@@ -24,23 +26,29 @@ POLICIES = ("myopic", "t-step:5", "whittle", "finite-horizon", "lagrangian", "ro
 _DRAWS_PER_SEED = 1_000_000
 _DRAWS_PER_WORKER = 100  # fewer would not repay starting a process
 
-Draw = tuple[int, int, float]  # the arguments of `draw`
+Draw = tuple[Any, ...]  # the arguments of `draw`
 
 
-def draw(seed: int, number: int, concentration: float) -> Instance:
-    """Six arms, K = 3, budget 1, discount 0.99, T = 6. No two seeds share a draw."""
-    return random_instance(concentration=concentration, seed=seed * _DRAWS_PER_SEED + number)
+def draw(
+    seed: int, number: int, concentration: float, arms: int = 6, horizon: float = 6
+) -> Instance:
+    """K = 3, budget 1, discount 0.99. No two seeds share a draw."""
+    seed = seed * _DRAWS_PER_SEED + number
+    return random_instance(arms, concentration=concentration, horizon=horizon, seed=seed)
 
 
 @on_this_thread()
 def _gaps_of(policies: Sequence[str], drawn: Draw) -> list[float]:
     instance = draw(*drawn)
-    best = optimal_value(instance)
-    return [gap_percent(exact_value(instance, name), best) for name in policies]
+    try:
+        best = optimal_value(instance)
+        return [gap_percent(exact_value(instance, name), best) for name in policies]
+    except TooLargeError:
+        return [math.nan] * len(policies)
 
 
 def gaps(draws: Sequence[Draw], policies: Sequence[str]) -> Floats:
-    """(draws, policies) exact gaps to the optimum, in percent.
+    """(draws, policies) exact gaps to the optimum, in percent, or NaN if a draw is too large.
 
     Most of the time on instances this small is Python's, so processes share them, not threads.
     """
@@ -62,23 +70,35 @@ def gaps(draws: Sequence[Draw], policies: Sequence[str]) -> Floats:
     return np.array([rows[drawn] for drawn in draws])
 
 
-def gap_table(policies: Sequence[str], seed: int) -> Table:
-    """The gaps' mean, median and worst, and each policy's record against myopic."""
-    rows = []
-    draws = [(seed, number, kind) for kind in CONCENTRATIONS for number in range(INSTANCES)]
-    by_kind = np.split(gaps(draws, policies), len(CONCENTRATIONS))
-    for concentration, samples in zip(CONCENTRATIONS, by_kind, strict=True):
+def gap_table(
+    policies: Sequence[str],
+    seed: int,
+    counts: Mapping[float, int] | None = None,
+    arms: int = 6,
+    horizon: float = 6,
+) -> Table:
+    """The gaps' mean, median and worst, and each policy's record against myopic.
+
+    `counts` has the number of instances at each concentration.
+    """
+    rows, counts = [], counts or dict.fromkeys(CONCENTRATIONS, INSTANCES)
+    tie = 1e-9 if math.isfinite(horizon) else 1e-3  # in percent, and above the solver's error
+    draws = [(seed, n, kind, arms, horizon) for kind in counts for n in range(counts[kind])]
+    by_kind = np.split(gaps(draws, policies), np.cumsum([*counts.values()])[:-1])
+    for concentration, drawn in zip(counts, by_kind, strict=True):
+        samples = drawn[~np.isnan(drawn).any(axis=1)]
         myopic = samples[:, policies.index("myopic")]
         for name, column in zip(policies, samples.T, strict=True):
             estimate = Estimate.of(column)
             rows.append(
                 {"rows": f"Dirichlet {concentration:g}", "policy": name}
+                | {"drawn": len(drawn), "solved": len(samples)}
                 | {"mean_percent": estimate.mean, "margin_percent": estimate.margin}
                 | {"median_percent": float(np.median(column)), "worst_percent": float(column.max())}
-                | {"beats_myopic": int((column < myopic - 1e-9).sum())}
-                | {"trails_myopic": int((column > myopic + 1e-9).sum())}
+                | {"beats_myopic": int((column < myopic - tie).sum())}
+                | {"trails_myopic": int((column > myopic + tie).sum())}
             )
-    title = f"Gap to the optimum at T = 6, on {INSTANCES} unselected instances of each kind"
+    title = f"Gap to the optimum at T = {horizon}, on unselected instances of {arms} arms"
     return Table("unselected", rows, title, {"margin_percent": ".3f"})
 
 

@@ -6,7 +6,7 @@ import reference
 
 from rmab_baselines import optimal_value
 from rmab_env import Arm, load_instance
-from rmab_experiments import exact_value, study
+from rmab_experiments import compare, exact_value, study
 from rmab_experiments.reproductions import (
     convergence,
     indexability,
@@ -39,6 +39,17 @@ def test_the_search_prefers_the_shipped_draws():
     draws = [(0, number, search.CONCENTRATION) for number in numbers]
     samples[numbers] = shortfall.gaps(draws, search.POLICIES)
     assert search.select(samples, 0) == shipped_draws()
+
+
+def test_a_draw_that_is_too_large_is_counted_and_left_out(monkeypatch):
+    def refusing_the_first(instance):
+        is_first = instance.fingerprint == shortfall.draw(0, 0, 1.0).fingerprint
+        return optimal_value(instance, max_work=1 if is_first else 10**6)
+
+    rest = shortfall.gaps([(0, 1, 1.0), (0, 2, 1.0)], ["myopic"])
+    monkeypatch.setattr(shortfall, "optimal_value", refusing_the_first)
+    (row,) = shortfall.gap_table(["myopic"], 0, {1.0: 3}).rows
+    assert (row["drawn"], row["solved"], row["mean_percent"]) == (3, 2, pytest.approx(rest.mean()))
 
 
 def test_gaps_are_the_same_in_worker_processes(monkeypatch):
@@ -140,7 +151,17 @@ def test_longer_horizons_are_exact_and_stop_where_the_search_does(rmab, monkeypa
 
     monkeypatch.setattr(six_arm, "optimal_value", solved_to_seven)
     monkeypatch.setattr(long_horizon, "PATTERNS", ["six-arm"])
+    monkeypatch.setattr(long_horizon, "COUNTS", {1.0: 3})
+    monkeypatch.setattr(long_horizon, "FEW_ARMS", 2)
     report = rmab("reproduce long-horizon --json").json()
+    endless = report["endless"]
+    assert all(row["gap_percent"] > -1e-4 for row in endless)
+    six = load_instance("six-arm", horizon=1_500)  # what it leaves out is below 3e-5
+    (myopic,) = compare(
+        six.replace(arms=six.arms[:2]), ["myopic"], 400, rewards="expected"
+    ).values()
+    assert endless[-1]["value"] == pytest.approx(myopic.mean, abs=4 * myopic.stderr)
+    assert [row["solved"] for row in report["unselected"]] == [3] * 4
     assert report["results"][0]["horizon"] == 7
     for row in report["curves"][2::7]:
         value = exact_value(load_instance("six-arm", horizon=3), row["policy"])
