@@ -66,7 +66,7 @@ class RuledGraph(Graph):
         self._shifts = first_places - beliefs.bounds[beliefs.kind_of[self._arm_of]]
         self._link_levels()
 
-        edges, first_levels = beliefs.successors, self._levels(0, rules.rested)
+        edges, first_levels = beliefs.successors, self._levels(rules.rested, ~rules.was_active)
         levels = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
         nodes = np.arange(len(levels)) - self._shifts[levels]
         start = beliefs.start[nodes] * (levels == first_levels[self._arm_of[levels]])
@@ -93,11 +93,14 @@ class RuledGraph(Graph):
             levels + 1,
         )
 
-    def _levels(self, slot: int, rested: Ints | None) -> Ints:
-        """Each arm's level."""
-        if rested is None:
+    def _levels_in(self, view: View) -> Ints:
+        if view.rested is None:
             return self._first_level
-        is_exempt = (rested < self._rules.min_rest) & ~self._rules.must_wait(slot, rested)
+        return self._levels(view.rested, view.restrictions.waits == 0)
+
+    def _levels(self, rested: Ints, is_free: NDArray[np.bool_]) -> Ints:
+        """Each arm's level, from its rest and whether `min_rest` lets it act."""
+        is_exempt = (rested < self._rules.min_rest) & is_free
         exempt = self._last_level + (1 + rested) * self._is_bound
         return self._first_level + np.where(is_exempt, exempt, rested.clip(max=self._last_level))
 
@@ -170,15 +173,17 @@ class RuledGraph(Graph):
 
     def shortfalls(self, values: Floats, view: View, actions: Ints) -> Floats:
         stored, arms, own = self._stored(view)
-        now = np.broadcast_to(self._levels(view.time, view.rested), actions.shape)
+        now = np.broadcast_to(self._levels_in(view), actions.shape)
         later = np.where(actions == PASSIVE, self._after_rest[now], self._first_level)
         shifts = [self._noisy_shifts(levels, stored) for levels in (now, later)]
         actions = np.where(self._rules.present(view.time), actions, ABSENT)
         return stored.shortfalls(values, own, actions[:, arms], shifts)
 
     def _entries(self, table: Table, view: View) -> Floats:
-        levels = self._levels(view.time, view.rested)
+        levels = self._levels_in(view)
         nodes = self._node_at[self._beliefs.nodes(view) + self._shifts[levels]]
+        if not (present := self._rules.present(view.time)).all():  # their entries mean nothing
+            np.copyto(nodes, self.bounds[self.kind_of], where=~present, casting="unsafe")
         if nodes.min() < 0:
             n = np.argwhere(nodes < 0)[0, 1]
             raise InputError(f"the view: arm {n} cannot have both that age and that rest")

@@ -66,11 +66,11 @@ def rule_entries(view: View) -> Observations:
     until_change = np.where(slot < rules.arrival, rules.arrival, leaves) - slot
     present = (rules.arrival <= slot) & (slot < leaves)
     own = np.zeros((len(view), len(present), RULE_ENTRIES), np.float32)
-    own[..., 0], own[..., 1] = present, (until_change > 0) / until_change.clip(min=1)
+    own[..., 0], own[..., 1] = present, (until_change > 0) / np.maximum(until_change, 1)
     if (rested := view.rested) is not None:
-        wait = (rules.min_rest - rested) * (present & rules.must_wait(slot, rested))
+        wait = view.restrictions.waits * present
         own[..., 2] = wait / (1 + wait)
-        until_due = (rules.max_rest - rested).clip(min=0)
+        until_due = np.maximum(rules.max_rest - rested, 0)
         own[..., 3] = (present & (rules.max_rest < UNLIMITED)) / (1 + until_due)
     shares = rules.limits_in(slot) / np.where(instance.limits > 0, instance.limits, 1)
     return np.hstack([own.reshape(len(view), -1), np.tile(shares, (len(view), 1))], dtype=own.dtype)

@@ -85,20 +85,10 @@ class Deadlines:
                     f"{first + last}, and the budget of those slots serves {room[last]:,}"
                 )
 
-    def slots_until_due(self, slot: int, rested: Ints) -> Ints:
-        """(episodes, arms) 0 if an arm must act now. It is the window if that is sooner."""
-        rules = self._rules
-        left = rules.max_rest - rested
-        counts = rules.present(slot) & (left < rules.departure - slot)
-        return np.where(counts, left.clip(max=self._window), self._window)
-
-    def excess(self, slot: int, until_due: Ints, waiting: NDArray[np.bool_] | bool = True) -> Ints:
-        """(episodes, window) how many of the waiting arms that are due within j slots must act."""
-        episodes, bins = len(until_due), self._window + 1
-        places = np.where(waiting, until_due, self._window) + bins * np.arange(episodes)[:, None]
-        due = np.bincount(places.ravel("K"), minlength=episodes * bins).reshape(episodes, bins)
-        later = np.append(0, self._places_until(slot + 1, self._window - 1))
-        return np.asarray(due[:, :-1].cumsum(axis=1) - later)
+    def room_after(self, slot: int) -> Ints:
+        """(window,) the places in the next 0, 1 and so on slots."""
+        places = self._places_until(slot, self._window)
+        return np.asarray(places - places[0])
 
 
 def _cheapest_costs(rules: Rules, kinds: Kinds, kind_of: Ints, bound: NDArray[np.bool_]) -> Floats:

@@ -123,7 +123,9 @@ class Rules:
         """(arms,) for how many slots before this one each has been there."""
         return np.clip(slot, self.arrival, self.departure) - self.arrival
 
-    def must_wait(self, slot: int, rested: Ints) -> NDArray[np.bool_]:
-        """Whether `min_rest` bars each arm. It does not bar a first activation."""
-        has_acted = self.was_active | (rested < self.slots_present(slot))
-        return np.asarray(has_acted & (rested < self.min_rest))
+    @cached_property
+    def table(self) -> Ints:
+        """For a kernel: the two rests, the arrival, the departure and `was_active` as rows."""
+        return np.array(
+            [self.min_rest, self.max_rest, self.arrival, self.departure, self.was_active]
+        )
