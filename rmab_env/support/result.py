@@ -10,13 +10,15 @@ import html
 import io
 import itertools
 import math
-import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rmab_env.support.errors import unknown
+from rmab_env.support import checks
+from rmab_env.support.errors import InputError, unknown
 from rmab_env.support.rounding import rounded, true_margin
-from rmab_env.support.text import latex_text, printable
+from rmab_env.support.tabular import Layout
+from rmab_env.support.text import printable
 
 if TYPE_CHECKING:
     import rich.table
@@ -44,6 +46,8 @@ class Table(NamedTuple):
         formats: By key, the format of a column's floats, or None to hide the column. An estimate
             is rounded to its margin instead, unless that is zero or has a format here.
         headings: By key, a heading that is not made from the key.
+        rivals: If the rows rank policies or learners, the key of their names.
+        point: The keys that say where such a row was measured. It competes only with rows there.
     """
 
     name: str
@@ -51,6 +55,11 @@ class Table(NamedTuple):
     title: str = ""
     formats: Mapping[str, str | None] = {}
     headings: Mapping[str, str] = {}
+    rivals: str = ""
+    point: Sequence[str] = ()
+
+    def heading(self, key: str) -> str:
+        return printable(self.headings.get(key, key.replace("_percent", " %").replace("_", " ")))
 
     def margin_keys(self) -> dict[str, str]:
         """By the key of an estimate, that of its margin, which is next but for any `stderr`."""
@@ -75,7 +84,7 @@ class Table(NamedTuple):
             if style := self.formats.get(key, ".3f" if key.endswith("_percent") else ".6g"):
                 pair = rounded_by.get(key)
                 cells = [_rounded_cell(row, key, style, pair) for row in self.rows[:most_rows]]
-                heading = "±" if self._is_margin(key) else self.headings.get(key, _heading(key))
+                heading = "±" if self._is_margin(key) else self.heading(key)
                 columns.append(Column(key, heading, cells, self._is_text(key)))
         return columns
 
@@ -91,17 +100,32 @@ class Result:
         """The tables and the lines of text, in order."""
         return [Table("results", self.rows(), type(self).__name__)]
 
-    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+    def to_latex(
+        self,
+        columns: Sequence[str] | None = None,
+        *,
+        against: str | None = None,
+        digits: int | None = None,
+        margins: bool | None = None,
+        bold: bool = False,
+    ) -> str:
         """The tables as LaTeX for the booktabs package, with names escaped.
 
         Args:
             columns: The keys of `rows()` to keep, in order. A margin joins its estimate.
+            against: A key of a study's grid, or "instance". Each of its values gets a column, and
+                each policy a row. The cells hold `columns`, or else the gap, regret or mean.
+            digits: The estimates' decimal places. By default each is rounded to its margin.
+            margins: Whether estimates have their margins. By default they do, unless `columns`
+                leaves those out of a table that is not set against a key.
+            bold: Whether the best gap, regret or mean at each point is bold, with any that are
+                printed the same. This does not say that its lead is significant.
 
         Returns:
             A `tabular` for each table, under its title as a comment.
 
         Raises:
-            InputError: If no table has one of the columns.
+            InputError: If no table has one of the columns, or the key to set them against.
 
         >>> from rmab_experiments import compare
         >>> table = compare("six-arm", ["myopic"], episodes=100).to_latex(["policy", "mean"])
@@ -111,7 +135,19 @@ class Result:
         for key in columns or ():
             if key not in known:
                 raise unknown("column", key, known)
-        return "\n".join(_latex(table, columns) for table in tables)
+        if against is not None:
+            if not (keys := list(dict.fromkeys(key for x in tables for key in x.point))):
+                raise InputError("only a study has a grid to set its policies against")
+            checks.one_of("key of the grid", against, keys)
+            tables = [table for table in tables if against in table.point]
+        if digits is not None:
+            digits = checks.whole_number("digits", digits, 0, sys.float_info.dig)
+        if margins is not None:
+            margins = checks.flag("margins", margins)
+        if checks.flag("bold", bold) and not any(table.rivals for table in tables):
+            raise InputError("these tables rank no policies, so there is no best to make bold")
+        layout = Layout(columns, against, digits, margins, bold)
+        return "\n".join(filter(None, map(layout.tabular, tables)))
 
     def __repr__(self) -> str:
         from rich.console import Console
@@ -167,10 +203,6 @@ def _frame(columns: Iterable[Column]) -> Any:
     return pd.concat([pd.Series(each.cells, name=each.heading) for each in columns], axis=1)
 
 
-def _heading(key: str) -> str:
-    return printable(key.replace("_percent", " %").replace("_", " "))
-
-
 def _rounded_cell(row: Row, key: str, style: str, pair: tuple[str, str] | None) -> str:
     """`pair` has the keys of the estimate and the margin that settle the cell's digits."""
     if not pair or not all(isinstance(row[x], float) and math.isfinite(row[x]) for x in pair):
@@ -191,32 +223,3 @@ def _cell(value: Any, style: str) -> str:
     if isinstance(value, float):
         return rounded(value, 0, style)
     return printable(str(value))
-
-
-def _latex(table: Table, keys: Sequence[str] | None) -> str:
-    # A margin belongs to the estimate before it in the whole table, whichever columns are kept.
-    estimate_of = {margin: key for key, margin in table.margin_keys().items()}
-    if keys:
-        rows = [{key: row[key] for key in keys if key in row} for row in table.rows]
-        unhidden = {key: style for key, style in table.formats.items() if style}
-        table = table._replace(rows=rows, formats=unhidden)
-    kept: dict[str, Column] = {}
-    for key, _, cells, is_text in table.formatted():
-        texts = [latex_text(cell) if is_text else _latex_number(cell) for cell in cells]
-        if estimates := kept.get(estimate_of.get(key, "")):
-            for row, margin in enumerate(texts):
-                estimates.cells[row] += "" if margin == "--" else rf" $\pm$ {margin}"
-        else:
-            heading = table.headings.get(key, _heading(key))
-            kept[key] = Column(key, latex_text(heading), texts, is_text)
-    if not kept:
-        return ""
-    alignment = "".join("l" if column.is_text else "r" for column in kept.values())
-    body = _frame(kept.values()).to_latex(index=False, escape=False, column_format=alignment)
-    return f"% {printable(table.title)}\n{body}"
-
-
-def _latex_number(cell: str) -> str:
-    if not (number := re.fullmatch(r"(-?[\d.]+?)\.?(?:e([+-]\d+))?", cell)):
-        return "--" if cell == "-" else latex_text(cell)
-    return rf"${number[1]} \times 10^{{{int(number[2])}}}$" if number[2] else f"${number[1]}$"

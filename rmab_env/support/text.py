@@ -1,4 +1,4 @@
-"""Keep users' text from being read as terminal codes, LaTeX or spreadsheet formulas."""
+"""Keep users' text from being read as terminal codes or spreadsheet formulas."""
 
 import re
 import unicodedata
@@ -12,23 +12,6 @@ from rmab_env.support.errors import shown
 # These would reverse the rest of a table's row, digits included.
 _DIRECTION_CODES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 _FORMULA = re.compile(r"['\s\x00-\x1f\ufeff]*+[=+\-@]")
-
-# pdfLaTeX stops at these characters, which are common in the names of methods.
-_GREEK = (
-    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-)
-_SYMBOLS = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True))
-_SYMBOLS |= {"ϵ": "epsilon", "ϕ": "phi", "≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty"}
-
-_LATEX = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {character: f"{{{character}}}" for character in "[*"}  # a row's \\ would take them as its own
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-    | {"`": r"\textasciigrave{}"}
-    | {character: f"$\\{name}$" for character, name in _SYMBOLS.items()}
-)
 
 
 def printable(text: str) -> str:
@@ -51,11 +34,6 @@ def label(text: str, width: int = 40) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1 arm" or "2,000 arms"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def latex_text(text: str) -> str:
-    """The text in a form that LaTeX prints as it is."""
-    return re.sub("-(?=-)", "-{}", printable(text).translate(_LATEX))
 
 
 def typed_name(text: str) -> str | None:

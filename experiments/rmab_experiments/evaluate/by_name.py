@@ -33,7 +33,7 @@ class ByName(Result, Mapping[str, Each]):
         return Estimate.of(self[first].samples - self[second].samples)
 
     def plot(self, ax: "drawing.Axes | None" = None) -> Any:
-        """Draw each policy's reward, or each learner's regret over time, with 95% intervals.
+        """Draw each policy's gap or reward, or each learner's regret over time, with 95% intervals.
 
         Args:
             ax: The Matplotlib axes to draw on. The default is a new figure.
@@ -50,5 +50,4 @@ class ByName(Result, Mapping[str, Each]):
         return ax.figure
 
     def _draw(self, ax: "drawing.Axes") -> None:
-        drawing.plot_intervals(ax, {name: (x.mean, x.margin) for name, x in self.items()})
-        ax.set_xlabel(objective_of(self.instance))
+        drawing.draw_policies(ax, self.rows(), objective_of(self.instance))

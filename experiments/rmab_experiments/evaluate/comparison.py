@@ -124,7 +124,11 @@ class Comparison(ByName[PolicyResult]):
         over = f"over {self.episodes:,} episodes, with 95% intervals"
         title = f"{objective_of(self.instance).capitalize()} {over}"
         notes = self.reasons + ([self.reference.note] if self.reference else [])
-        return [Table("results", self.rows(), title, FORMATS), *cost_tables(self), *notes]
+        return [
+            Table("results", self.rows(), title, FORMATS, rivals="policy"),
+            *cost_tables(self),
+            *notes,
+        ]
 
 
 def per_arm(instance: Instance, mean: float, margin: float) -> Row:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_env.support.result import Row
+from rmab_env.support.rounding import with_margin
 from rmab_env.support.text import label
 
 if TYPE_CHECKING:
@@ -25,9 +26,10 @@ Drawing = Callable[..., "Figure"]
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#000000", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#888888")
 
-_MARKERS = "osD^vPX*"
+_MARKERS = "osD^vPX*<>h"
 _DASHES = ("-", (0, (6, 2)), (0, (3, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)))
-_MARKERS_PER_CURVE = 12
+_MARKERS_PER_CURVE = 8
+_NO_GAP = 1e-6  # in percent; an exact gap below this is rounding error
 STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -69,7 +71,7 @@ def panels(
     """A figure, drawn on demand, with `plot(ax, subject)` for each subject.
 
     Args:
-        legend: The number of columns of a legend below all panels, which names the first's curves.
+        legend: The most columns of a legend below all panels, which names the first's curves.
     """
 
     def draw(make: Any = None) -> Figure:
@@ -80,13 +82,25 @@ def panels(
         for ax in axes[len(subjects) :]:
             ax.set_visible(False)
         if legend:
-            below: Row = {"loc": "outside lower center", "ncols": legend, "columnspacing": 1.2}
-            figure.legend(handles=axes[0].get_lines(), **below)
+            _legend_below(figure, axes[0].get_lines(), legend)
         if title:
             figure.suptitle(title)
         return figure
 
     return draw
+
+
+def _legend_below(figure: Figure, lines: list[Any], most_columns: int) -> None:
+    """As many columns as fit the figure, which grows so that its panels keep their height."""
+    for columns in range(most_columns, 0, -1):
+        legend = figure.legend(
+            handles=lines, loc="outside lower center", ncols=columns, columnspacing=1.2
+        )
+        box = legend.get_window_extent()
+        if box.width <= figure.bbox.width or columns == 1:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
 
 
 def in_pyplot(draw: Drawing) -> Figure:
@@ -105,7 +119,7 @@ def plot_curves(
     *,
     legend: bool = True,
 ) -> None:
-    """Draw curves over whole numbers, with nested markers that stay distinct where curves coincide.
+    """Draw curves over whole numbers, with markers that stay distinct where curves coincide.
 
     Args:
         ax: The Matplotlib axes to draw on.
@@ -119,16 +133,16 @@ def plot_curves(
     from matplotlib.ticker import MaxNLocator
 
     x = np.asarray(x)
-    shared: Row = {"linewidth": 1.2, "markevery": max(1, len(x) // _MARKERS_PER_CURVE)}
+    every = max(1, len(x) // _MARKERS_PER_CURVE)
     styles = zip(*map(itertools.cycle, (COLOURS, _MARKERS, _DASHES)), strict=False)
-    sizes = np.linspace(min(4 + 1.7 * len(curves), 11), 3.5, len(curves))
+    # Markers take turns along a long curve. On a short one they must share points, so they nest.
+    sizes = np.linspace(min(3 + len(curves), 7) if every == 1 else 4, 3, len(curves))
     lines = []
-    for (name, values), (colour, marker, dash), size in zip(
-        curves.items(), styles, sizes, strict=False
-    ):
-        y = np.asarray(values, dtype=float)
-        markers: Row = {"marker": marker, "markersize": size, "markerfacecolor": "none"}
-        lines += ax.plot(x, y, color=colour, ls=dash, label=plain(name), **markers, **shared)
+    for n, (name, values) in enumerate(curves.items()):
+        y, (colour, marker, dash) = np.asarray(values, dtype=float), next(styles)
+        markers: Row = {"marker": marker, "ms": sizes[n], "mew": 0.8, "mfc": "none"}
+        markers["markevery"] = (n * every // len(curves), every)
+        lines += ax.plot(x, y, color=colour, ls=dash, lw=1.2, label=plain(name), **markers)
         if margins is not None and name in margins:
             margin = np.asarray(margins[name], dtype=float)
             ax.fill_between(x, y - margin, y + margin, color=colour, alpha=0.12, linewidth=0)
@@ -154,6 +168,63 @@ def plot_intervals(ax: Axes, estimates: Mapping[str, tuple[float, float]]) -> No
     )
     ax.set_yticks(rows, [plain(name, 32) for name in estimates])
     ax.set_ylim(len(estimates) - 0.5, -0.5)
+
+
+def draw_policies(ax: Axes, rows: list[Row], objective: str) -> None:
+    """Each policy's gap if that is known, and otherwise its mean."""
+    if math.isfinite(rows[0].get("gap_percent", math.nan)):
+        draw_estimates(ax, rows, "policy", "gap_percent", "gap_margin_percent", gap_title(rows))
+    else:
+        draw_estimates(ax, rows, "policy", "mean", "margin", objective)
+
+
+def draw_estimates(ax: Axes, rows: list[Row], who: str, key: str, margin: str, title: str) -> None:
+    """Each row's interval, with its numbers beside it, as close ones look alike."""
+    estimates = {row[who]: (row[key], row.get(margin, 0.0)) for row in rows}
+    plot_intervals(ax, estimates)
+    ax.set_xlabel(title)
+    exact, unit = (".3f", "%") if key == "gap_percent" else (".6g", "")
+    texts = [with_margin(*each, exact, unit).replace("%", "") for each in estimates.values()]
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(range(len(texts)), texts, size=7.5, color="dimgrey")
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
+    if unit:
+        scale_gaps(ax, "x", rows)
+
+
+def gap_title(rows: list[Row]) -> str:
+    kinds = sorted({row["gap_to"] or "upper bound" for row in rows})
+    return f"gap to the {' or '.join(kinds)} (%)"
+
+
+def scale_gaps(ax: Any, axis: str, rows: list[Row]) -> None:
+    """A log axis, where a poor policy would otherwise squeeze the good ones into a point.
+
+    If an interval reaches zero, the axis is linear near it.
+    """
+    gaps, margins = np.nan_to_num(
+        [[row.get(key, 0.0) for row in rows] for key in ("gap_percent", "gap_margin_percent")]
+    )
+    sizes = np.maximum(np.abs(gaps), margins)
+    least = sizes[sizes > _NO_GAP].min(initial=math.inf)
+    if gaps.max() < 4 * least:
+        return
+    low, high = (gaps - margins).min(), (gaps + margins).max()
+    set_scale, powers = getattr(ax, f"set_{axis}scale"), 10.0 ** np.arange(-7, 10)
+    if low > _NO_GAP:
+        set_scale("log")
+        low = max(low, least / 3)
+        steps = [1, 2, 5] if high < 100 * low else [1, 3] if high < 3_000 * low else [1]
+        ticks = np.outer(powers, steps).ravel()
+        low = min(ticks[ticks <= low].max(), low / 1.2)  # so that the best has a label below it
+    else:
+        set_scale("symlog", linthresh=(linear := powers[powers >= least].min()), linscale=0.7)
+        ticks = np.hstack([-powers[powers >= linear], 0, powers[powers >= linear]])
+        low = 1.2 * low - linear / 10
+    getattr(ax, f"set_{axis}ticks")(ticks, [f"{tick:g}" for tick in ticks])
+    getattr(ax, f"set_{axis}ticks")([], minor=True)
+    ax.set(**{f"{axis}lim": (low, 1.4 * high)})
 
 
 def plot_bands(ax: Axes, x: ArrayLike, results: Mapping[str, Any]) -> None:

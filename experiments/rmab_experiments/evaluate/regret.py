@@ -96,7 +96,7 @@ class Regrets(ByName[LearnerResult]):
     def _shown(self) -> list[Table]:
         title = f"Regret against {self.reference} over {self.runs:,} runs, with 95% margins"
         title += " (new arms in every episode)" * self.resample
-        return [Table("results", self.rows(), title, {"stderr": None})]
+        return [Table("results", self.rows(), title, {"stderr": None}, rivals="learner")]
 
     def _draw(self, ax: drawing.Axes) -> None:
         drawing.plot_bands(ax, next(iter(self.values())).slots, self)

@@ -117,21 +117,15 @@ def _report(
     comparison: Comparison | None = None,
 ) -> Report:
     def plot(ax: drawing.Axes, by_slot: Comparison | None) -> None:
-        if by_slot is not None:
+        if by_slot is None:
+            drawing.draw_policies(ax, rows, objective_of(instance))
+        else:
             plots.plot_slot_rewards(ax, by_slot)
-            return
-        drawing.plot_intervals(
-            ax, {row["policy"]: (row["mean"], row.get("margin", 0)) for row in rows}
-        )
-        ax.set_xlabel(objective_of(instance))
-        if reference.kind is not None:
-            ax.axvline(reference.value, color="black", ls="--", lw=1, label=reference.kind)
-            ax.legend(loc="lower left", bbox_to_anchor=(0, 1))
 
     horizon = "no horizon" if instance.is_endless else f"horizon {instance.horizon:,}"
     title = f"{_described(instance)}, discount {instance.discount}, {horizon}"
     settings |= {"reference": reference.kind, "reference_value": reference.value}
-    tables = [Table("results", rows, title, FORMATS | {"gap_to": None})]
+    tables = [Table("results", rows, title, FORMATS | {"gap_to": None}, rivals="policy")]
     if comparison:
         tables += [_curves(plots.slot_curves(comparison), "policy", "mean")]
         tables += cost_tables(comparison)

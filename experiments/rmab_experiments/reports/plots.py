@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_bands", "plot_curves", "plot_intervals", "plot_slot_rewards", "rendered"]
 
 _DPI = 170
-_ENDLESS_POINTS = 200
+_ENDLESS_POINTS = 50
 
 
 def _fix_layout(figure: Figure) -> Any:

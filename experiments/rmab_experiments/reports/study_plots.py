@@ -1,5 +1,6 @@
 """A study's rows as panels of curves over one key of its grid, or of intervals if it has none."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from rmab_experiments.reports.report import grouped
 
 _PANELS_SHOWN = 24
 _TICKS_SHOWN = 8
+_SLOPES_INSIDE = 3
 _GAP_MARGIN = "gap_margin_percent"
 _MARGINS = {
     "gap_percent": _GAP_MARGIN,
@@ -75,9 +77,12 @@ class Chart:
 
     def figure(self, make: Any = None) -> "drawing.Figure":
         columns, curves = 4 if len(self._panels) > 6 else 3, len(self._names) * bool(self._x)
-        size = (4.2, 3.4) if self._x else (3.3, 1 + 0.2 * len(self._names))
+        # Many slopes would cover the curves, so they stand beside a wider panel.
+        beside = self._x == "arms" and curves > _SLOPES_INSIDE and self._y in (None, "gap_percent")
+        size = (4.2 + 1.8 * beside, 3.2) if self._x else (4.4, 1 + 0.2 * len(self._names))
+        draw = functools.partial(self._draw, beside=beside)
         legend = min(curves, 2 * min(len(self._panels), columns) + 1)
-        return drawing.panels(self._draw, self._panels, size, columns, legend=legend)(make)
+        return drawing.panels(draw, self._panels, size, columns, legend=legend)(make)
 
     def draw_on(self, ax: "drawing.Axes") -> Any:
         if len(self._panels) > 1:
@@ -87,59 +92,37 @@ class Chart:
             ax.legend(handles=ax.get_lines())
         return ax.figure
 
-    def _draw(self, ax: "drawing.Axes", rows: list[Row]) -> None:
-        from matplotlib.ticker import LogLocator
-
+    def _draw(self, ax: "drawing.Axes", rows: list[Row], beside: bool = False) -> None:
         known = (key for key in _MARGINS if not any(math.isnan(x.get(key, math.nan)) for x in rows))
         y = self._y or next(known)
-        label, is_gap = self._labels.get(y, y), y == "gap_percent"
-        if is_gap:
-            kinds = sorted({row["gap_to"] or "upper bound" for row in rows})
-            label = f"gap to the {' or '.join(kinds)} (%)"
+        is_gap = y == "gap_percent"
+        label = drawing.gap_title(rows) if is_gap else self._labels.get(y, y)
         settings = (f"{key} {rows[0][key]}" for key in self._others)
         ax.set_title(plain(", ".join([rows[0]["instance"], *settings])))
-        values, margins = (np.array([row[key] for row in rows]) for key in (y, _MARGINS[y]))
-        lowest = float(np.nan_to_num(values - np.nan_to_num(margins)).min())
-        if self._x:
-            self._draw_curves(ax, rows, self._x, y)
-            ax.set(xlabel=plain(self._x), ylabel=label)
-            if is_gap and self._x == "arms":
-                self._write_slopes(ax, rows)
-                if len(kinds) > 1:  # a curve jumps where its reference changes
-                    solved = [row["arms"] for row in rows if row["gap_to"] == "optimum"]
-                    ax.axvspan(min(solved) / 1.2, max(solved) * 1.2, color="#F0F0F0", zorder=0)
-                    ax.set_ylabel("gap to the optimum (grey) or bound (%)")
-            if is_gap and lowest > 0 and values.max() >= 10 * values.min():
-                ax.set_yscale("log")
-                if values.max() < 100 * values.min():
-                    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-                ax.yaxis.set_minor_formatter("")
-                ax.yaxis.set_major_formatter("{x:g}")
-            elif is_gap and values.max() >= 10 * (
-                small := np.abs(values[values != 0]).min(initial=1)
-            ):
-                # An interval reaches zero, so the axis is linear near it.
-                ax.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(max(small, 1e-3))))
-                ax.yaxis.set_major_formatter("{x:g}")
-                ax.set_ylim(min(0, 1.1 * lowest), 3 * values.max())
+        if not self._x:
+            drawing.draw_estimates(ax, rows, self._who, y, _MARGINS[y], label)
             return
-        drawing.plot_intervals(ax, {row[self._who]: (row[y], row[_MARGINS[y]]) for row in rows})
-        ax.set_xlabel(label)
-        if is_gap and values.max() > 10:
-            # One poor policy would otherwise squeeze the good ones into a point.
-            ax.set_xscale("symlog", linthresh=1)
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.set_xlim(min(-0.1, lowest), None)
+        self._draw_curves(ax, rows, self._x, y)
+        ax.set(xlabel=plain(self._x), ylabel=label)
+        if is_gap:
+            drawing.scale_gaps(ax, "y", rows)
+        if is_gap and self._x == "arms":
+            self._write_slopes(ax, rows, beside)
+            solved = [row["arms"] for row in rows if row["gap_to"] == "optimum"]
+            if 0 < len(solved) < len(rows):  # a curve jumps where its reference changes
+                ax.axvspan(min(solved) / 1.2, max(solved) * 1.2, color="#F0F0F0", zorder=0)
+                ax.set_ylabel("gap to the optimum (grey) or bound (%)")
 
-    def _write_slopes(self, ax: "drawing.Axes", rows: list[Row]) -> None:
+    def _write_slopes(self, ax: "drawing.Axes", rows: list[Row], beside: bool) -> None:
         from matplotlib.legend import Legend
 
         if fits := gap_slopes(rows):
             lines = [ax.get_lines()[self._names.index(fit["policy"])] for fit in fits]
             form = "{} ({from_arms:,} to {to_arms:,})"
             texts = [form.format(with_margin(x["slope"], x["margin"], ".2f"), **x) for x in fits]
-            look: Row = {"fontsize": 7, "title_fontsize": 7, "markerscale": 0.6}
-            ax.add_artist(Legend(ax, lines, texts, title="slope (arms)", labelspacing=0.1, **look))
+            place: Row = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+            look: Row = {"fontsize": 7, "title_fontsize": 7, "labelspacing": 0.2} | place
+            ax.add_artist(Legend(ax, lines, texts, title="slope (arms)", **look)).set_clip_on(False)
 
     def _draw_curves(self, ax: "drawing.Axes", rows: list[Row], x: str, y: str) -> None:
         ticks = list(grouped(rows, x))

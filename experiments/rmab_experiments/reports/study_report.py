@@ -165,13 +165,6 @@ class Study(Report):
         only_learners = all("runs" in each for each in self.sampling.values())
         return super().rows(table or ("learners" if only_learners else "results"))
 
-    def to_latex(self, columns: Sequence[str] | None = None) -> str:
-        # A gap to the optimum and a gap to a bound must not pass for the same thing.
-        is_mixed = len({row.get("gap_to") for row in self.rows()}) > 1
-        if is_mixed and columns and "gap_percent" in columns and "gap_to" not in columns:
-            columns = [*columns, "gap_to"]
-        return super().to_latex(columns)
-
     def difference(self, first: str, second: str, **where: Any) -> Estimate:
         """The first policy's result minus the second's, paired, at one point of the study.
 
@@ -207,7 +200,7 @@ class Study(Report):
         """Draw each policy's gap against a key of the grid, with 95% intervals.
 
         There is a panel for each instance and each value of the other keys. An axis is
-        logarithmic if its values span a factor of ten. Against `arms`, it gives each policy's
+        logarithmic if its values span a wide range. Against `arms`, it gives each policy's
         slope of log gap on log arms.
 
         Args:
@@ -311,9 +304,9 @@ def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, samp
     headings = {key: key.replace("_", " ") for key in sites[0].where}  # so that none is a margin
     if runs:
         title = f"Regret against {sampling['reference']} {over} {counted(runs, 'run')}"
-        return Table("learners", rows, title, FORMATS, headings)
+        return Table("learners", rows, title, FORMATS, headings, "learner", list(headings))
     title = f"{_objective(sites).capitalize()} {over} {sampling['episodes']:,} episodes"
-    return Table("results", rows, title, FORMATS, headings)
+    return Table("results", rows, title, FORMATS, headings, "policy", list(headings))
 
 
 def _details(sites: Sequence[Site], seeds: Sequence[int]) -> list[Table]:

@@ -270,4 +270,4 @@ def test_gaps_to_an_optimum_and_to_a_bound_are_told_apart():
     found = study("adherence", ["myopic"], {"arms": [2, 400]}, seeds=1, episodes=4, horizon=3)
     assert [row["gap_to"] for row in found.rows()] == ["optimum", "upper bound"]
     assert "upper bound" in found.to_latex(["arms", "gap_percent"])
-    assert found.plot().axes[0].get_ylabel() == "gap to the optimum or upper bound (%)"
+    assert found.plot().axes[0].get_ylabel() == "gap to the optimum (grey) or bound (%)"
