@@ -42,7 +42,7 @@ def _character(character: str) -> str:
         return rf"\text{script[1]}script{{{latex_text(unicodedata.normalize('NFKC', character))}}}"
     if _KNOWN.match(character):
         return character
-    *base, mark = unicodedata.normalize("NFD", character)
+    *base, mark = list(unicodedata.normalize("NFD", character))
     if base and mark in _ACCENTS and "ifdefined" not in (letter := latex_text("".join(base))):
         return _by_engine(character, rf"\{_ACCENTS[mark]}{{{letter}}}")
     return _by_engine(character, f"[U+{ord(character):04X}]")

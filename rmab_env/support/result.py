@@ -74,7 +74,7 @@ class Table(NamedTuple):
 
     def formatted(self, most_rows: int | None = None) -> list[Column]:
         """The columns that are shown, as printable text."""
-        rounded_by = {}
+        rounded_by: dict[str, tuple[str, str]] = {}
         for estimate, margin in self.margin_keys().items():
             if not self.formats.get(margin):
                 keys = (estimate, margin, *_BESIDE_MARGIN * (margin == "margin"))
