@@ -98,7 +98,7 @@ def whittle_discount(discount: float) -> float:
     if MAX_INDEX_DISCOUNT < discount < 1:
         raise TooLargeError(
             f"discount is {discount}; the limit for infinite-horizon indices is "
-            f"{MAX_INDEX_DISCOUNT}. Lower it, or use the finite-horizon policy"
+            f"{MAX_INDEX_DISCOUNT}. Lower it, or use the lagrangian policy"
         )
     return discount
 

@@ -95,7 +95,7 @@ def value_path(arm: Arm, size: int, discount: float) -> ValuePath:
         raise TooLargeError(
             f"the best action of a noisy arm changes over {SWITCHES_PER_STATE} times a belief as "
             "the subsidy rises, or too sharply to follow; lower the discount, or use the "
-            "finite-horizon index"
+            "lagrangian policy"
         )
     subsidies, first = np.unique(trace.switches[:, 0], return_index=True)
     gains = np.maximum(-np.vstack(gaps)[first], 0) + rewards[:, 1]

@@ -207,5 +207,5 @@ def _trace(
             found[i] += [subsidy, subsidy]
     raise TooLargeError(
         f"the optimal action changes over {SWITCHES_PER_STATE} times a state as the subsidy "
-        "rises, the limit; use the finite-horizon policy"
+        "rises, the limit; use the lagrangian policy"
     )

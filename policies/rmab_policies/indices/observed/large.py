@@ -38,7 +38,7 @@ def large_switches(arm: Arm, rewards: Floats, discount: float, trace: Trace) -> 
     raise TooLargeError(
         "rounding would decide this arm's indices, because of exact ties, several closed classes "
         f"or very slow mixing. Longer numbers settle that for up to {MAX_DECIMAL_STATES} states, "
-        f"and it has {arm.states:,}; use a lower discount, or the finite-horizon policy"
+        f"and it has {arm.states:,}; use a lower discount, or the lagrangian policy"
     )
 
 
