@@ -1,12 +1,12 @@
 """The finite-horizon index of observed and noisy arms, on their graphs of beliefs.
 
 Backward induction at a grid of subsidies gives the gap of every node at every depth, and so a
-bracket of each first root. The gap is piecewise linear in the subsidy, so false position closes a
+bracket of each first root. The gap is piecewise linear in the subsidy, so secants close a
 bracket in a few steps. A table on a graph that is itself approximate only interpolates.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +20,16 @@ from rmab_env.support.threads import spans, stop_if_cancelled
 from rmab_policies.indices.outliers import APPROXIMATE, EXACT, beside_outliers
 from rmab_policies.indices.units import Rewards, scaled_rewards
 
-USUAL_STEPS = 5  # of false position
+USUAL_STEPS = 5  # to close a bracket
 
 _COARSE, _FINE = 16, 64  # subsidies in the two grids
 _COLUMNS = 64
 _TOLERANCE = 1e-12  # of the rewards' range
 _STEPS = 100
+_DENSE = 0.2  # with this share of all possible edges, a product of full matrices is the quicker
+
+_Step = Callable[[Floats, Floats, Floats, Floats], None]
+_Induction = Callable[[Floats, int], Iterator[tuple[int, Floats]]]
 
 
 class _Brackets(NamedTuple):
@@ -68,22 +72,24 @@ def first_roots(
     # With rewards in [0, 1], two nodes' values differ by at most 1 a slot.
     reach = np.arcsinh(4 * (1 + np.sum(discount ** np.arange(depths[-1]))))
     grid = np.sinh(np.linspace(-reach, reach, _COARSE)) / 4
-    bracket = functools.partial(_brackets, graph, discount, depths, nodes)
+    step: _Step = functools.partial(_step, graph, discount)
+    if len(graph.weights) > _DENSE * graph.rewards.size * len(graph.rewards):
+        step = functools.partial(_dense_step, graph.rewards, discount * graph.matrix().toarray())
+    induction = functools.partial(_induction, step, len(graph.rewards))
+    bracket = functools.partial(_brackets, induction, depths, nodes)
     likely = np.quantile(bracket(grid).roots(), np.linspace(0, 1, _FINE // 2))
     grid = np.union1d(grid, np.append(likely, np.linspace(likely[0], likely[-1], _FINE // 2)))
     found = bracket(grid)
     pairs = depths.repeat(len(nodes)), np.tile(nodes, len(depths))
-    roots = _closed(graph, discount, *pairs, found) if exact else found.roots()
+    roots = _closed(induction, *pairs, found) if exact else found.roots()
     roots = roots.reshape(len(depths), len(nodes))
     roots[depths == 1] = graph.rewards[nodes, 1] - graph.rewards[nodes, 0]
     return roots
 
 
-def _brackets(
-    graph: Successors, discount: float, depths: Ints, nodes: Ints, grid: Floats
-) -> _Brackets:
+def _brackets(induction: _Induction, depths: Ints, nodes: Ints, grid: Floats) -> _Brackets:
     parts, rows = [], np.arange(len(nodes))
-    for depth, gaps in _induction(graph, discount, grid, depths[-1]):
+    for depth, gaps in induction(grid, depths[-1]):
         if depth in depths:
             own = gaps[nodes]
             high = (own <= 0).argmax(axis=1)
@@ -91,41 +97,51 @@ def _brackets(
     return _Brackets(*np.hstack(parts))
 
 
-def _closed(
-    graph: Successors, discount: float, depths: Ints, nodes: Ints, found: _Brackets
-) -> Floats:
-    """The root in each bracket, by the Illinois variant of false position."""
-    roots, unsettled, moved_low = found.roots(), np.flatnonzero(depths > 1), np.full(len(nodes), -1)
-    for _ in range(_STEPS):
-        if not len(unsettled):
+def _closed(induction: _Induction, depths: Ints, nodes: Ints, found: _Brackets) -> Floats:
+    """The root in each bracket, by secants, or by halving where they leave it or are slow."""
+    roots, unsettled, (low, high, at_low, at_high) = found.roots(), depths > 1, found
+    before, gaps_before = np.where(at_low < -at_high, [low, at_low], [high, at_high])
+    for step in range(_STEPS):
+        if not unsettled.any():
             break
-        gaps = np.zeros(len(nodes))
-        for part in spans(len(unsettled), _COLUMNS):
-            own = unsettled[part]  # each at its own subsidy, in a column of its own
-            for depth, table in _induction(graph, discount, roots[own], depths[own[-1]]):
+        gaps, asked = np.zeros(len(nodes)), np.flatnonzero(unsettled)
+        for part in spans(len(asked), _COLUMNS):
+            own = asked[part]  # each at its own subsidy, in a column of its own
+            for depth, table in induction(roots[own], depths[own[-1]]):
                 if depth >= depths[own[0]]:
                     due = np.flatnonzero(depths[own] == depth)
                     gaps[own[due]] = table[nodes[own[due]], due]
-        live = (np.abs(gaps) > _TOLERANCE) & (found.high - found.low > _TOLERANCE)
-        up, down = live & (gaps > 0), live & (gaps < 0)
-        found.low[up], found.at_low[up] = roots[up], gaps[up]
-        found.high[down], found.at_high[down] = roots[down], gaps[down]
-        found.at_high[up & (moved_low == 1)] /= 2
-        found.at_low[down & (moved_low == 0)] /= 2
-        roots, unsettled, moved_low = found.roots(), np.flatnonzero(live), up.astype(int)
+        low, high = np.where(gaps > 0, roots, low), np.where(gaps < 0, roots, high)
+        unsettled = (np.abs(gaps) > _TOLERANCE) & (high - low > _TOLERANCE)
+        with np.errstate(all="ignore"):
+            secant = roots - gaps * (roots - before) / (gaps - gaps_before)
+        trusted = (low < secant) & (secant < high) & (step < _STEPS // 4)
+        following = np.where(trusted, secant, (low + high) / 2)
+        before, gaps_before, roots = roots, gaps, np.where(unsettled, following, roots)
     return roots
 
 
 def _induction(
-    graph: Successors, discount: float, subsidies: Floats, slots: int
+    step: _Step, nodes: int, subsidies: Floats, slots: int
 ) -> Iterator[tuple[int, Floats]]:
     """Each depth from 1, and its gaps by node and subsidy, which the next depth overwrites."""
-    later, values, gaps = np.zeros((3, len(graph.rewards), len(subsidies)))
+    later, values, gaps = np.zeros((3, nodes, len(subsidies)))
     for depth in range(1, slots + 1):
         stop_if_cancelled()
-        _step(graph, discount, subsidies, later, values, gaps)
+        step(subsidies, later, values, gaps)
         later, values = values, later
         yield depth, gaps
+
+
+def _dense_step(
+    rewards: Floats, moves: Floats, subsidies: Floats, later: Floats, values: Floats, gaps: Floats
+) -> None:
+    """As `_step`, with the discounted `matrix` of the graph."""
+    totals = moves @ later
+    totals += rewards.reshape(-1, 1)
+    passive, active = totals[::2] + subsidies, totals[1::2]
+    np.maximum(passive, active, out=values)
+    np.subtract(active, passive, out=gaps)
 
 
 @kernel
