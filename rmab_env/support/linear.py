@@ -4,8 +4,10 @@ Beliefs are rows and values are columns. Callers pass the number of states, so p
 and a constant unrolls the loops.
 """
 
+import functools
+
 from rmab_env.support.arrays import Floats
-from rmab_env.support.compiling.decorators import inlined
+from rmab_env.support.compiling.decorators import inlined, subroutine
 
 
 @inlined
@@ -18,6 +20,20 @@ def dot(left: Floats, right: Floats, states: int) -> float:
     for i in range(states):
         total += left[i] * right[i]
     return total
+
+
+@functools.partial(subroutine, fastmath={"reassoc"})
+def _long_dot(left: Floats, right: Floats, states: int) -> float:
+    total = 0.0
+    for i in range(states):
+        total += left[i] * right[i]
+    return total
+
+
+@inlined
+def quick_dot(left: Floats, right: Floats, states: int) -> float:
+    """`dot`, but a long sum is taken in whichever order is fastest."""
+    return dot(left, right, states) if states <= 3 else _long_dot(left, right, states)
 
 
 @inlined

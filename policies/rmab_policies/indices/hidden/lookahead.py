@@ -23,12 +23,13 @@ from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel, spliced, subroutine
-from rmab_env.support.linear import copy, dot, expect, propagate
+from rmab_env.support.linear import copy, dot, expect, propagate, quick_dot
 from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden.reduction import ScaledArms
 
 _ROOT_TOLERANCE = 1e-14
 _ROOT_STEPS = 200
+_REMEMBERED = 10  # steps of the search for a root; the last place serves all later ones
 
 
 class Lookahead(NamedTuple):
@@ -40,12 +41,15 @@ class Lookahead(NamedTuple):
     normals: Floats  # (t, K): see `fill_normals`
     chains: Floats  # (K + 1, t, K): b^k x P^k for the rows of A, then for the belief
     spare: Floats  # (4, K)
+    tried: Floats  # the subsidy of each first step in the latest search, or NaN
+    found: Floats  # (steps, 2, t, K): its advantages and usage
 
 
 def new_lookahead(states: int, depth: int) -> Lookahead:
     gains, advantages, usage, normals = np.empty((4, depth, states))
     chains = np.empty((states + 1, depth, states))
-    return Lookahead(gains, advantages, usage, normals, chains, np.empty((4, states)))
+    memory = np.empty(_REMEMBERED), np.empty((_REMEMBERED, 2, depth, states))
+    return Lookahead(gains, advantages, usage, normals, chains, np.empty((4, states)), *memory)
 
 
 def finite_horizon_work(states: int, depth: int) -> float:
@@ -122,6 +126,8 @@ def load_arm(
     for i in range(states):
         fill_chain(active[i], passive, discount, look.chains[i])
         resting[i] = always[i] = 0.0
+    for step in range(_REMEMBERED):
+        look.tried[step] = math.nan
     lowest, highest = math.inf, -math.inf
     for h in range(depth):
         expect(passive, resting, discount, after_rest, states)
@@ -145,9 +151,9 @@ def _best_wait(
     """The worth and usage of the best first activation from `first` on, with `slots` left."""
     best, wait = 0.0, -1
     for k in range(first, slots):
-        worth = dot(chain[np.uint32(k)], look.advantages[np.uint32(slots - 1 - k)], states)
+        worth = quick_dot(chain[np.uint32(k)], look.advantages[np.uint32(slots - 1 - k)], states)
         best, wait = (worth, k) if worth > best else (best, wait)
-    return best, 0.0 if wait < 0 else dot(chain[wait], look.usage[slots - 1 - wait], states)
+    return best, 0.0 if wait < 0 else quick_dot(chain[wait], look.usage[slots - 1 - wait], states)
 
 
 @inlined
@@ -192,7 +198,17 @@ def indifference_subsidy(
     look = borrowed(look)
     subsidy = min(max(start, low), high)
     for step in range(_ROOT_STEPS):
-        set_subsidy(look, discount, subsidy)
+        place = min(step, _REMEMBERED - 1)
+        known, kept = look.tried[place] == subsidy, look.found[place]
+        if not known:
+            set_subsidy(look, discount, subsidy)
+            look.tried[place] = subsidy
+        for h in range(len(look.gains)):
+            for i in range(look.gains.shape[1]):
+                if known:
+                    look.advantages[h, i], look.usage[h, i] = kept[0, h, i], kept[1, h, i]
+                else:
+                    kept[0, h, i], kept[1, h, i] = look.advantages[h, i], look.usage[h, i]
         gap, slope = gap_at_depth(look, len(look.gains))
         tolerance = _ROOT_TOLERANCE * max(1.0, abs(subsidy))
         if gap > 0:
@@ -219,8 +235,9 @@ def fill_normals(look: Lookahead, passive: Floats, discount: float) -> None:
         # Normal k is for waiting k slots; normal 0 is for never activating.
         copy(look.advantages[depth - 1 - k], normals[k], states)
         for _ in range(k):
-            expect(passive, normals[k], discount, look.spare[0], states)
-            copy(look.spare[0], normals[k], states)
+            copy(normals[k], look.spare[0], states)
+            for i in range(states):
+                normals[k, i] = discount * quick_dot(passive[i], look.spare[0], states)
         if k > 0:
             for i in range(states):
                 normals[k, i] = normals[0, i] - normals[k, i]

@@ -10,6 +10,7 @@ the subsidy at which that policy, run forever, is indifferent between the action
 
 import numpy as np
 
+from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
@@ -29,7 +30,7 @@ from rmab_policies.indices.hidden.reduction import (
     evaluate_waits,
     reduce_arms,
 )
-from rmab_policies.indices.hidden.waiting import first_crossing
+from rmab_policies.indices.hidden.waiting import PLAIN_STEPS, first_crossing, start_path
 
 RULES = ("threshold", "self-consistent")
 
@@ -37,7 +38,7 @@ _TIE = 1e-11  # of the rewards' range: a gap must beat r(w) by this much to coun
 _OPENING_BISECTIONS = 8
 _FIRST_STEP = 1e-3  # of the rewards' range
 _VANISHING = 1e-13
-_WAIT, _STRIDE = range(2)
+_UNKNOWN = -2  # as a wait
 
 
 def t_step_indices(
@@ -45,12 +46,21 @@ def t_step_indices(
 ) -> Floats:
     states = beliefs.shape[1]
     arms, look = reduce_arms(scaled, discount), lookahead.new_lookahead(states, depth)
-    # For the rows of A, then for the belief: the wait, and the stride of `first_crossing`.
-    waits = np.empty((2, states + 1), dtype=np.int64)
-    out = np.empty(len(beliefs))
+    # For the rows of A, then for the belief.
+    waits, paths = (
+        np.empty(states + 1, np.int64),
+        np.empty((states + 1, PLAIN_STEPS + 1, states + 1)),
+    )
+    # Beliefs of like gain share their policy and their first subsidies, so they go together.
+    gains = (scaled.rewards[:, ACTIVE] - scaled.rewards[:, PASSIVE])[scaled.places]
+    order, out = (
+        np.lexsort((np.einsum("nk,nk->n", beliefs, gains), scaled.places)),
+        np.empty(len(beliefs)),
+    )
+    loaded = -1, 0.0, 0.0
     for part in paced(t_step_work(states, depth, rule), len(beliefs)):
-        rows = scaled.places[part], beliefs[part], out[part]
-        _fill(arms, scaled.rewards, look, waits, rule == "threshold", *rows)
+        rows = order[part], scaled.places, beliefs, out
+        loaded = _fill(arms, scaled.rewards, look, waits, paths, loaded, rule == "threshold", *rows)
     return out
 
 
@@ -68,7 +78,7 @@ def t_step_work(states: int, depth: int, rule: str) -> float:
 
 @spliced
 def _policy_gap(
-    arm: ReducedArm, look: Lookahead, waits: Ints, belief: Floats
+    arm: ReducedArm, look: Lookahead, waits: Ints, paths: Floats, belief: Floats
 ) -> tuple[float, float]:
     """Under the policy that `look` defines, the gap at the belief is worth - subsidy * usage.
 
@@ -77,11 +87,14 @@ def _policy_gap(
     states, lines, walk = len(belief), arm.lines, arm.walk
     lookahead.fill_normals(look, arm.powers[0], arm.discount)
     level = lookahead.gap_at_depth(look, len(look.normals))[0] + _TIE
+    changed = False
     for i in range(states + 1):
-        start, first = (arm.resets[i], 0) if i < states else (belief, 1)
-        waits[_WAIT, i] = first_crossing(arm, start, first, look.normals, level, waits[_STRIDE, i:])
-    evaluate_waits(arm, waits[_WAIT, :states])
-    after_waiting(arm, belief, waits[_WAIT, states], walk[0])
+        wait = first_crossing(arm, paths[i], i // states, look.normals, level)
+        changed |= i < states and wait != waits[i]
+        waits[i] = wait
+    if changed:
+        evaluate_waits(arm, waits[:states])
+    after_waiting(arm, belief, waits[states], walk[0])
     worth = dot(belief, lines[WORTH], states) - dot(walk[0], lines[WORTH], states)
     active_usage = dot(belief, lines[USAGE], states)
     usage = active_usage - dot(walk[0], lines[USAGE], states)
@@ -94,22 +107,28 @@ def _fill(
     scaled_rewards: Floats,
     look: Lookahead,
     waits: Ints,
+    paths: Floats,
+    loaded: tuple[int, float, float],
     threshold_rule: bool,
+    rows: Ints,
     places: Ints,
     beliefs: Floats,
     out: Floats,
-) -> None:
+) -> tuple[int, float, float]:
+    """Takes and returns the place of the arm in the scratch arrays, and its bracket of m[t]."""
     arms, look, beliefs = borrowed(arms), borrowed(look), borrowed(beliefs)
-    scaled_rewards, waits = borrowed(scaled_rewards), borrowed(waits)
-    lowest = highest = 0.0
-    for row in range(len(beliefs)):
+    scaled_rewards, waits, paths = borrowed(scaled_rewards), borrowed(waits), borrowed(paths)
+    place, lowest, highest = loaded
+    for row in rows:
         arm, rewards = arm_at(arms, places[row]), scaled_rewards[places[row]]
         passive, discount = arm.powers[0], arm.discount
-        if row == 0 or places[row] != places[row - 1]:
+        if places[row] != place:
+            place = places[row]
             lowest, highest = lookahead.load_arm(look, passive, arm.resets, rewards, discount)
             for i in range(len(passive)):
-                waits[_STRIDE, i] = 0
-        waits[_STRIDE, -1] = 0
+                waits[i] = _UNKNOWN
+                start_path(arm.resets[i], paths[i])
+        start_path(beliefs[row], paths[-1])
         lookahead.fill_chain(beliefs[row], passive, discount, look.chains[-1])
         root = lookahead.indifference_subsidy(
             look, discount, lowest, highest, (lowest + highest) / 2, _OPENING_BISECTIONS
@@ -120,7 +139,7 @@ def _fill(
         while threshold_rule or high - low > 1e-14 * max(1.0, abs(subsidy)):
             if not threshold_rule:
                 lookahead.set_subsidy(look, discount, subsidy)
-            worth, usage = _policy_gap(arm, look, waits, beliefs[row])
+            worth, usage = _policy_gap(arm, look, waits, paths, beliefs[row])
             if threshold_rule:  # which keeps the policy of m[t]
                 subsidy = worth / usage if usage != 0 else root
                 break
@@ -130,3 +149,4 @@ def _fill(
                 high, subsidy = subsidy, max(subsidy - step, (low + subsidy) / 2)
             step *= 2
         out[row] = subsidy
+    return place, lowest, highest

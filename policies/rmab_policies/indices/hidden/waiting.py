@@ -12,13 +12,13 @@ import math
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, subroutine
-from rmab_env.support.linear import copy, distance, dot, extremes, propagate
+from rmab_env.support.linear import copy, distance, dot, extremes, propagate, quick_dot
 from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, drift
 
 BLOCK = 32
+PLAIN_STEPS = 24  # most chains cross early, where a plain walk is the quickest
 
 _SETTLED = 2e-15  # a belief that moves this little in L1 has stopped, to rounding
-_PLAIN_STEPS = 24  # most chains cross early, where a plain walk is the quickest
 
 
 @inlined
@@ -41,15 +41,15 @@ def _jump_length(safe_steps: float, stride: int, longest: int) -> int:
 
 
 @subroutine
-def _best_stride(arm: ReducedArm) -> int:
-    """The number of slots after which the belief in `walk[0]` has moved the least."""
+def _best_stride(arm: ReducedArm, belief: Floats) -> int:
+    """The number of slots after which the belief has moved the least."""
     states, walk, passive = len(arm.gain), borrowed(arm.walk), borrowed(arm.powers)[0]
     stride, least = 1, math.inf
-    copy(walk[0], walk[1], states)
+    copy(belief, walk[1], states)
     for slots in range(1, 2 * states + 1):
         propagate(walk[1], passive, walk[2], states)
         copy(walk[2], walk[1], states)
-        moved = distance(walk[0], walk[1], states)
+        moved = distance(belief, walk[1], states)
         if moved < least / 4:
             stride, least = slots, moved
         if least <= _SETTLED:
@@ -72,38 +72,45 @@ def _look_ahead(arm: ReducedArm, stride: int) -> float:
 @inlined
 def _inside(belief: Floats, normals: Floats, level: float) -> bool:
     for j in range(len(normals)):  # noqa: SIM110 (Numba has no generators)
-        if dot(belief, normals[j], len(belief)) <= level:
+        if quick_dot(belief, normals[j], normals.shape[1]) <= level:
             return False
     return True
 
 
-@subroutine
-def first_crossing(
-    arm: ReducedArm, belief: Floats, first: int, normals: Floats, level: float, known_stride: Ints
-) -> int:
-    """The least k >= first with (belief P^k) . normal > level for every normal, or FOREVER.
+@inlined
+def start_path(belief: Floats, path: Floats) -> None:
+    """A path keeps a belief's first slots between calls of `first_crossing`.
 
-    `known_stride[0]` keeps the belief's stride between calls, and starts as 0.
+    Each row is a belief and how far it moves next, or NaN if that is still to be found.
+    The last row has the stride in that place.
     """
-    arm, normals = borrowed(arm), borrowed(normals)
-    states, walk = len(belief), arm.walk
-    origin, here, ahead = walk[0], walk[1], walk[2]
-    drift(arm.powers, belief, first, walk[-1], origin)
-    for slot in range(first, _PLAIN_STEPS):
-        if _inside(origin, normals, level):
-            return slot
-        propagate(origin, arm.powers[0], here, states)
-        if distance(origin, here, states) <= _SETTLED:
-            return FOREVER
-        copy(here, origin, states)
+    copy(belief, path[0], len(belief))
+    path[0, -1] = math.nan
 
-    if known_stride[0] == 0:
-        known_stride[0] = _best_stride(arm)
-    stride = known_stride[0]
+
+@subroutine
+def first_crossing(arm: ReducedArm, path: Floats, first: int, normals: Floats, level: float) -> int:
+    """The least k >= first with (belief P^k) . normal > level for every normal, or FOREVER."""
+    arm, path, normals = borrowed(arm), borrowed(path), borrowed(normals)
+    states, walk = len(arm.gain), arm.walk
+    origin, here, ahead = path[PLAIN_STEPS], walk[1], walk[2]
+    for slot in range(PLAIN_STEPS):
+        if slot >= first and _inside(path[slot], normals, level):
+            return slot
+        if math.isnan(path[slot, states]):
+            propagate(path[slot], arm.powers[0], path[slot + 1], states)
+            path[slot, states] = distance(path[slot], path[slot + 1], states)
+            path[slot + 1, states] = math.nan
+        if slot >= first and path[slot, states] <= _SETTLED:
+            return FOREVER
+
+    if math.isnan(origin[states]):
+        origin[states] = _best_stride(arm, origin)
+    stride = int(origin[states])
     found = arm.longest_wait
     for residue in range(stride):
         drift(arm.powers, origin, residue, walk[-1], here)
-        slot = _PLAIN_STEPS + residue
+        slot = PLAIN_STEPS + residue
         while slot < found:
             if _inside(here, normals, level):
                 found = slot
@@ -145,7 +152,8 @@ def best_late_wait(
     for i in range(states):
         for r in range(BLOCK):
             block[i, r] = delayed[r, i]
-    high = extremes(delayed[0], states)[1]
+    low, high = extremes(delayed[0], states)
+    centre = dot(arm.stationary, delayed[0], states)
     copy(belief, marked, states)
     copy(belief, here, states)
     slot, jump, mark, next_try = 0, BLOCK, 0, 0
@@ -153,7 +161,9 @@ def best_late_wait(
         drift(arm.powers, here, jump, walk[-1], here)
         slot += jump
         weight = arm.discount ** float(slot)
-        if slot > arm.longest_wait or weight * high <= best + slack:
+        # A belief never moves away from a stationary one, which bounds every later term.
+        near = centre + distance(here, arm.stationary, states) * (high - low) / 2
+        if slot > arm.longest_wait or weight * min(high, near) <= best + slack:
             break
         # Brent's cycle detection: once a belief recurs, every term does, further discounted.
         if distance(here, marked, states) <= _SETTLED:
