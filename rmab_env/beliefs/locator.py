@@ -12,6 +12,7 @@ import numpy as np
 
 from rmab_env.beliefs.interface import Table
 from rmab_env.support.arrays import Floats, Ints, read_only
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.linear import propagate
 
@@ -152,6 +153,7 @@ def value_at(
 def _read(
     locator: Locator, reader: Reader, sets: Ints, beliefs: Floats, shifts: Ints | None, out: Floats
 ) -> None:
+    locator, reader, beliefs = borrowed(locator), borrowed(reader), borrowed(beliefs)
     width = beliefs.shape[2]
     for n in range(len(sets)):
         for e in range(len(out)):

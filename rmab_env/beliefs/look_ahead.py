@@ -14,6 +14,7 @@ from rmab_env.beliefs.locator import Locator, Reader, value_at
 from rmab_env.model.instance import Instance
 from rmab_env.model.kinds import NEVER, PASSIVE, Kinds
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.linear import dot
 
@@ -54,6 +55,8 @@ def _add_shortfalls(
     scratch: Floats,
     out: Floats,
 ) -> None:
+    kinds, locator, played = borrowed(kinds), borrowed(locator), borrowed(played)
+    now, later, scratch = borrowed(now), borrowed(later), borrowed(scratch)
     width, work, following = scratch.shape[1], scratch[0], scratch[1]
     for n in range(len(played.kinds)):
         kind, own = played.kinds[n], played.sets[n]

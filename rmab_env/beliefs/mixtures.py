@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
 from rmab_env.support.linear import copy, dot
 from rmab_env.support.threads import spans, stop_if_cancelled
@@ -22,6 +23,7 @@ _SAME_MEAN = 1e-12
 _PIVOTS_PER_STATE = 30
 _WORK_PER_CALL = 1e8
 _BLOCK = 64  # points that the vector units rule out together, before any is looked at alone
+_LAST_BITS = np.uint64(2**24 - 1)  # more than there are stored beliefs
 
 
 def mixtures(stored: Floats, beliefs: Floats) -> tuple[Ints, Floats]:
@@ -116,15 +118,15 @@ def _entering(columns: Floats, costs: Floats, basis: Ints, inverse: Floats, redu
             reduced[point] = (reduced[point] if k else costs[point]) - price * column[point]
     for member in basis:
         reduced[member] = 0.0
-    entering, least = -1, -_NO_SPREAD
-    for first in range(0, len(costs), _BLOCK):
-        block, lower = reduced[first : first + _BLOCK], 0
-        for i in range(len(block)):
-            lower += block[i] < least
-        for i in range(len(block) if lower else 0):
-            if block[i] < least:
-                entering, least = first + i, block[i]
-    return entering
+    # As unsigned integers, negative floats rise as they fall. With the point's number in the last
+    # bits, one maximum finds it, which the vector units can take.
+    best = np.uint64(0)
+    for point in range(len(costs)):
+        best = max(
+            best, (np.float64(reduced[point]).view(np.uint64) | _LAST_BITS) - np.uint64(point)
+        )
+    entering = np.int64(_LAST_BITS - (best & _LAST_BITS))
+    return int(entering) if reduced[entering] < -_NO_SPREAD else -1
 
 
 @inlined
@@ -146,6 +148,8 @@ def _fill_mixtures(
     columns: Floats, beliefs: Floats, work: Floats, small: Floats, rows: Ints, weights: Floats
 ) -> None:
     """Starts from the corners, and takes only steps that are seen to keep the mean."""
+    columns, beliefs, work = borrowed(columns), borrowed(beliefs), borrowed(work)
+    small, rows, weights = borrowed(small), borrowed(rows), borrowed(weights)
     states, costs = len(columns), work[0]
     inverse, point, direction = small[:states], small[states], small[states + 1]
     residual, moved = small[states + 2], small[states + 3]
