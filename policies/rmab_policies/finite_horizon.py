@@ -9,6 +9,7 @@ import numpy as np
 from rmab_env import View
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
+from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.model.view_checks import check_time_left, checked_view
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
@@ -21,7 +22,7 @@ from rmab_policies.indices.tables import (
     kinds_on_edges,
     look_up_filling,
     stacked_indices,
-    tables_on_edges,
+    tables_of,
 )
 from rmab_policies.indices.whittle import check_rankable, finite_horizon_index
 from rmab_policies.policy import Policy, index_by_arm
@@ -59,9 +60,10 @@ class FiniteHorizon(Policy):
         if isinstance(chains := graph.parts[0], BeliefGraph):
             check_work(len(chains.counts) * depth * finite_horizon_work(chains.width, depth))
         depths = np.arange(1, depth + 1)
-        check_work(sum(graph_work(own, depths) for _, own in kinds_on_edges(graph)))
+        others = kinds_on_edges(graph, StoredGraph.of_kind)
+        check_work(sum(graph_work(own, depths) for _, own in others))
         table_of = partial(graph_indices, discount=self.instance.discount, depths=depths)
-        self._others = np.hstack([np.empty((depth, 0)), *tables_on_edges(graph, table_of)])
+        self._others = np.hstack([np.empty((depth, 0)), *tables_of(others, table_of)])
         # By depth. Few beliefs of the chains are ever met, so entries are NaN until one is.
         self._tables: dict[int, Floats] = {}
 

@@ -8,10 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from rmab_env import Arm, InputError, Instance, View, load_instance
-from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.chains import BeliefGraph
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.interface import covers, interpolated_arms, part_of_view
+from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.model.kinds import HIDDEN, NOISY
 from rmab_env.model.view_checks import checked_view
 from rmab_env.suite.catalog import InstanceLike
@@ -22,7 +22,13 @@ from rmab_policies.indices.hidden.reduction import ScaledIndex, index_discount, 
 from rmab_policies.indices.hidden.roots import whittle_indices, whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, t_step_indices, t_step_work
 from rmab_policies.indices.hidden.two_state import two_state_indices
-from rmab_policies.indices.tables import chain_table, fill_ahead, look_up_filling, tables_on_edges
+from rmab_policies.indices.tables import (
+    chain_table,
+    fill_ahead,
+    kinds_on_edges,
+    look_up_filling,
+    tables_of,
+)
 from rmab_policies.indices.whittle import check_rankable, indices_of, t_step_index, whittle_index
 from rmab_policies.policy import Policy, index_by_arm
 
@@ -76,16 +82,16 @@ class IndexPolicy(Policy):
                     self.table, self._fills_as_met = np.full(chains.size, np.nan), True
                 else:
                     self.table = chain_table(chains, work, self.index, by_stack)
-            if others := tables_on_edges(self._graph, self._node_indices):
-                self.table = np.concatenate([self.table, *others])
+            if others := kinds_on_edges(self._graph, StoredGraph.beliefs_of):
+                self.table = np.concatenate([self.table, *tables_of(others, self._node_indices)])
 
     def _set_discount(self, instance: Instance, discount: float | None) -> None:
         self._discount = instance.discount if discount is None else whittle_discount(discount)
         if discount is not None:
             self.name = f"{self.name}:discount={self._discount}"
 
-    def _node_indices(self, arm: Arm, graph: ArmGraph) -> Floats:
-        return self.index(arm, graph.beliefs)
+    def _node_indices(self, arm: Arm, beliefs: Floats) -> Floats:
+        return self.index(arm, beliefs)
 
     def _stack_index(self, graph: BeliefGraph) -> ScaledIndex | None:
         """`index` for many arms in one call, unless a subclass has its own."""
@@ -202,11 +208,11 @@ class Whittle(IndexPolicy):
     def work_per_belief(self, states: int) -> float:
         return whittle_work(states)
 
-    def _node_indices(self, arm: Arm, graph: ArmGraph) -> Floats:
+    def _node_indices(self, arm: Arm, beliefs: Floats) -> Floats:
         if not self._has_index_of(Whittle):
-            return self.index(arm, graph.beliefs)
+            return self.index(arm, beliefs)
         indices = indices_of(arm, whittle_discount(self._discount))
-        return indices.table(graph.beliefs, self._noisy_kinds)
+        return indices.table(beliefs, self._noisy_kinds)
 
     @cached_property
     def _noisy_kinds(self) -> int:

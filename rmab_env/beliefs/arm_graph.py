@@ -40,7 +40,7 @@ class ArmGraph(NamedTuple):
     @classmethod
     def of_states(cls, successors: Successors, start: Floats) -> "ArmGraph":
         """The graph of an observed arm."""
-        return cls(_corners(len(start)), successors, start, True, np.zeros(len(start), np.int64))
+        return cls(corners(len(start)), successors, start, True, np.zeros(len(start), np.int64))
 
 
 def arm_graph(
@@ -64,7 +64,7 @@ def arm_graph(
     if not exact:
         kept = max(1, int(np.searchsorted(np.cumsum(list(map(len, levels))), size // 4)))
         levels, links = levels[:kept], links[: kept - 1]
-    beliefs = np.vstack([_corners(arm.states), *levels])
+    beliefs = np.vstack([corners(arm.states), *levels])
     depths = np.repeat([horizon, *range(len(levels))], [arm.states, *map(len, levels)])
     if not exact:
         starts = np.broadcast_to(initial, (_WALKERS, arm.states))
@@ -83,17 +83,19 @@ def arm_graph(
 
 def observed_successors(moves: Floats, rewards: Floats, real: NDArray[np.bool_]) -> Successors:
     """For (arms, actions, K, K) matrices, a node for each of the (arms, K) states that is real."""
-    arms, actions, states, following = np.nonzero(moves)
+    laws = moves.swapaxes(1, 2)[real]  # by node and action
+    possible = laws != 0
+    lengths, weights = possible.sum(axis=2).ravel(), laws[possible]
     nodes = real.cumsum(dtype=np.int32).reshape(real.shape) - 1
-    rows, weights = nodes[arms, states] * moves.shape[1] + actions, moves[moves != 0]
-    order = np.lexsort((-weights, rows))
-    starts = np.append(0, np.bincount(rows, minlength=real.sum() * moves.shape[1]).cumsum())
+    targets = np.broadcast_to(nodes.repeat(real.sum(axis=1), axis=0)[:, None], laws.shape)[possible]
+    # By row, then by falling weight. One key that is nearly in order sorts far sooner than two.
+    order = np.argsort(np.arange(len(lengths)).repeat(lengths) - weights / 2, kind="stable")
     paid = np.ascontiguousarray(rewards.swapaxes(1, 2)[real])
-    return Successors(paid, starts, nodes[arms, following][order], weights[order])
+    return Successors(paid, np.append(0, lengths.cumsum()), targets[order], weights[order])
 
 
 @functools.lru_cache(4)
-def _corners(states: int) -> Floats:
+def corners(states: int) -> Floats:
     """One identity matrix for all arms of a size."""
     return frozen(np.eye(states))
 

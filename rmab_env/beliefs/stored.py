@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_env.beliefs.arm_graph import ArmGraph, arm_graph, observed_successors
+from rmab_env.beliefs.arm_graph import ArmGraph, arm_graph, corners, observed_successors
 from rmab_env.beliefs.interface import Graph, Table, interpolated_arms, slots_followed
 from rmab_env.beliefs.locator import Locator, locator_of
 from rmab_env.beliefs.look_ahead import Played, sum_shortfalls
@@ -52,37 +52,43 @@ class StoredGraph(Graph):
         sizes = kinds.states.copy()
         sizes[noisy] = [len(graph.beliefs) for graph in graphs]
         self.bounds, self.size = np.append(0, sizes.cumsum()), int(sizes.sum())
-        self._firsts, edges, starts = self.bounds[self.kind_of], [], []
-        # Each noisy kind is a run by itself, and observed kinds are taken many at a time.
-        cuts = np.unique([0, *noisy, *(kind + 1 for kind in noisy), len(sizes)])
-        for first, stop in itertools.pairwise(cuts.tolist()):
-            if is_noisy[first]:
-                edges.append(self._noisy_graphs[first].successors)
-                starts.append(self._noisy_graphs[first].start)
-            else:
-                moves, run = kinds.moves[first:stop], slice(first, stop)
-                real = np.arange(moves.shape[3]) < sizes[run, None]
-                edges.append(observed_successors(moves[:, :, :NEVER], kinds.rewards[run], real))
-                starts.append(moves[:, ACTIVE, NEVER][real])
-        self._successors, self._start = joined(edges), np.concatenate(starts)
+        self._firsts = self.bounds[self.kind_of]
 
     @property
     def successors(self) -> Successors:
-        return self._successors
+        return self._edges_and_start[0]
 
     @property
     def start(self) -> Floats:
-        return self._start
+        return self._edges_and_start[1]
+
+    @functools.cached_property
+    def _edges_and_start(self) -> tuple[Successors, Floats]:
+        """Made on first use, as a table of indices needs neither."""
+        kinds, noisy, edges, starts = self.instance.kinds, self._noisy_graphs, [], []
+        # Each noisy kind is a run by itself, and observed kinds are taken many at a time.
+        cuts = np.unique([0, *noisy, *(kind + 1 for kind in noisy), len(kinds.states)])
+        for first, stop in itertools.pairwise(cuts.tolist()):
+            if first in noisy:
+                edges.append(noisy[first].successors)
+                starts.append(noisy[first].start)
+            else:
+                moves, run = kinds.moves[first:stop], slice(first, stop)
+                real = np.arange(moves.shape[3]) < kinds.states[run, None]
+                edges.append(observed_successors(moves[:, :, :NEVER], kinds.rewards[run], real))
+                starts.append(moves[:, ACTIVE, NEVER][real])
+        return joined(edges), np.concatenate(starts)
 
     def of_kind(self, kind: int) -> ArmGraph:
         """One kind's graph, with its nodes numbered from 0."""
         if kind in self._noisy_graphs:
             return self._noisy_graphs[kind]
         nodes = slice(*self.bounds[kind : kind + 2].tolist())
-        return ArmGraph.of_states(self._successors.part(nodes), self.start[nodes])
+        return ArmGraph.of_states(self.successors.part(nodes), self.start[nodes])
 
     def beliefs_of(self, kind: int) -> Floats:
-        return self.of_kind(kind).beliefs
+        noisy = self._noisy_graphs.get(kind)
+        return noisy.beliefs if noisy else corners(int(self.instance.kinds.states[kind]))
 
     def unreached_arms(self, view: View) -> list[int]:
         nodes, unreached = self.nodes(view) - self._firsts, []

@@ -6,13 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from rmab_env import Arm, Instance, View
-from rmab_env.beliefs.arm_graph import ArmGraph
 from rmab_env.beliefs.chains import FIRST, LENGTH, BeliefGraph
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.stored import StoredGraph
 from rmab_env.support.arrays import Flags, Floats, Ints
 from rmab_env.support.progress import stage
-from rmab_env.support.threads import reported_map, spans, thread_count, thread_map
+from rmab_env.support.threads import Item, reported_map, spans, thread_count, thread_map
 from rmab_policies.indices.batches import LABEL, check_work
 from rmab_policies.indices.hidden.reduction import ScaledArms, ScaledIndex
 from rmab_policies.indices.outliers import OUTLYING
@@ -26,16 +25,20 @@ _FEWEST_TASKS = 16
 _AHEAD = 3  # times the age of a belief that is met
 
 
-def tables_on_edges(graph: Graph, table_of: Callable[[Arm, ArmGraph], Floats]) -> list[Floats]:
-    """A table for each kind of arm that is not on chains. Their nodes come last."""
-    return reported_map(LABEL, lambda kind: table_of(*kind), kinds_on_edges(graph))
-
-
-def kinds_on_edges(graph: Graph) -> list[tuple[Arm, ArmGraph]]:
+def kinds_on_edges(
+    graph: Graph, read: Callable[[StoredGraph, int], Item]
+) -> list[tuple[Arm, Item]]:
+    """Each kind of arm that is not on chains, and what `read` gives for it. Its nodes come last."""
     if not isinstance(part := graph.parts[-1], StoredGraph):
         return []
     firsts = enumerate(part.instance.first_arms.tolist())
-    return [(part.instance.arms[n], part.of_kind(kind)) for kind, n in firsts]
+    return [(part.instance.arms[n], read(part, kind)) for kind, n in firsts]
+
+
+def tables_of(
+    kinds: list[tuple[Arm, Item]], table_of: Callable[[Arm, Item], Floats]
+) -> list[Floats]:
+    return reported_map(LABEL, lambda kind: table_of(*kind), kinds)
 
 
 def chain_table(
