@@ -9,7 +9,7 @@ differences: `first_crossing` takes them one residue at a time, with P^stride in
 
 import math
 
-from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, subroutine
 from rmab_env.support.linear import copy, distance, dot, extremes, propagate, quick_dot
