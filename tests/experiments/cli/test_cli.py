@@ -12,6 +12,7 @@ from processes import RMAB, running, wait_until
 
 from rmab_baselines import optimal_value, upper_bound
 from rmab_env import Arm, Instance, __version__, instance_names, load_instance, save_instance
+from rmab_env.support.rounding import rounded
 from rmab_experiments import compare, exact_value
 from rmab_experiments.evaluate.drawing import new_figure
 from rmab_policies import whittle_index
@@ -27,7 +28,7 @@ def rows_of(path):
 def test_compare_records_what_it_ran(rmab, folder):
     printed = rmab("compare six-arm -p myopic,t-step:5 --episodes 500 --seed 7 --out res").out
     expected = compare("six-arm", ["myopic", "t-step:5"], 500, 7, rewards="controlled")
-    assert f"{expected['myopic'].mean:#.6g}" in printed
+    assert rounded(expected["myopic"].mean, expected["myopic"].margin) in printed
     assert "exact optimum" in printed
     assert "Rewards are controlled" in printed
     saved = json.loads((folder / "res/compare.json").read_text())
