@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from rmab_experiments.evaluate.trajectories import trajectories
     from rmab_experiments.evaluate.trial import PolicyResult
     from rmab_experiments.reports.study_report import Study
+    from rmab_experiments.runs.scoreboard.result import Scoreboard
+    from rmab_experiments.runs.scoreboard.scoring import scoreboard
     from rmab_experiments.runs.studies import study
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "Plan",
     "PolicyResult",
     "Regrets",
+    "Scoreboard",
     "Study",
     "Trained",
     "compare",
@@ -33,6 +36,7 @@ __all__ = [
     "make_policy",
     "plan",
     "regret",
+    "scoreboard",
     "study",
     "train",
     "trajectories",
@@ -51,6 +55,8 @@ _MODULES = {
     "evaluate.training": ("Trained", "train"),
     "evaluate.trajectories": ("trajectories",),
     "reports.study_report": ("Study",),
+    "runs.scoreboard.result": ("Scoreboard",),
+    "runs.scoreboard.scoring": ("scoreboard",),
     "runs.studies": ("study",),
 }
 

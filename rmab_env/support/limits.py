@@ -91,4 +91,5 @@ MAX_WORKERS = 1_024  # each is a process with its own copy of the library
 MAX_EFFORT = 1_000  # times the usual experience, which takes minutes
 MAX_CHECKPOINTS = 1_000  # each is scored by simulation
 MAX_STUDY_CELLS = 100_000  # all are held in memory, and each is a file
+MAX_DRAWS = 10_000  # of a family's arms; each needs a bound, and episodes of every run
 MAX_SEEDS = 100  # each trains every method on every task

@@ -9,7 +9,7 @@ from rmab_experiments.cli import shared
 from rmab_experiments.cli.shared import option
 from rmab_experiments.reproductions import MANUAL, PAPER, RESUMABLE
 
-_QUICK = {"effort": 0.25, "tasks": ["six-arm", "adherence-100", "history-20"]}
+_QUICK_TASKS = ["six-arm", "adherence-100", "history-20"]
 
 
 @click.command()
@@ -18,11 +18,16 @@ _QUICK = {"effort": 0.25, "tasks": ["six-arm", "adherence-100", "history-20"]}
 )
 @shared.seed_option
 @shared.output_options("out")
+@option("--instance", "Score on this name or file. Repeat it for more.", multiple=True)
 @shared.names_option("--task tasks", "Only these tasks.")
-@shared.names_option("--method methods", "Only these of the shipped methods.")
+@shared.names_option("--method methods", "Only these shipped methods or policies.")
 @shared.names_option("--agent agents", "Add your function of (env, steps, seed).", "MODULE:NAME")
 @shared.names_option("--learner learners", "Add your learner.", "MODULE:CLASS")
 @option("--seeds", "Runs of a method on a task.  [default: 3]", type=int)
+@option("--steps", "Slots of training on your instance.  [default: 60000]", type=int)
+@shared.choice("--observations", "What agents see of your instance.", "beliefs", "history")
+@shared.switch("--resample", "Take your instance as a family, with new arms in every episode.")
+@option("--draws", "The family's instances to score on.  [default: 100]", type=int)
 @option("--effort", "Multiplies every training budget.  [default: 1]", type=float)
 @option("--quick", "Default to three tasks, at a quarter of the effort.", is_flag=True)
 @shared.switch("--untuned", "Give methods their default settings.")
@@ -54,16 +59,17 @@ def reproduce(experiment: str, seed: int, out: str, as_json: bool, **flags: Any)
     \b
     The scoreboard's tasks:
       six-arm, channels-20, adherence-100, noisy-10, observed-20, history-20,
-      outreach-20, new-channels-20, new-adherence-20
+      outreach-20, long-run-20, fair-20, new-channels-20, new-adherence-20
 
-    The options from --task on are the scoreboard's. Its exit status is 1 if any run failed.
+    The options from --instance on are the scoreboard's. Its exit status is 1 if any run failed.
     """
     from rmab_env.files.paths import checked_path
     from rmab_experiments.reports.report import to_json
 
     quick = flags.pop("quick")
-    flags = {name: value for name, value in flags.items() if value not in (None, [])}
-    flags = _QUICK | flags if quick else flags
+    flags = {name: value for name, value in flags.items() if value not in (None, [], ())}
+    if quick:
+        flags = {"effort": 0.25, "tasks": [] if "instance" in flags else _QUICK_TASKS} | flags
     if experiment in RESUMABLE:
         flags["folder"] = checked_path(out)
     elif flags:

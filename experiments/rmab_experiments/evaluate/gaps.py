@@ -33,10 +33,11 @@ class Reference(NamedTuple):
 NO_REFERENCE = Reference(None, math.nan, "Gaps were not computed.")
 
 
-def reference_for(instance: Instance) -> Reference:
+def reference_for(instance: Instance, effort: float = 1.0) -> Reference:
     """The optimum if a few seconds' work finds it, and otherwise the tightest bound at hand."""
+    work = math.ceil(effort * _QUICK_WORK)
     with contextlib.suppress(TooLargeError), stage("the optimum", 0, 3):
-        value = optimal_value(instance, max_work=_QUICK_WORK)
+        value = optimal_value(instance, max_work=work)
         return Reference("optimum", value, f"Gaps are to the exact optimum, {value:.6g}.")
     try:
         with stage("the upper bound", 1, 3):
@@ -44,9 +45,7 @@ def reference_for(instance: Instance) -> Reference:
     except TooLargeError as error:
         return Reference(None, math.nan, f"There are no gaps: {error}.")
     with contextlib.suppress(TooLargeError), stage("a tighter bound", 2, 3):
-        tighter, slots = (
-            (value, 0) if instance.is_endless else searched_bound(instance, _QUICK_WORK // 2)
-        )
+        tighter, slots = (value, 0) if instance.is_endless else searched_bound(instance, work // 2)
         if tighter < value and slots:
             value = tighter
             how = f"an upper bound tightened by searching {counted(slots, 'slot')} ahead"

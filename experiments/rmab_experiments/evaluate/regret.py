@@ -197,13 +197,19 @@ def _draws(family: Resampler, episodes: int, seed: int, run: int) -> Iterator[In
     return (family.draw(rng) for _ in range(episodes))
 
 
-def episode_returns(instance: Instance, learner: LearnerLike, episodes: int, seed: int) -> Floats:
-    """(episodes,) the discounted reward of each episode in one run of a learner."""
-    episodes = checks.whole_number("episodes", episodes)
-    instance.check_horizon("regret")
-    _check_task(instance, 1, episodes * instance.horizon)
-    ends = instance.horizon * np.arange(1, episodes + 1)
-    return _returns(RunPlan(instance, 1, episodes, checks.seed(seed), ends, True), learner)
+def episode_returns(
+    instance: Instance, learner: LearnerLike, episodes: int, seed: int, slots: int | None = None
+) -> Floats:
+    """(episodes,) the discounted reward of each episode of so many slots, in one run of a learner.
+
+    A long-run average never starts afresh, so these are the means of one episode's stretches.
+    """
+    slots = slots or Span.of(instance).slots
+    _check_task(instance, 1, episodes * slots)
+    ends = slots * np.arange(1, episodes + 1)
+    if instance.is_averaged:
+        return _returns(RunPlan(instance, 1, 1, seed, ends, slots=int(ends[-1])), learner) / slots
+    return _returns(RunPlan(instance, 1, episodes, seed, ends, True, slots=slots), learner)
 
 
 def returns_on_new_arms(instances: Iterable[Instance], learner: LearnerLike, seed: int) -> Floats:

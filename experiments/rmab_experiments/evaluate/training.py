@@ -40,7 +40,7 @@ _SCORED_DRAWS, _CHECKPOINTS_ON_DRAWS = 5, 4
 _HIDDEN_UNITS = 64  # in each layer of Stable-Baselines3's networks
 _BUFFER_ENTRIES = 2.5e7  # observation entries that a learner may keep
 _SCORING_ARM_STEPS = 2e6
-_CURVE_SLOTS = 1_000  # for a long-run average
+CURVE_SLOTS = 1_000  # for a long-run average
 _HIGHEST_GAMMA = 0.99  # without a horizon
 _NOT_SETTINGS = {"policy", "env", "seed", "device"}
 
@@ -226,7 +226,7 @@ def train(
     # The shared network runs once for every arm, so scoring would take longer than learning.
     share = (0.1 if algorithm == "shared" else 1.0) / (20 if family else 1)
     episodes = max(2, scoring_episodes(instance, share))
-    slots = _CURVE_SLOTS if instance.is_averaged else None
+    slots = CURVE_SLOTS if instance.is_averaged else None
     scoring = functools.partial(compare, episodes=episodes, seed=seed, slots=slots, rewards=rewards)
 
     def score() -> None:

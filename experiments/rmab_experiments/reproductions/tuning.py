@@ -16,12 +16,13 @@ from rmab_experiments.runs.summaries import check_replaceable
 
 def run(seed: int, folder: Path | None = None, **flags: Any) -> Report:
     """Try every candidate on the practice instances of each task. `flags` are `Options`."""
-    if refused := flags.keys() & {"agents", "learners", "seeds", "untuned"}:
+    if refused := flags.keys() & {"instance", "agents", "learners", "seeds", "untuned"}:
         raise InputError(
             f"the search tunes the shipped methods once, so it takes no {min(refused)}"
         )
     options = Options(**flags)
     pairs, notes = options.pairs()
+    pairs = [(task, method) for task, method in pairs if task.tuned or options.tasks]
     wanted = [
         Entry(practice, method, settings, 2 * seed + number)
         for task, method in pairs

@@ -76,7 +76,7 @@ class Player:
     """
 
     def __init__(
-        self, policy: PolicyLike, workers: Workers, check: Callable[[str], object] | None = None
+        self, policy: PolicyLike, workers: Workers, check: Callable[[Any], object] | None = None
     ) -> None:
         policy = os.fspath(policy) if isinstance(policy, os.PathLike) else policy
         self.name = policy if isinstance(policy, str) else "object"
@@ -137,12 +137,12 @@ class Player:
 
 
 def _examined(
-    policy: PolicyLike, check: Callable[[str], object] | None
+    policy: PolicyLike, check: Callable[[Any], object] | None
 ) -> tuple[bool, set[str], str | None]:
     """Whether it is a learner, the parameters that it takes, and the hash of its files."""
     if check:
         check(policy)
-        return False, set(), _source_of(policy)
+        return False, set(), _source_of(policy) if isinstance(policy, str) else None
     found = _found(policy)
     is_learner = issubclass(registry.class_behind(found) or object, Learner)
     (registry.learner_factory if is_learner else registry.builder_of)(policy)

@@ -1,1 +1,1 @@
-"""Agents and learners on a fixed set of tasks: the parts of `rmab reproduce agents`."""
+"""Agents and learners over several seeds, on the shipped tasks or a user's own instance."""

@@ -1,18 +1,20 @@
 """The learning curves, a panel for each task."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rmab_env import InputError
 from rmab_env.support.result import Row
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.reports.report import grouped
 from rmab_experiments.runs.scoreboard.tables import interquartile_mean
 
-_LEVELS = {"myopic": ":", "whittle": "--"}
+_DASHES = ("--", ":", "-.", "-")
 
 
 def _plot_seeds(ax: Axes, points: list[Row], colour: str, marker: str) -> Line2D:
@@ -23,29 +25,49 @@ def _plot_seeds(ax: Axes, points: list[Row], colour: str, marker: str) -> Line2D
     steps = steps[steps > 0] if steps.any() else steps  # the axis is logarithmic
     scores = np.stack([np.interp(steps, *np.transpose(run)) for run in by_seed], 1)
     ax.fill_between(steps, scores.min(1), scores.max(1), color=colour, alpha=0.15, linewidth=0)
+    ax.vlines(steps[-1], scores[-1].min(), scores[-1].max(), color=colour, linewidth=0.8)
     style = {"marker": marker, "markersize": 3, "markerfacecolor": "none", "linewidth": 1.2}
     return ax.plot(steps, interquartile_mean(scores), color=colour, **style)[0]  # type: ignore[arg-type]
 
 
-def curves_figure(curves: list[Row], scores: list[Row]) -> Figure:
-    by_task = grouped(curves, "task")
-    styles = zip(itertools.cycle(drawing.COLOURS), itertools.cycle("osD^vPX"))
-    methods = dict(zip(grouped(curves, "policy"), styles, strict=False))
-    lines, levels = {}, {}
+class Curves:
+    """Each method keeps its look in every panel. Policies are level lines."""
 
-    def plot(ax: Axes, task: str) -> None:
-        for name, points in grouped(by_task[task], "policy").items():
-            lines[name] = _plot_seeds(ax, points, *methods[name])
-        for row in scores:
-            if row["task"] == task and (name := row["policy"]) in _LEVELS:
-                levels[name] = ax.axhline(row["iqm"], color="grey", ls=_LEVELS[name], linewidth=1)
-        ax.set(title=task, xscale="log", xlabel="slots of experience", ylabel="score")
-        ax.set_ylim(min(ax.get_ylim()[0], -0.05), max(ax.get_ylim()[1], 1.05))
+    def __init__(self, curves: list[Row], scores: list[Row]) -> None:
+        self._curves, self._scores = grouped(curves, "task"), grouped(scores, "task")
+        if not scores:
+            raise InputError('no method has a score; see rows("failures")')
+        styles = zip(itertools.cycle(drawing.COLOURS), itertools.cycle("osD^vPX"))
+        self._styles = dict(zip(grouped(curves, "policy"), styles, strict=False))
+        policies = [*grouped([row for row in scores if row["kind"] == "policy"], "policy")]
+        if len(policies) > len(_DASHES):
+            policies = [name for name in policies if name in ("myopic", "whittle")]
+        self._levels = dict(zip(policies, _DASHES, strict=False))
+        self._lines: dict[str, Line2D] = {}
 
-    figure = drawing.panels(plot, by_task, (3.4, 2.7))()
-    lines |= levels
-    labels = [drawing.plain(name, 24) for name in lines]
-    figure.legend(
-        lines.values(), labels, loc="outside upper center", ncols=3 * min(len(by_task), 3)
-    )
-    return figure
+    def _plot(self, ax: Axes, task: str) -> None:
+        for name, points in grouped(self._curves.get(task, []), "policy").items():
+            self._lines[name] = _plot_seeds(ax, points, *self._styles[name])
+        for row in self._scores[task]:
+            if dashes := self._levels.get(name := row["policy"]):
+                self._lines[name] = ax.axhline(row["iqm"], color="grey", ls=dashes, linewidth=1)
+        ax.set(title=drawing.plain(task, 40), xlabel="slots of experience", ylabel="score")
+        ax.set(xscale="log", ylim=(min(ax.get_ylim()[0], -0.05), max(ax.get_ylim()[1], 1.05)))
+
+    def _legend(self) -> tuple[list[Line2D], list[str]]:
+        names = sorted(self._lines, key=lambda name: name in self._levels)
+        return [self._lines[name] for name in names], [drawing.plain(name, 24) for name in names]
+
+    def figure(self, make: Any = None) -> Figure:
+        across = min(len(self._scores), 3)
+        size = (3.4, 2.7) if across > 1 else (4.8, 3.4)
+        figure = drawing.panels(self._plot, self._scores, size)(make)
+        figure.legend(*self._legend(), loc="outside upper center", ncols=3 * across)
+        return figure
+
+    def draw_on(self, ax: Axes) -> Any:
+        if len(self._scores) > 1:
+            raise InputError("each task needs a panel of its own, so give no ax")
+        self._plot(ax, *self._scores)
+        ax.legend(*self._legend())
+        return ax.figure

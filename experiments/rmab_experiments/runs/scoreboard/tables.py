@@ -38,13 +38,19 @@ def aggregate(scores: ArrayLike) -> Row:
     return {"iqm": float(interquartile_mean(table.ravel())), "low": float(low), "high": float(high)}
 
 
+def task_settings(task: ScoredTask) -> Row:
+    described = {"task": task.name, **instance_settings(task.instance)}
+    described |= {} if task.is_users else {"instance": task.source}
+    return described | {"observations": task.observations, "steps": task.steps, "draws": task.draws}
+
+
 def task_rows(scales: dict[ScoredTask, Scale]) -> list[Row]:
-    return [
-        {"task": task.name, **instance_settings(task.instance), "instance": task.source}
-        | {"observations": task.observations, "random": scale.random}
-        | {"best": scale.best.value, "best_is": scale.best.kind}
-        for task, scale in scales.items()
+    rows = [
+        task_settings(task) | {"random": random, "best": best.value, "best_is": best.kind}
+        for task, (random, best) in scales.items()
     ]
+    unset = dict.fromkeys(key for row in rows for key in row)  # only some tasks have rules
+    return [unset | row for row in rows]
 
 
 def result_rows(runs: list[Run]) -> list[Row]:
@@ -89,6 +95,7 @@ def score_rows(results: list[Row], curves: list[Row]) -> list[Row]:
     return [
         {"task": task, "policy": policy, "kind": rows[0]["kind"]}
         | aggregate([[row["score"] for row in rows]])
+        | {"value": float(interquartile_mean(np.array([row["value"] for row in rows])))}
         | {"steps": max(row["steps"] or 0 for row in rows) or None}
         | _late_gain(points.get((task, policy), []))
         for (task, policy), rows in grouped(results, "task", "policy").items()
