@@ -14,6 +14,7 @@ from rmab_env.simulation.dynamics import REWARD_KINDS
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats
+from rmab_env.support.errors import shown
 from rmab_env.support.limits import MAX_EPISODES
 from rmab_env.support.progress import Progress, reporting, stage
 from rmab_env.support.result import Row, Table
@@ -24,6 +25,7 @@ from rmab_experiments.evaluate.controlled import sharpest
 from rmab_experiments.evaluate.estimates import Estimate, doubted
 from rmab_experiments.evaluate.gaps import Reference, reference_for
 from rmab_experiments.evaluate.mixing import mixing_of
+from rmab_experiments.evaluate.pooling import over_agents, pooled
 from rmab_experiments.evaluate.registry import PolicyLike, blamed_on, builder_of, label_of, trusting
 from rmab_experiments.evaluate.spans import Span, default_episodes, objective_of
 from rmab_experiments.evaluate.trial import PolicyResult, Trial
@@ -68,7 +70,8 @@ class Comparison(ByName[PolicyResult]):
             paired = super().difference(first, second)
         else:
             paired = sharpest(self.instance, own, other)
-        return doubted(paired, [self[first].doubt, self[second].doubt])
+        paired = doubted(paired, [self[first].doubt, self[second].doubt])
+        return over_agents(paired, self[first].agents, self[second].agents)
 
     def rows(self) -> list[Row]:
         """A row for each policy, as in `pandas.DataFrame(results.rows())`.
@@ -183,7 +186,9 @@ def compare(
 
     Args:
         instance: An `Instance`, a shipped name or a path.
-        policies: Anything that `make_policy` takes. A mapping also gives each its label.
+        policies: Anything that `make_policy` takes. A mapping also gives each its label. A list
+            under one label is a method's agents, one for each seed, and its interval covers both
+            the seeds and the episodes.
         episodes: The number of episodes for each policy. The default is 10,000. With no horizon
             it is 20 at discount 1, and otherwise 20 to 10,000 by the instance's size.
         seed: The same seed gives the same episodes, on any number of threads.
@@ -213,7 +218,8 @@ def compare(
     """
     instance = load_instance(instance)
     with trusting(trust):
-        builders = {label: builder_of(policy) for label, policy in labelled(policies).items()}
+        listed = {label: _as_list(label, x) for label, x in labelled(policies).items()}
+        builders = {label: [*map(builder_of, agents)] for label, agents in listed.items()}
     span = Span.of(instance, slots, burn_in)
     if episodes is None:
         episodes = default_episodes(instance, span, builders) if instance.is_endless else 10_000
@@ -226,21 +232,22 @@ def compare(
     with reporting(progress):
         built, losses = {}, None
         # Preparing and simulating each take half of the progress.
-        for position, (label, build) in enumerate(builders.items()):
+        for position, (label, builds) in enumerate(builders.items()):
             with stage(f"preparing {label}", position, 2 * len(builders) + 2), blamed_on(label):
-                built[label] = build(instance)
-                blocks.check_steps(instance, built[label].effort)
+                built[label] = [build(instance) for build in builds]
+                blocks.check_steps(instance, sum(each.effort for each in built[label]))
         if rewards == "controlled":
             with stage("preparing the estimator", len(built), 2 * len(built) + 2):
                 losses = _losses(instance)
         mixing = mixing_of(instance) if instance.is_averaged else None
         trial, results = Trial(instance, blocks, rewards, losses, mixing), {}
         parts, reference = 2 * (len(built) + gaps), None
-        for position, (label, policy) in enumerate(built.items(), start=len(built) + gaps):
+        for position, (label, agents) in enumerate(built.items(), start=len(built) + gaps):
             with stage(f"simulating {label}", position, parts), blamed_on(label):
-                results[label] = trial.result(policy, span, may_lengthen=slots is None)
-            if isinstance(policy, Auto):
-                results[label] = replace(results[label], reason=policy.reason)
+                own = [trial.result(x, span, may_lengthen=slots is None) for x in agents]
+                results[label] = pooled(instance, own)
+            if isinstance(agents[0], Auto):
+                results[label] = replace(results[label], reason=agents[0].reason)
         if gaps:
             with stage("gaps", parts - 1, parts):
                 reference = reference_for(instance)
@@ -248,6 +255,12 @@ def compare(
     for note in unsettled_notes(comparison.rows()):
         warnings.warn(note, stacklevel=2)
     return comparison
+
+
+def _as_list(label: str, given: PolicyLike) -> list[PolicyLike]:
+    if not (agents := list(given) if isinstance(given, list | tuple) else [given]):
+        raise InputError(f"the list of agents {shown(label)} is empty")
+    return agents
 
 
 def sharpest_rewards(instance: Instance) -> str:
@@ -272,6 +285,8 @@ def labelled(policies: Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> dict[
         policies = [policies]
     by_label = dict(policies) if isinstance(policies, Mapping) else {}
     for policy in () if isinstance(policies, Mapping) else policies:
+        if isinstance(policy, list | tuple):
+            raise InputError('a list within a list needs a label, as in {"ppo": [a, b, c]}')
         name = label_of(policy)
         numbered = (f"{name} ({copy})" for copy in itertools.count(2))
         by_label[next(x for x in itertools.chain([name], numbered) if x not in by_label)] = policy

@@ -25,6 +25,7 @@ class Estimate(Result):
         mean: The samples' mean.
         stderr: Its standard error, which is NaN if there is only one sample.
         samples: The samples, such as each episode's discounted reward.
+        factor: The margin in standard errors, where it is not Student's for so many samples.
 
     >>> estimate = Estimate.of(np.array([1.0, 2.0, 3.0]))
     >>> estimate.mean, round(estimate.stderr, 3), round(estimate.margin, 3)
@@ -34,6 +35,7 @@ class Estimate(Result):
     mean: float
     stderr: float
     samples: Floats = field(repr=False, compare=False)
+    factor: float | None = field(default=None, repr=False, kw_only=True)
 
     @classmethod
     def of(cls, samples: Floats, rare_size: float = 0.0) -> Self:
@@ -54,7 +56,7 @@ class Estimate(Result):
     @property
     def margin(self) -> float:
         """Half the width of the 95% Student interval."""
-        return self.stderr * student_factor(len(self.samples))
+        return self.stderr * (self.factor or student_factor(len(self.samples)))
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -52,6 +52,7 @@ class PolicyResult(Estimate):
             unit in that slot would add to the upper bound, before discounting.
         counts: With controlled rewards, (3, episodes) the returns counted by losses, by expected
             rewards and by sampled ones. `samples` is the row that gave the estimate.
+        agents: For a list of agents, each one's own result. All else is then their mean.
 
     >>> result = compare("six-arm", ["myopic"], episodes=1_000)["myopic"]
     >>> round(result.mean, 2), round(result.margin, 2)
@@ -69,6 +70,7 @@ class PolicyResult(Estimate):
     settled: bool = field(default=True, repr=False)
     doubt: Doubt | None = field(default=None, repr=False)
     reason: str = field(default="", repr=False)
+    agents: tuple[PolicyResult, ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(frozen=True)

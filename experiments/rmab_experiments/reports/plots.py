@@ -90,14 +90,14 @@ def plot_slot_rewards(ax: Axes, comparison: Comparison) -> None:
 
     >>> plot_slot_rewards(plt.gca(), compare("six-arm", ["myopic"], episodes=100))
     """
-    curves, factor = slot_curves(comparison), student_factor(comparison.episodes)
+    curves = slot_curves(comparison)
     slots = max((own for own, _, _ in curves.values()), key=len)
     means, margins = {}, {}
     for name, (own, *columns) in curves.items():  # some runs may have been lengthened
         means[name], errors = np.pad(
             columns, [(0, 0), (0, len(slots) - len(own))], constant_values=np.nan
         )
-        margins[name] = factor * errors
+        margins[name] = student_factor(comparison[name].curve.count) * errors
     plot_curves(ax, slots, means, margins)
     if comparison.instance.is_endless:
         ax.set_xscale("log")
