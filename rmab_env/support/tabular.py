@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 # The columns that rank the rows, in the order that a table prefers them, and the sign of the best.
 _BEST_SIGN = {"gap_percent": -1, "regret": -1, "mean": 1, "per_arm": 1, "reward_per_slot": 1}
+_BEST_SIGN["iqm"] = 1
 
 
 class Layout(NamedTuple):
@@ -101,6 +102,8 @@ def _pivoted(
             if key == "gap_percent" and row["gap_to"]:
                 heading = f"gap to the {row['gap_to']} (%)"
             value = "none" if row[against] is None else str(row[against])
-            place = value if against == "instance" else f"{table.heading(against)} = {value}"
+            place = (
+                value if against in ("instance", "task") else f"{table.heading(against)} = {value}"
+            )
             columns[latex_text(heading), latex_text(place)][line] = cells[key][n]
     return columns

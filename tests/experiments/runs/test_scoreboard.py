@@ -13,8 +13,9 @@ from rmab_env import load_instance
 from rmab_experiments import exact_value
 from rmab_experiments.evaluate.regret import episode_returns
 from rmab_experiments.runs.scoreboard import options, tables, tuning
+from rmab_experiments.runs.scoreboard.methods import METHODS
 from rmab_experiments.runs.scoreboard.tables import aggregate
-from rmab_experiments.runs.scoreboard.tasks import METHODS, TASKS
+from rmab_experiments.runs.scoreboard.tasks import TASKS
 from rmab_experiments.runs.scoreboard.trials import Trial
 
 needs_rl = pytest.mark.needs("stable_baselines3")
@@ -85,9 +86,18 @@ def test_the_aggregate_agrees_with_scipy(shape):
         return stats.trim_mean(np.concatenate(rows, axis=axis), 0.25, axis=axis)
 
     interval = stats.bootstrap(scores, iqm, method="percentile", random_state=0).confidence_interval
-    middle, *ends = aggregate(scores).values()
+    middle, margin, *ends = aggregate(scores).values()
     assert middle == pytest.approx(iqm(*scores))
-    assert ends == pytest.approx(list(interval), abs=0.04 * (interval.high - interval.low))
+    tasks, seeds = shape
+    widening = stats.t.ppf(0.975, tasks * (seeds - 1)) / 1.96 * np.sqrt(seeds / (seeds - 1))
+    assert 2 * margin == pytest.approx(widening * (interval.high - interval.low), rel=0.06)
+    assert ends == [middle - margin, middle + margin]
+
+
+@pytest.mark.parametrize("seeds", [3, 5])
+def test_the_interval_covers_with_few_seeds(seeds):
+    rows = map(aggregate, np.random.default_rng(0).normal(size=(300, 1, seeds)))
+    assert 0.92 < np.mean([row["low"] < 0 < row["high"] for row in rows]) < 0.99
 
 
 def test_methods_are_ranked_only_over_tasks_that_all_of_them_ran():
@@ -205,6 +215,10 @@ def test_without_the_extra_the_rest_runs(board, rmab, monkeypatch):
         ("agents --task six-arm --learner own:Oldest", "it takes observed-20, history-20"),
         ("agents --task six-arm --method average-arm", "it takes new-channels-20"),
         ("tuning --seeds 3", "takes no seeds"),
+        ("agents --steps 100", "your own instance"),
+        ("agents --instance six-arm --task six-arm", "both a task and an instance"),
+        ("agents --instance six-arm --resample", "name of a family"),
+        ("agents --instance absent.json", "absent.json"),
         ("agents --seeds 2", "seeds"),
         ("agents --effort nan", "effort"),
         ("agents --effort 1e9", "effort"),
@@ -217,7 +231,7 @@ def test_bad_input_is_refused_before_any_run(rmab, own, line, cause):
 @needs_rl
 @pytest.mark.parametrize(("name", "steps"), [("ppo", 4_000), ("dqn", 10_000), ("shared", 1_200)])
 def test_each_shipped_agent_beats_random(name, steps):
-    trial = Trial(*METHODS[name], "beliefs", steps, seed=0, exact=True, checkpoints=1)
+    trial = Trial(name, "agent", "beliefs", steps, seed=0, exact=True, checkpoints=1)
     outcome = trial.measure(load_instance(SIX))
     value, curve = outcome["mean"], outcome["curve"]
     assert trial.is_sound(outcome)
@@ -234,7 +248,7 @@ def test_every_method_with_settings_had_the_same_search_on_other_instances():
         (task.name, method.name, tuning.settings_text(settings))
         for task in TASKS.values()
         for method in METHODS.values()
-        if method.kind != "policy" and method.takes(task)
+        if task.tuned and method.kind != "policy" and method.takes(task)
         for settings in tuning.CANDIDATES[method.name]
     ]
     scored = {x.fingerprint for task in TASKS.values() for x in task.instances}
@@ -250,7 +264,7 @@ def test_the_search_chooses_the_best_candidate_and_the_scoreboard_uses_its_choic
     settings = tuning.tuned_settings("observed-20", "optimistic")
     assert settings["doubt_resting"] is False
     for flag, used in (("", settings), ("--untuned", {})):
-        trial = Trial(*METHODS["optimistic"], "history", 100, 0, False, used)
+        trial = Trial("optimistic", "learner", "history", 100, 0, False, used)
         value = trial.measure(TASKS["observed-20"].instance)["mean"]
         assert board(f"{line} {flag} --force")["results"][0]["value"] == value
 
@@ -261,8 +275,10 @@ def test_the_late_gain_is_that_of_the_second_half():
         for seed in range(3)
         for steps, score in [(0, 0.0), (40, 0.4), (60, 0.6), (100, 0.7)]
     ]
-    results = [{"task": "a", "policy": "b", "kind": "agent", "score": 0.7, "steps": 100}] * 3
+    results = [{"task": "a", "policy": "b", "kind": "agent", "score": 0.7, "steps": 100}]
+    results = [results[0] | {"value": 7.0}] * 3
     assert tables.score_rows(results, curves)[0]["late_gain"] == pytest.approx(0.2)
+    assert tables.score_rows(results, curves[3::4])[0]["late_gain"] is None
 
 
 @pytest.fixture

@@ -42,10 +42,8 @@ class Entry(NamedTuple):
         slots = {"policy": 0, "agent": task.steps, "learner": task.learner_steps}[kind]
         steps = math.ceil(effort * slots)
         given = task.observations, steps, self.seed, task.exact, self.settings, task.checkpoints
-        source = family.stored_name if family else task.source
-        trial = Trial(
-            policy.stored_name, kind, *given, *((source, task.instances) if task.draws else ())
-        )
+        new_arms = family.stored_name if family else task.source, task.instances
+        trial = Trial(policy.stored_name, kind, *given, *(new_arms if task.draws else ()))
         return Cell(task.instance, trial, policy=policy, **({"family": family} if family else {}))
 
 

@@ -49,6 +49,8 @@ class Method:
         """Whether it is among the task's usual methods."""
         name, instance = self.shipped, task.instance
         is_plain = budget_of(instance).units is not None
+        if self.kind == "learner" and task.draws and instance.is_endless:
+            return False
         if name in ("average-arm", "round-robin", "hierarchical"):
             return task.draws > 0 and is_plain
         if name == "lagrangian":  # it is slow to plan for each set of new arms

@@ -90,9 +90,7 @@ class Options(NamedTuple):
     def _methods(self) -> list[Method]:
         """Those that are given, or else all the shipped ones, and then those of the flags."""
         has_labels, methods = isinstance(self.methods, Mapping), {}
-        for label, given in labelled(
-            METHODS.keys() if self.methods is None else self.methods
-        ).items():
+        for label, given in labelled([*METHODS] if self.methods is None else self.methods).items():
             method = Method.of(None if isinstance(given, str) and not has_labels else label, given)
             methods[method.name] = method
         for name in self.agents:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from rmab_experiments.runs.scoreboard import tables
 from rmab_experiments.runs.scoreboard.entries import Run
 from rmab_experiments.runs.scoreboard.figure import Curves
 
-_SCORES = dict.fromkeys(("iqm", "low", "high", "late_gain", "late_gain_margin"), ".3f")
+_HIDDEN = dict.fromkeys(("low", "high", "fingerprint"))
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +30,11 @@ class Scoreboard(Report):
     def rows(self, table: str | None = None) -> list[Row]:
         """The rows of the table of this name, or the scores, for `pandas.DataFrame`."""
         return super().rows(table or "scores")
+
+    def to_latex(self, columns: Sequence[str] | None = None, **layout: Any) -> str:
+        """The scores as LaTeX, with the options of any result, such as `against="task"`."""
+        scores = Report(self.name, self.settings, [x for x in self.tables if x.rivals])
+        return scores.to_latex(columns, **layout)
 
     def plot(self, ax: drawing.Axes | None = None) -> Any:
         """Draw the learning curves, with a band from the lowest seed to the highest.
@@ -50,18 +56,18 @@ def scoreboard_of(runs: list[Run], settings: Row, notes: list[str]) -> Scoreboar
     # A method's surviving seeds would flatter it, so it is scored only where all of them finished.
     runs = [run for run in runs if run.entry[:2] not in failed]
     results, curves = tables.result_rows(runs), tables.curve_rows(runs)
-    scores = tables.score_rows(results, curves)
+    scores, overall = tables.score_rows(results, curves), tables.overall_rows(results)
     method = (
         "A score is 0 for random, and 1 for the optimum or upper bound. iqm is the interquartile "
-        f"mean over {settings['seeds']} seeds a task, and low to high its 95% stratified bootstrap "
-        "interval, which is too narrow with few seeds. The late gain is what the second half of "
-        "training added: where it is above 0, more effort would raise the score."
+        f"mean of the scores over {settings['seeds']} seeds a task, with a 95% bootstrap margin, "
+        "and value is that of the rewards. The late gain is what the second half of training "
+        "added: where it is above 0, more effort would raise the score."
     )
     shown = [
         Table("results", results),
-        Table("tasks", tasks, "Tasks", {"fingerprint": None}),
-        Table("scores", scores, "Scores by task", _SCORES),
-        Table("overall", tables.overall_rows(results), "Scores over the same tasks", _SCORES),
+        Table("tasks", tasks, "Tasks", _HIDDEN),
+        Table("scores", scores, "Scores by task", _HIDDEN, {}, "policy", ["task"]),
+        Table("overall", overall, "Scores over the same tasks", _HIDDEN, {}, "policy", ["tasks"]),
         Table("failures", failures, "Failed runs, which the next call tries again"),
         Table("learning_curves", curves),
     ]

@@ -3,6 +3,7 @@
 The interquartile mean and its stratified bootstrap follow Agarwal et al., arXiv:2108.13264.
 """
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rmab_env.support.arrays import Floats
 from rmab_env.support.result import Row
-from rmab_experiments.evaluate.estimates import Estimate, gap_percent
+from rmab_experiments.evaluate.estimates import Estimate, gap_percent, student_factor
 from rmab_experiments.reports.report import grouped, instance_settings
 from rmab_experiments.runs.scoreboard.entries import Run, Scale
 from rmab_experiments.runs.scoreboard.tasks import ScoredTask
@@ -26,16 +27,20 @@ def interquartile_mean(scores: Floats) -> Floats:
 
 
 def aggregate(scores: ArrayLike) -> Row:
-    """The interquartile mean of (tasks, seeds) scores, with its 95% percentile interval.
+    """The interquartile mean of (tasks, seeds) scores, with its 95% interval.
 
-    Each task's seeds are resampled apart from the others'. The tasks themselves are fixed.
+    Each task's seeds are resampled apart from the others'. The tasks themselves are fixed. The
+    percentile interval is too narrow with few seeds, so it is widened as Student's is for a mean.
     """
     table = np.asarray(scores, dtype=float)
     tasks, seeds = table.shape
     picks = np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, tasks, seeds))
     resampled = table[np.arange(tasks)[:, None], picks].reshape(_RESAMPLES, -1)
-    low, high = np.percentile(interquartile_mean(resampled), [2.5, 97.5])
-    return {"iqm": float(interquartile_mean(table.ravel())), "low": float(low), "high": float(high)}
+    middle = float(interquartile_mean(table.ravel()))
+    low, high = np.percentile(interquartile_mean(resampled), [2.5, 97.5]).tolist()
+    widening = student_factor(tasks * (seeds - 1) + 1) / 1.96 * math.sqrt(seeds / (seeds - 1))
+    margin = widening * (high - low) / 2
+    return {"iqm": middle, "margin": margin, "low": middle - margin, "high": middle + margin}
 
 
 def task_settings(task: ScoredTask) -> Row:
@@ -83,10 +88,15 @@ def _late_gain(curves: list[Row]) -> Row:
     for points in grouped(curves, "training_seed").values():
         steps, scores = np.transpose([(point["steps"], point["score"]) for point in points])
         gains.append(scores[-1] - np.interp(steps[-1] / 2, steps, scores))
-    if not gains:
+    if len(curves) == len(gains):  # one point for each seed, or none
         return dict.fromkeys(("late_gain", "late_gain_margin"))
     gain = Estimate.of(np.array(gains))
     return {"late_gain": gain.mean, "late_gain_margin": gain.margin}
+
+
+def _value(results: list[Row]) -> Row:
+    found = aggregate([[row["value"] for row in results]])
+    return {"value": found["iqm"], "value_margin": found["margin"]}
 
 
 def score_rows(results: list[Row], curves: list[Row]) -> list[Row]:
@@ -95,7 +105,7 @@ def score_rows(results: list[Row], curves: list[Row]) -> list[Row]:
     return [
         {"task": task, "policy": policy, "kind": rows[0]["kind"]}
         | aggregate([[row["score"] for row in rows]])
-        | {"value": float(interquartile_mean(np.array([row["value"] for row in rows])))}
+        | _value(rows)
         | {"steps": max(row["steps"] or 0 for row in rows) or None}
         | _late_gain(points.get((task, policy), []))
         for (task, policy), rows in grouped(results, "task", "policy").items()

@@ -137,9 +137,8 @@ class Trial(Job):
         episodes = _episodes_each(scored_on, EPISODES)
         for own_seed, each in enumerate(scored_on, start=seed * count):
             named = {registry.label_of(self.policy): self._policy(each, player)}
-            results += compare(
-                each, named, episodes, own_seed, slots=slots, rewards=rewards
-            ).values()
+            found = compare(each, named, episodes, own_seed, slots=slots, rewards=rewards)
+            results += found.values()
         stderr = math.hypot(*(each.stderr for each in results)) / count
         margin = stderr * student_factor(count * (episodes - 1) + 1)
         return math.fsum(each.mean for each in results) / count, stderr, margin
