@@ -184,13 +184,15 @@ def draw_estimates(ax: Axes, rows: list[Row], who: str, key: str, margin: str, t
     plot_intervals(ax, estimates)
     ax.set_xlabel(title)
     exact, unit = (".3f", "%") if key == "gap_percent" else (".6g", "")
+    if unit:
+        scale_gaps(ax, "x", rows)
+    if not ax.figure.get_layout_engine():  # a user's plain figure would cut the numbers off
+        return
     texts = [with_margin(*each, exact, unit).replace("%", "") for each in estimates.values()]
     beside = ax.secondary_yaxis("right")
     beside.set_yticks(range(len(texts)), texts, size=7.5, color="dimgrey")
     beside.tick_params(length=0)
     beside.spines["right"].set_visible(False)
-    if unit:
-        scale_gaps(ax, "x", rows)
 
 
 def gap_title(rows: list[Row]) -> str:
