@@ -222,7 +222,8 @@ def scale_gaps(ax: Any, axis: str, rows: list[Row]) -> None:
         low = min(ticks[ticks <= low].max(), low / 1.2)  # so that the best has a label below it
     else:
         set_scale("symlog", linthresh=(linear := powers[powers >= least].min()), linscale=0.7)
-        ticks = np.hstack([-powers[powers >= linear], 0, powers[powers >= linear]])
+        ticks = np.outer(powers[powers >= linear], [0.5, 1, 2] if high < 30 * linear else [1])
+        ticks = np.hstack([-ticks.ravel(), 0, ticks.ravel()])
         low = 1.2 * low - linear / 10
     getattr(ax, f"set_{axis}ticks")(ticks, [f"{tick:g}" for tick in ticks])
     getattr(ax, f"set_{axis}ticks")([], minor=True)
