@@ -1,4 +1,4 @@
-"""Arms as plain dicts and lists, with the keys that a file has."""
+"""Arms to and from plain dicts and lists, with the keys that a file has."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,11 +10,16 @@ from rmab_env.model.action import TWO_ACTIONS, Action, arm_arrays, two_actions
 from rmab_env.model.arm import Arm
 from rmab_env.model.arms import Arms
 from rmab_env.model.columns import ArmColumns
-from rmab_env.model.costs import Cost
+from rmab_env.model.costs import UNNAMED, Cost, by_resource, checked_cost
+from rmab_env.model.from_arrays import arms_from_arrays
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.model.stationary import stationary_belief
+from rmab_env.support import checks
+from rmab_env.support.errors import InputError
+from rmab_env.support.limits import MAX_RESOURCES
 
 _OF_WHOLE_ARM = ("name", "state_names", "initial_belief", "observed")
+_PLAIN = (list, float, int, bool, str)  # entries that bring no labels of their own
 
 
 def arm_records(given: Iterable[Arm], editable: bool = False) -> list[dict[str, Any]]:
@@ -88,6 +93,36 @@ def _with_costs(
         for name, action, cost in zip(action_names, actions, costs, strict=True)
     }
     return {key: data[key] for key in _OF_WHOLE_ARM if key in data} | {"actions": named}
+
+
+def checked_together(arms: Sequence[Mapping[str, Any]], names: Sequence[str | None]) -> Arms:
+    """From the arms' arguments. It refuses all but lists with the first arm's shapes and labels."""
+    if len({(*arm.get("actions", ()), repr(arm.get("state_names"))) for arm in arms}) > 1:
+        raise InputError("the arms differ in the names of their actions or states")
+    named = tuple(arms[0].get("actions", ()))
+    titles, actions, amounts = named or TWO_ACTIONS, [], []
+    by_arm = (arm["actions"].values() if named else two_actions(arm) for arm in arms)
+    for n, same in enumerate(zip(*by_arm, strict=True)):
+        parts = Action(*zip(*same, strict=True))
+        actions.append(Action(*map(_lists, parts._replace(cost=[None]))))
+        each = (x if type(x) in (int, float) else checked_cost(x, n, titles) for x in parts.cost)
+        amounts.append([*map(by_resource, each)])
+    used = {name: None for own in amounts for cost in own for name in cost if cost[name]}
+    checks.whole_number("the number of resources", len(used), 0, MAX_RESOURCES)
+    tables = {name: np.array([[x.get(name, 0) for x in own] for own in amounts]).T for name in used}
+    costs = {name: table if named else table[:, ACTIVE] for name, table in tables.items()}
+    beliefs, states = (_lists([x.get(k) for x in arms]) for k in ("initial_belief", "state_names"))
+    whole = beliefs, [arm.get("observed", False) for arm in arms], names, states and states[0]
+    cost = costs[UNNAMED] if [*used] == [UNNAMED] else costs
+    return arms_from_arrays(actions, cost, *whole, named or None)
+
+
+def _lists(values: Sequence[Any]) -> list[Any] | None:
+    if all(x is None for x in values):
+        return None
+    if not all(type(x) is list and x and type(x[0]) in _PLAIN for x in values):
+        raise InputError("the arms do not all give a field as a plain list")
+    return list(values)
 
 
 def given_parts(action: Action) -> dict[str, Any]:

@@ -2,10 +2,11 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from rmab_env.files.arm_records import arm_records, given_parts, plain_amounts
+from rmab_env.files.arm_records import arm_records, checked_together, given_parts, plain_amounts
 from rmab_env.files.json_text import loads, too_deep
 from rmab_env.files.typed_numbers import parse_horizon
 from rmab_env.model.action import ARRAY_FIELDS, SIGNAL_FIELDS, Action
@@ -27,6 +28,7 @@ _REQUIRED = ("transition", "reward")
 _BESIDE_ACTIONS = ("initial_belief", "observed", "state_names")
 _OF_ARM = ("name", *ARRAY_FIELDS, *SIGNAL_FIELDS, *_NOT_NUMBERS, "cost", "actions")
 _LABELS = ("name", "description")
+_WORTH_ARRAYS = 100  # distinct arms
 _LONGEST = {"budget": MAX_HORIZON} | dict.fromkeys(RULE_NAMES, MAX_ARMS)
 
 
@@ -75,11 +77,7 @@ def from_dict(data: Mapping[str, Any], replaced: Mapping[str, Any]) -> dict[str,
     if not isinstance(data["arms"], list | tuple | Arms):
         raise InputError(f"arms must be a list, not {shown(data['arms'])}")
     checks.whole_number("the number of arms", len(data["arms"]), limit=MAX_ARMS)
-    arms = []
-    made: dict[object, Arm] = {}
-    for position, fields in enumerate(data["arms"]):
-        with located(f"arms[{position}]"):
-            arms.append(_arm(fields, replaced, made))
+    arms = _arms(data["arms"], replaced)
     settings = {key: _numbers(key, data[key]) for key in (*SETTINGS, *RULE_NAMES) if key in data}
     if "at_most" in data:
         settings["at_most"] = checks.flag("at_most", data["at_most"])
@@ -96,13 +94,36 @@ def parse_fit(text: str) -> tuple[list[Arm], dict[str, Any], Any] | None:
         population = fit.pop("population", None) if isinstance(fit, dict) else None
         if not isinstance(fit, dict) or {key: type(fit[key]) for key in fit} != kinds:
             raise InputError('expected an object with a list "groups" and an object "reading"')
-        return [_arm(fields, {}, {}) for fields in fit["groups"]], fit["reading"], population
+        return [*_arms(fit["groups"], {})], fit["reading"], population
 
 
-def _arm(given: Any, replaced: Mapping[str, Any], made: dict[object, Arm]) -> Arm:
-    """`made` holds the arms so far, so that one which the data repeats is checked and held once."""
+def _arms(given: Sequence[Any], replaced: Mapping[str, Any]) -> Sequence[Arm]:
+    """Many arms of one shape are checked together. Any that the data repeats is held once."""
+    known: dict[object, Any] = {}
+    read = []
+    for position, fields in enumerate(given):
+        with located(f"arms[{position}]"):
+            read.append(_read(fields, replaced, known))
+    if len(known) >= _WORTH_ARRAYS and not any(isinstance(arm, Arm) for arm, _ in read):
+        with suppress(InputError):  # they differ, or one is wrong and is named below
+            _arm(*read[0])
+            return checked_together(*zip(*read, strict=True))
+    made: dict[int, Arm] = {}
+    for position, (arm, name) in enumerate(read):
+        if id(arm) not in made:
+            with located(f"arms[{position}]"):
+                made[id(arm)] = arm if isinstance(arm, Arm) else _arm(arm, name)
+    return [made[id(arm)].renamed(name) for arm, name in read]
+
+
+def _arm(arguments: Mapping[str, Any], name: str | None) -> Arm:
+    return (Arm.from_actions if "actions" in arguments else Arm)(**arguments, name=name)
+
+
+def _read(given: Any, replaced: Mapping[str, Any], known: dict[object, Any]) -> tuple[Any, Any]:
+    """An arm or its arguments, and its name. `known` holds the arguments so far."""
     if isinstance(given, Arm) and not replaced:
-        return given
+        return given, given.name
     own = editable_arm(given) if isinstance(given, Arm) else _object(given)
     has_actions = "actions" in own
     check_keys(fields := {**own, **replaced}, _OF_ARM, () if has_actions else _REQUIRED)
@@ -112,15 +133,14 @@ def _arm(given: Any, replaced: Mapping[str, Any], made: dict[object, Arm]) -> Ar
     name = fields.pop("name", None)
     name = typed_name(str(name)) if type(name) in (int, str) else name
     # Only a dict keeps its values alive, so that no other object can get the same id.
-    identity = tuple((k, id(x)) for k, x in fields.items()) if type(given) is dict else object()
-    if identity not in made:
-        with located(None if name is None else f"arm {shown(name)}"):
+    identity = (*fields, *map(id, fields.values())) if type(given) is dict else object()
+    with located(None if name is None else f"arm {shown(name)}"):
+        if identity not in known:
             kept = {k: x for k, x in fields.items() if k in _BESIDE_ACTIONS or not has_actions}
-            arguments = _arguments(kept)
+            known[identity] = arguments = _arguments(kept)
             if has_actions:
                 arguments["actions"] = _actions(fields["actions"], replaced)
-        made[identity] = (Arm.from_actions if has_actions else Arm)(**arguments, name=name)
-    return made[identity].renamed(name)
+        return known[identity], checks.optional_text("name", name)
 
 
 def _actions(given: Any, replaced: Mapping[str, Any]) -> dict[str, Action]:
@@ -171,11 +191,10 @@ def _numbers(field: str, value: Any, depth: int = 0) -> Any:
             raise too_deep()
         if len(value) > (limit := _LONGEST.get(field.partition("[")[0], MAX_OBSERVED_STATES)):
             raise TooLargeError(f"{field} has {len(value):,} entries; the limit is {limit:,}")
-        return [
-            item if type(item) in (float, int) else _numbers(f"{field}[{i}]", item, depth + 1)
-            for i, item in enumerate(value)
-        ]
-    if isinstance(value, Mapping) and field in ("cost", "budget"):
+        if {*map(type, value)} <= {float, int}:
+            return value
+        return [_numbers(f"{field}[{i}]", item, depth + 1) for i, item in enumerate(value)]
+    if field in ("cost", "budget") and isinstance(value, Mapping):
         return {name: _numbers(f"{field}[{shown(name)}]", x) for name, x in value.items()}
     if isinstance(value, bool):
         raise InputError(f"{field} is {json.dumps(value)}, not a number")

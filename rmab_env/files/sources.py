@@ -14,6 +14,7 @@ from rmab_env.files.decoding import BLANK_BYTES, decoded, read_bytes
 from rmab_env.files.json_text import loads
 from rmab_env.files.questions import ReadOptions, flag
 from rmab_env.files.tables.frames import as_frame, file_cells
+from rmab_env.support.collector import collector_paused
 from rmab_env.support.containers import is_dict, nested_shape
 from rmab_env.support.errors import InputError, shown
 from rmab_env.support.text import printable
@@ -45,7 +46,8 @@ def from_file(path: Path, options: ReadOptions) -> dict[str, Any]:
     looks_like_json = data[:1000].translate(None, BLANK_BYTES).startswith(_JSON_STARTS)
     is_json = suffix == ".json" or (looks_like_json and suffix not in (".csv", ".tsv"))
     if is_json and options.sheet is None:
-        return _from_stored(loads(decoded(data, options.encoding)), options)
+        with collector_paused():
+            return _from_stored(loads(decoded(data, options.encoding)), options)
     sheets = file_cells(data, options.encoding, options.sheet)
     if len(sheets) > 1:
         flags = " or ".join(flag("sheet", printable(name)) for name in [*sheets][:20])

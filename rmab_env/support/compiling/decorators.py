@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import itertools
 import threading
 from collections.abc import Callable
@@ -12,6 +11,7 @@ import numba
 from numba.core import event
 from numba.extending import overload, register_jitable
 
+from rmab_env.support.collector import collector_paused
 from rmab_env.support.compiling.cache import Turn, cached_dispatcher
 from rmab_env.support.compiling.progress import announce
 
@@ -98,12 +98,11 @@ class _Watcher(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Watcher())
 
 
+@collector_paused()
 def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
     function = dispatcher.py_func
     label = f"compiling {function.__module__.rpartition('.')[2]}.{function.__name__}"
     _this_thread.labels = (f"{label}, function {count}" for count in itertools.count(1))
-    collecting = gc.isenabled()
-    gc.disable()  # the compiler's many objects would be searched again and again
     try:
         announce(label)
         with contextlib.suppress(OSError), _turns[dispatcher]():
@@ -113,5 +112,3 @@ def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
     finally:
         _this_thread.labels = None
         announce(None)
-        if collecting:
-            gc.enable()
