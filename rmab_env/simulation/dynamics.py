@@ -152,12 +152,9 @@ class Simulator:
             self._count_rests(actions)
             signal_kernels.advance(self._laws, self._signals, self._batch, actions, draws, slot)
             self._resumed = False
-        elif self._tracking:
-            dynamics_kernels.advance(
-                self._laws, self._batch, actions, uniforms, draw, self._expected, clock
-            )
         else:
-            dynamics_kernels.advance_states(self._laws, self._batch, actions, uniforms, draw)
+            laws, batch, tracks, expected = self._laws, self._batch, self._tracking, self._expected
+            dynamics_kernels.advance(laws, batch, actions, uniforms, draw, tracks, expected, clock)
 
     def step_showing(self, chosen: Ints, shown: Ints) -> None:
         """Move the view on as if the arms showed these signals, by episode and arm.

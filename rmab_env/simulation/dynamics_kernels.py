@@ -104,60 +104,25 @@ def _advance_arm(
     lane: Lane,
     moves: Floats,
     beliefs: Floats,
-    scratch: Floats,
-    observations: Observations,
+    batch: Batch,
     column: int,
     expected: bool,
     states: int,
 ) -> None:
+    for e in range(0 if len(beliefs) else len(lane.hidden)):  # it is quicker as a loop of its own
+        action, state = _move(lane, e, states)
+        lane.rewards[e] = reward = lane.payouts[action, state]
+        batch.rewards[e] += reward
     for e in range(len(beliefs)):
         action, state = _move(lane, e, states)
-        if expected:
-            lane.rewards[e] = dot(beliefs[e], lane.payouts[action], states)
-        else:
-            lane.rewards[e] = lane.payouts[action, state]
+        paid = lane.payouts[action]
+        lane.rewards[e] = reward = dot(beliefs[e], paid, states) if expected else paid[state]
+        batch.rewards[e] += reward
         if action:
             copy(moves[ACTIVE, state], beliefs[e], states)
         else:
-            propagate_in_place(beliefs[e], moves[PASSIVE], scratch, states)
-        observe(beliefs[e], observations, e, column, states)
-
-
-@kernel
-def advance(
-    plain_laws: Plain,
-    plain_batch: Plain,
-    actions: Ints,
-    uniforms: Floats,
-    draw: int,
-    expected: bool,
-    clock: float,
-) -> None:
-    laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
-    actions, uniforms = borrowed(actions), borrowed(uniforms)
-    beliefs, observations, totals = batch.beliefs, batch.observations, batch.rewards
-    begin_slot(batch, clock)
-    _reveal(batch, actions)
-    for n in range(len(beliefs)):
-        place, lane = laws.places[n], lane_of(laws, batch, actions, uniforms, draw, n)
-        moves, states = laws.moves[place[KIND]], place[STATES]
-        arm = lane, moves, beliefs[n], batch.scratch, observations, place[COLUMN], expected
-        if states == 3:
-            _advance_arm(*arm, 3)
-        elif states == 2:
-            _advance_arm(*arm, 2)
-        else:
-            _advance_arm(*arm, states)
-        for e in range(len(totals)):
-            totals[e] += lane.rewards[e]
-
-
-@inlined
-def _advance_arm_states(lane: Lane, totals: Floats, states: int) -> None:
-    for e in range(len(totals)):
-        action, state = _move(lane, e, states)
-        lane.rewards[e] = reward = lane.payouts[action, state]
-        totals[e] += reward
+            propagate_in_place(beliefs[e], moves[PASSIVE], batch.scratch, states)
+        observe(beliefs[e], batch.observations, e, column, states)
 
 
 @inlined
@@ -175,10 +140,34 @@ def _entry(held: _Six, active: bool, state: int) -> float:
 
 
 @inlined
-def _advance_small_arm_states(lane: Lane, totals: Floats, states: int) -> None:
-    """For two or three states. Choosing between values, unlike indexing, is vectorised."""
+def _next_chance(into: _Six, belief: Plain, active: bool, state: int, states: int) -> float:
+    shown, drifted = _entry(into, True, state), dot(belief, into, states)
+    return shown if active else drifted
+
+
+@inlined
+def _advance_small_arm(
+    lane: Lane, moves: Floats, beliefs: Floats, batch: Batch, column: int, each_state: Plain
+) -> None:
+    """For two or three states. Choosing between values, unlike indexing, is vectorised.
+
+    Unlike an integer, the length of `each_state` is a constant before this function is inlined.
+    """
     cutoffs, payouts, actions, hidden, uniforms, rewards = lane
-    last = states - 1
+    states, last = len(each_state), len(each_state) - 1
+    if len(beliefs):
+        entries = beliefs.flat
+        first, second = _held(moves[:, :, 0], last), _held(moves[:, :, 1], last)
+        final = _held(moves[:, :, last], last)
+        for e in range(len(hidden)):
+            belief = entries[e * states], entries[e * states + 1], entries[e * states + last]
+            now = belief, actions[e] != PASSIVE, hidden[e], states
+            entries[e * states] = _next_chance(first, *now)
+            entries[e * states + 1] = _next_chance(second, *now)
+            entries[e * states + last] = _next_chance(final, *now)
+        for e in range(len(batch.observations) if batch.observations.shape[1] else 0):
+            for k in range(states):
+                batch.observations[e, np.uint32(column + k)] = entries[e * states + k]
     low, high = _held(cutoffs[:, :, 0], last), _held(cutoffs[:, :, last - 1], last)
     paid = _held(payouts, last)
     for e in range(len(hidden)):
@@ -187,32 +176,43 @@ def _advance_small_arm_states(lane: Lane, totals: Floats, states: int) -> None:
         past_high = (uniform >= _entry(high, active, state)) & (states == 3)
         hidden[e] = np.int32(past_low) + np.int32(past_high)
         rewards[e] = _entry(paid, active, state)
-    for e in range(len(totals)):  # apart, or checking the arrays for overlap bars a short vector
-        totals[e] += rewards[e]
+    for e in range(len(hidden)):  # apart, or checking the arrays for overlap bars a short vector
+        batch.rewards[e] += rewards[e]
 
 
 @kernel
-def advance_states(
-    plain_laws: Plain, plain_batch: Plain, actions: Ints, uniforms: Floats, draw: int
+def advance(
+    plain_laws: Plain,
+    plain_batch: Plain,
+    actions: Ints,
+    uniforms: Floats,
+    draw: int,
+    tracking: bool,
+    expected: bool,
+    clock: float,
 ) -> None:
-    """`advance` with sampled rewards, and without beliefs."""
+    """Pay, and move each state. The beliefs move too if `tracking`, which `expected` needs."""
     laws, batch = Laws(*borrowed(plain_laws)), Batch(*borrowed(plain_batch))
     actions, uniforms = borrowed(actions), borrowed(uniforms)
-    totals, wide = batch.rewards, actions.shape[1] >= _EPISODES_WORTH_VECTORS
-    begin_slot(batch, 0.0)
+    episodes, width = len(batch.rewards), len(batch.scratch)
+    wide = episodes >= _EPISODES_WORTH_VECTORS and not expected
+    begin_slot(batch, clock)
     _reveal(batch, actions)
-    for n in range(len(laws.places)):
-        lane, states = lane_of(laws, batch, actions, uniforms, draw, n), laws.places[n, STATES]
-        if states == 3 and wide:
-            _advance_small_arm_states(lane, totals, 3)
-        elif states == 2 and wide:
-            _advance_small_arm_states(lane, totals, 2)
+    for n in range(len(actions)):
+        place, lane = laws.places[n], lane_of(laws, batch, actions, uniforms, draw, n)
+        states, beliefs = place[STATES], batch.beliefs[n, : episodes * tracking]  # or none
+        arm = lane, laws.moves[place[KIND]], beliefs, batch, place[COLUMN]
+        vectorised = wide and (states == width or not tracking)
+        if states == 3 and vectorised:
+            _advance_small_arm(*arm, (0, 1, 2))
+        elif states == 2 and vectorised:
+            _advance_small_arm(*arm, (0, 1))
         elif states == 3:
-            _advance_arm_states(lane, totals, 3)
+            _advance_arm(*arm, expected, 3)
         elif states == 2:
-            _advance_arm_states(lane, totals, 2)
+            _advance_arm(*arm, expected, 2)
         else:
-            _advance_arm_states(lane, totals, states)
+            _advance_arm(*arm, expected, states)
 
 
 @kernel

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import kernel, subroutine
+from rmab_env.support.compiling.decorators import inlined, kernel
 from rmab_env.support.errors import InputError, shown
 
 IDLE = -1  # among the chosen arms, a unit of an at-most budget that is not spent
@@ -107,7 +107,7 @@ def _activate(positions: Ints, actions: Ints) -> None:
 # entry to the end of a list, and moves that end on only if the entry belongs there.
 
 
-@subroutine
+@inlined
 def _highest(rank: int, values: Floats, spare: Floats, count: int) -> float:
     """The value of this rank, from 1, among the first `count`. Quickselect spoils both arrays."""
     if rank <= 2:  # the two highest so far stay in registers
@@ -133,7 +133,7 @@ def _highest(rank: int, values: Floats, spare: Floats, count: int) -> float:
     return pivot
 
 
-@subroutine
+@inlined
 def _shortlist(scores: Floats, budget: int, listed: Ints, values: Floats, spare: Floats) -> int:
     """List in order, with their values, the arms that reach a floor which a sample suggests."""
     arms, floor = len(scores), -np.inf
@@ -165,7 +165,7 @@ def _fill_top_arms(
     scores: Floats, at_most: bool, uniforms: Floats, scratch: Floats, actions: Ints
 ) -> bool:
     """Returns whether more arms tied at some cut-off than there were places left."""
-    scores, scratch = borrowed(scores), borrowed(scratch)
+    scores, scratch, actions = borrowed((scores, scratch, actions))
     contested, arms = False, len(actions)
     values, spare, lists = scratch[:arms], scratch[arms:], scratch[2 * arms :].view(np.int64)
     listed, chosen, budget = lists[:arms], lists[arms:], len(lists) - arms

@@ -69,6 +69,10 @@ def propagate_in_place(belief: Floats, matrix: Floats, scratch: Floats, states: 
         first, second, third = belief[0], belief[1], belief[2]
         for j in range(3):
             belief[j] = first * matrix[0, j] + second * matrix[1, j] + third * matrix[2, j]
+    elif states == 4:
+        a, b, c, d = belief[0], belief[1], belief[2], belief[3]
+        for j in range(4):
+            belief[j] = a * matrix[0, j] + b * matrix[1, j] + c * matrix[2, j] + d * matrix[3, j]
     else:
         propagate(belief, matrix, scratch, states)
         copy(scratch, belief, states)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -6,6 +7,7 @@ from samples import sample_arm, small_instance
 
 from rmab_env import Arm, Instance, load_instance
 from rmab_env.beliefs.chains import BeliefGraph
+from rmab_env.envs.observations import observations_of
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.simulation.selection import positions_of, top_arms
 from rmab_env.support.progress import reporting
@@ -74,7 +76,7 @@ def test_beliefs_that_are_first_read_late_are_the_same_to_the_last_bit(seed):
 
 
 @pytest.mark.parametrize("episodes", [15, 16, 37])
-@pytest.mark.parametrize("sizes", [(2, 2), (3, 3), (3, 2, 1, 4)])
+@pytest.mark.parametrize("sizes", [(2, 2), (3, 3), (2, 3), (3, 2, 1, 4)])
 def test_wide_batches_step_alike_with_and_without_beliefs(sizes, episodes):
     rng = np.random.default_rng(episodes)
     instance = Instance([sample_arm(rng, k, general=True) for k in sizes], 1, 1, 20)
@@ -88,6 +90,11 @@ def test_wide_batches_step_alike_with_and_without_beliefs(sizes, episodes):
         lazy.step(chosen)
         assert np.array_equal(eager.arm_rewards, lazy.arm_rewards)
         assert np.array_equal(eager.rewards, lazy.rewards)
+        assert np.array_equal(eager.hidden_states(), lazy.hidden_states())
+        # A copy works its beliefs out from the history, one episode at a time.
+        recalled = copy.deepcopy(lazy).view()
+        assert np.array_equal(eager.view().beliefs, recalled.beliefs)
+        assert np.array_equal(eager.observations, observations_of(recalled, continuing=True))
 
 
 def test_an_active_arm_pays_and_reveals_its_state_before_it_moves():
