@@ -10,13 +10,11 @@ from rmab_env.model.action import TWO_ACTIONS, Action, arm_arrays, two_actions
 from rmab_env.model.arm import Arm
 from rmab_env.model.arms import Arms
 from rmab_env.model.columns import ArmColumns
-from rmab_env.model.costs import UNNAMED, Cost, by_resource, checked_cost
+from rmab_env.model.costs import UNNAMED, Cost, by_resource, check_resources, checked_cost
 from rmab_env.model.from_arrays import arms_from_arrays
 from rmab_env.model.kinds import ACTIVE
 from rmab_env.model.stationary import stationary_belief
-from rmab_env.support import checks
 from rmab_env.support.errors import InputError
-from rmab_env.support.limits import MAX_RESOURCES
 
 _OF_WHOLE_ARM = ("name", "state_names", "initial_belief", "observed")
 _PLAIN = (list, float, int, bool, str)  # entries that bring no labels of their own
@@ -108,7 +106,7 @@ def checked_together(arms: Sequence[Mapping[str, Any]], names: Sequence[str | No
         each = (x if type(x) in (int, float) else checked_cost(x, n, titles) for x in parts.cost)
         amounts.append([*map(by_resource, each)])
     used = {name: None for own in amounts for cost in own for name in cost if cost[name]}
-    checks.whole_number("the number of resources", len(used), 0, MAX_RESOURCES)
+    check_resources("cost", dict.fromkeys(filter(None, used)))  # before a table is made for each
     tables = {name: np.array([[x.get(name, 0) for x in own] for own in amounts]).T for name in used}
     costs = {name: table if named else table[:, ACTIVE] for name, table in tables.items()}
     beliefs, states = (_lists([x.get(k) for x in arms]) for k in ("initial_belief", "state_names"))

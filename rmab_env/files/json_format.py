@@ -94,7 +94,7 @@ def parse_fit(text: str) -> tuple[list[Arm], dict[str, Any], Any] | None:
         population = fit.pop("population", None) if isinstance(fit, dict) else None
         if not isinstance(fit, dict) or {key: type(fit[key]) for key in fit} != kinds:
             raise InputError('expected an object with a list "groups" and an object "reading"')
-        return [*_arms(fit["groups"], {})], fit["reading"], population
+        return [_arm(*_read(x, {}, {})) for x in fit["groups"]], fit["reading"], population
 
 
 def _arms(given: Sequence[Any], replaced: Mapping[str, Any]) -> Sequence[Arm]:

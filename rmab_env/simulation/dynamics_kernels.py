@@ -12,15 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_env.model.kinds import ACTIVE, PASSIVE
-from rmab_env.simulation.batch import (
-    COLUMN,
-    KIND,
-    STATES,
-    TRUE_KIND,
-    Batch,
-    Laws,
-    Plain,
-)
+from rmab_env.simulation.batch import COLUMN, KIND, STATES, TRUE_KIND, Batch, Laws, Plain
 from rmab_env.support.arrays import Floats, Ints, Observations
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
@@ -55,14 +47,6 @@ def observe(belief: Floats, observations: Observations, e: int, column: int, sta
     if observations.shape[1]:
         for k in range(states):
             observations[e, np.uint32(column + k)] = belief[k]
-
-
-@inlined
-def set_belief(
-    law: Floats, belief: Floats, observations: Observations, e: int, column: int, states: int
-) -> None:
-    copy(law, belief, states)
-    observe(law, observations, e, column, states)
 
 
 @inlined

@@ -29,12 +29,11 @@ from rmab_env.simulation.dynamics_kernels import (
     draw_outcome,
     lane_of,
     observe,
-    set_belief,
 )
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
-from rmab_env.support.linear import dot
+from rmab_env.support.linear import copy, dot
 
 _OUTCOMES_WORTH_BISECTING = 40  # fewer are counted sooner by the vector units
 
@@ -118,7 +117,8 @@ def _start_arm(laws: Laws, batch: Batch, n: int, uniforms: Floats, states: int) 
             _show_state(batch, n, e, state, column)
         else:
             batch.history[0, n, e], batch.history[1, n, e] = NEVER, 1
-            set_belief(initial, batch.beliefs[n, e], batch.observations, e, column, states)
+            copy(initial, batch.beliefs[n, e], states)
+            observe(initial, batch.observations, e, column, states)
 
 
 @kernel

@@ -69,7 +69,8 @@ def test_a_belief_stays_a_belief_over_a_million_slots():
     shown = (rng.random((2, slots)) < np.linspace(0, 1, slots)).astype(np.int32)
     actions, history = np.zeros((2, slots), np.int8), np.zeros((2, 2, slots), np.int32)
     batch = Batch(*simulator._batch)._replace(history=history, beliefs=shared)
-    signal_kernels.take_signals(simulator._laws, simulator._signals, tuple(batch), actions, shown)
+    arms = simulator._laws, simulator._signals, tuple(batch)
+    signal_kernels.take_signals(*arms, actions, shown, 0)
     assert beliefs.min() >= 0
     assert beliefs.sum(axis=2) == pytest.approx(1, abs=1e-14)
 
