@@ -22,7 +22,7 @@ from rmab_policies.indices.tables import (
     kinds_on_edges,
     look_up_filling,
     stacked_indices,
-    tables_of,
+    tables_on_edges,
 )
 from rmab_policies.indices.whittle import check_rankable, finite_horizon_index
 from rmab_policies.policy import Policy, index_by_arm
@@ -60,10 +60,10 @@ class FiniteHorizon(Policy):
         if isinstance(chains := graph.parts[0], BeliefGraph):
             check_work(len(chains.counts) * depth * finite_horizon_work(chains.width, depth))
         depths = np.arange(1, depth + 1)
-        others = kinds_on_edges(graph, StoredGraph.of_kind)
-        check_work(sum(graph_work(own, depths) for _, own in others))
+        of_kind = StoredGraph.of_kind
+        check_work(sum(graph_work(own, depths) for _, own in kinds_on_edges(graph, of_kind)))
         table_of = partial(graph_indices, discount=self.instance.discount, depths=depths)
-        self._others = np.hstack([np.empty((depth, 0)), *tables_of(others, table_of)])
+        self._others = np.hstack([np.empty((depth, 0)), *tables_on_edges(graph, of_kind, table_of)])
         # By depth. Few beliefs of the chains are ever met, so entries are NaN until one is.
         self._tables: dict[int, Floats] = {}
 

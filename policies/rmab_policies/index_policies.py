@@ -22,13 +22,7 @@ from rmab_policies.indices.hidden.reduction import ScaledIndex, index_discount, 
 from rmab_policies.indices.hidden.roots import whittle_indices, whittle_work
 from rmab_policies.indices.hidden.t_step import checked_settings, t_step_indices, t_step_work
 from rmab_policies.indices.hidden.two_state import two_state_indices
-from rmab_policies.indices.tables import (
-    chain_table,
-    fill_ahead,
-    kinds_on_edges,
-    look_up_filling,
-    tables_of,
-)
+from rmab_policies.indices.tables import chain_table, fill_ahead, look_up_filling, tables_on_edges
 from rmab_policies.indices.whittle import check_rankable, indices_of, t_step_index, whittle_index
 from rmab_policies.policy import Policy, index_by_arm
 
@@ -82,8 +76,8 @@ class IndexPolicy(Policy):
                     self.table, self._fills_as_met = np.full(chains.size, np.nan), True
                 else:
                     self.table = chain_table(chains, work, self.index, by_stack)
-            if others := kinds_on_edges(self._graph, StoredGraph.beliefs_of):
-                self.table = np.concatenate([self.table, *tables_of(others, self._node_indices)])
+            if others := tables_on_edges(self._graph, StoredGraph.beliefs_of, self._node_indices):
+                self.table = np.concatenate([self.table, *others])
 
     def _set_discount(self, instance: Instance, discount: float | None) -> None:
         self._discount = instance.discount if discount is None else whittle_discount(discount)

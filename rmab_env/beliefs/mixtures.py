@@ -5,15 +5,14 @@ so values can only rise, and a bound stays a bound. The mixture taken is the lea
 the enclosing simplex of the Delaunay triangulation, found by the simplex method in any dimension.
 """
 
-import functools
 import math
 
 import numpy as np
 
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import inlined, kernel, subroutine
-from rmab_env.support.linear import copy, dot
+from rmab_env.support.compiling.decorators import inlined, kernel
+from rmab_env.support.linear import copy, dot, quick_dot
 from rmab_env.support.threads import spans, stop_if_cancelled
 
 _SMALLEST_PIVOT = 1e-6
@@ -46,7 +45,7 @@ def spread_sample(kept: Floats, pool: Floats, count: int, rng: np.random.Generat
     points = np.array(np.vstack([kept, pool]).T, order="C")
     picked = np.empty(max(count, 0), dtype=np.int64)
     found = _fill_sample(
-        points, len(kept), rng.random(len(picked)), np.empty((2, points.shape[1])), picked
+        points, len(kept), rng.random(len(picked)), np.ones((3, points.shape[1])), picked
     )
     return points.T[picked[:found]]
 
@@ -59,29 +58,21 @@ def _squared_distances(columns: Floats, point: Floats, out: Floats) -> None:
             out[i] = (out[i] if k else 0.0) + (column[i] - centre) ** 2
 
 
-@functools.partial(subroutine, fastmath={"reassoc"})
-def _total(values: Floats) -> float:
-    """The sum, in whichever order is fastest."""
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
-
-
 @kernel
 def _fill_sample(columns: Floats, kept: int, draws: Floats, work: Floats, picked: Ints) -> int:
-    nearest, distances = work[0], work[1]
+    columns, work = borrowed(columns), borrowed(work)
+    nearest, distances, ones = work[0], work[1], work[2]
     for i in range(len(nearest)):
         nearest[i] = math.inf
     for turn in range(kept + len(picked)):
         point = turn
         if turn >= kept:
-            total = _total(nearest)
+            total = quick_dot(nearest, ones, len(ones))
             if total < 1e-20:
                 return turn - kept
             left, point = draws[turn - kept] * total, 0
             for stop in range(_BLOCK, len(nearest), _BLOCK):
-                within = _total(nearest[point:stop])
+                within = quick_dot(nearest[point:], ones, _BLOCK)
                 if left < within:
                     break
                 left, point = left - within, stop
@@ -122,11 +113,10 @@ def _entering(columns: Floats, costs: Floats, basis: Ints, inverse: Floats, redu
     # bits, one maximum finds it, which the vector units can take.
     best = np.uint64(0)
     for point in range(len(costs)):
-        best = max(
-            best, (np.float64(reduced[point]).view(np.uint64) | _LAST_BITS) - np.uint64(point)
-        )
-    entering = np.int64(_LAST_BITS - (best & _LAST_BITS))
-    return int(entering) if reduced[entering] < -_NO_SPREAD else -1
+        bits = np.float64(reduced[point]).view(np.uint64)
+        best = max(best, (bits | _LAST_BITS) - np.uint64(point))
+    entering = int(np.int64(~best & _LAST_BITS))
+    return entering if reduced[entering] < -_NO_SPREAD else -1
 
 
 @inlined

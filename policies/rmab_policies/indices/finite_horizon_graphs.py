@@ -6,7 +6,7 @@ bracket in a few steps. A table on a graph that is itself approximate only inter
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +28,6 @@ _TOLERANCE = 1e-12  # of the rewards' range
 _STEPS = 100
 _DENSE = 0.2  # with this share of all possible edges, a product of full matrices is the quicker
 
-_Step = Callable[[Floats, Floats, Floats, Floats], None]
-_Induction = Callable[[Floats, int], Iterator[tuple[int, Floats]]]
-
 
 class _Brackets(NamedTuple):
     """The gap is positive at `low`, and not at `high`."""
@@ -42,6 +39,27 @@ class _Brackets(NamedTuple):
 
     def roots(self) -> Floats:
         return self.low + (self.high - self.low) * self.at_low / (self.at_low - self.at_high)
+
+
+class _Induction:
+    def __init__(self, graph: Successors, discount: float) -> None:
+        is_dense = len(graph.weights) > _DENSE * graph.rewards.size * len(graph.rewards)
+        self.graph, self.discount = graph, discount
+        self.moves = discount * graph.matrix().toarray() if is_dense else None
+
+    def __call__(self, subsidies: Floats, slots: int) -> Iterator[tuple[int, Floats]]:
+        """Each depth from 1, and its gaps by node and subsidy, which the next depth overwrites."""
+        later, values, gaps = np.zeros((3, len(self.graph.rewards), len(subsidies)))
+        for depth in range(1, slots + 1):
+            stop_if_cancelled()
+            if self.moves is None:
+                _step(self.graph, self.discount, subsidies, later, values, gaps)
+            else:
+                totals = self.moves @ later + self.graph.rewards.reshape(-1, 1)
+                passive, active = totals[::2] + subsidies, totals[1::2]
+                values, gaps = np.maximum(passive, active), active - passive
+            later, values = values, later
+            yield depth, gaps
 
 
 def graph_indices(
@@ -72,10 +90,7 @@ def first_roots(
     # With rewards in [0, 1], two nodes' values differ by at most 1 a slot.
     reach = np.arcsinh(4 * (1 + np.sum(discount ** np.arange(depths[-1]))))
     grid = np.sinh(np.linspace(-reach, reach, _COARSE)) / 4
-    step: _Step = functools.partial(_step, graph, discount)
-    if len(graph.weights) > _DENSE * graph.rewards.size * len(graph.rewards):
-        step = functools.partial(_dense_step, graph.rewards, discount * graph.matrix().toarray())
-    induction = functools.partial(_induction, step, len(graph.rewards))
+    induction = _Induction(graph, discount)
     bracket = functools.partial(_brackets, induction, depths, nodes)
     likely = np.quantile(bracket(grid).roots(), np.linspace(0, 1, _FINE // 2))
     grid = np.union1d(grid, np.append(likely, np.linspace(likely[0], likely[-1], _FINE // 2)))
@@ -119,29 +134,6 @@ def _closed(induction: _Induction, depths: Ints, nodes: Ints, found: _Brackets) 
         following = np.where(trusted, secant, (low + high) / 2)
         before, gaps_before, roots = roots, gaps, np.where(unsettled, following, roots)
     return roots
-
-
-def _induction(
-    step: _Step, nodes: int, subsidies: Floats, slots: int
-) -> Iterator[tuple[int, Floats]]:
-    """Each depth from 1, and its gaps by node and subsidy, which the next depth overwrites."""
-    later, values, gaps = np.zeros((3, nodes, len(subsidies)))
-    for depth in range(1, slots + 1):
-        stop_if_cancelled()
-        step(subsidies, later, values, gaps)
-        later, values = values, later
-        yield depth, gaps
-
-
-def _dense_step(
-    rewards: Floats, moves: Floats, subsidies: Floats, later: Floats, values: Floats, gaps: Floats
-) -> None:
-    """As `_step`, with the discounted `matrix` of the graph."""
-    totals = moves @ later
-    totals += rewards.reshape(-1, 1)
-    passive, active = totals[::2] + subsidies, totals[1::2]
-    np.maximum(passive, active, out=values)
-    np.subtract(active, passive, out=gaps)
 
 
 @kernel

@@ -18,6 +18,7 @@ from rmab_policies.indices.outliers import OUTLYING
 from rmab_policies.indices.units import scale_each
 
 ArmIndex = Callable[[Arm, Floats], Floats]
+_Reading = Callable[[StoredGraph, int], Item]  # what a table needs to know of a kind
 
 _WORK_PER_TASK = 1e8
 _ENTRIES_PER_TASK = 20_000  # of the stacked matrices, each of which gets a dozen powers or more
@@ -25,20 +26,18 @@ _FEWEST_TASKS = 16
 _AHEAD = 3  # times the age of a belief that is met
 
 
-def kinds_on_edges(
-    graph: Graph, read: Callable[[StoredGraph, int], Item]
-) -> list[tuple[Arm, Item]]:
-    """Each kind of arm that is not on chains, and what `read` gives for it. Its nodes come last."""
+def tables_on_edges(
+    graph: Graph, read: _Reading[Item], table_of: Callable[[Arm, Item], Floats]
+) -> list[Floats]:
+    """A table for each kind of arm that is not on chains. Their nodes come last."""
+    return reported_map(LABEL, lambda kind: table_of(*kind), kinds_on_edges(graph, read))
+
+
+def kinds_on_edges(graph: Graph, read: _Reading[Item]) -> list[tuple[Arm, Item]]:
     if not isinstance(part := graph.parts[-1], StoredGraph):
         return []
     firsts = enumerate(part.instance.first_arms.tolist())
     return [(part.instance.arms[n], read(part, kind)) for kind, n in firsts]
-
-
-def tables_of(
-    kinds: list[tuple[Arm, Item]], table_of: Callable[[Arm, Item], Floats]
-) -> list[Floats]:
-    return reported_map(LABEL, lambda kind: table_of(*kind), kinds)
 
 
 def chain_table(

@@ -42,7 +42,7 @@ class Lookahead(NamedTuple):
     chains: Floats  # (K + 1, t, K): b^k x P^k for the rows of A, then for the belief
     spare: Floats  # (4, K)
     tried: Floats  # the subsidy of each first step in the latest search, or NaN
-    found: Floats  # (steps, 2, t, K): its advantages and usage
+    kept: Floats  # (steps, 2, t, K): its advantages and usage
 
 
 def new_lookahead(states: int, depth: int) -> Lookahead:
@@ -126,8 +126,7 @@ def load_arm(
     for i in range(states):
         fill_chain(active[i], passive, discount, look.chains[i])
         resting[i] = always[i] = 0.0
-    for step in range(_REMEMBERED):
-        look.tried[step] = math.nan
+    look.tried.fill(math.nan)
     lowest, highest = math.inf, -math.inf
     for h in range(depth):
         expect(passive, resting, discount, after_rest, states)
@@ -190,7 +189,7 @@ def gap_at_depth(look: Lookahead, depth: int) -> tuple[float, float]:
 def indifference_subsidy(
     look: Lookahead, discount: float, low: float, high: float, start: float, bisections: int
 ) -> float:
-    """The root m[t] of the gap, by safeguarded Newton steps. `look` is left at that subsidy.
+    """The root m[t] of the gap, by safeguarded Newton steps. It leaves its advantages in `look`.
 
     The gap can have several roots. Opening with `bisections` halvings picks the one that plain
     bisection would, unless they are closer than the bracket that is left.
@@ -199,17 +198,12 @@ def indifference_subsidy(
     subsidy = min(max(start, low), high)
     for step in range(_ROOT_STEPS):
         place = min(step, _REMEMBERED - 1)
-        known, kept = look.tried[place] == subsidy, look.found[place]
-        if not known:
-            set_subsidy(look, discount, subsidy)
+        kept = look.kept[place]
+        own = Lookahead(look.gains, kept[0], kept[1], *look[3:])
+        if look.tried[place] != subsidy:
             look.tried[place] = subsidy
-        for h in range(len(look.gains)):
-            for i in range(look.gains.shape[1]):
-                if known:
-                    look.advantages[h, i], look.usage[h, i] = kept[0, h, i], kept[1, h, i]
-                else:
-                    kept[0, h, i], kept[1, h, i] = look.advantages[h, i], look.usage[h, i]
-        gap, slope = gap_at_depth(look, len(look.gains))
+            set_subsidy(own, discount, subsidy)
+        gap, slope = gap_at_depth(own, len(look.gains))
         tolerance = _ROOT_TOLERANCE * max(1.0, abs(subsidy))
         if gap > 0:
             low = subsidy
@@ -224,6 +218,8 @@ def indifference_subsidy(
             subsidy = following if following != subsidy else (low + high) / 2
         else:
             subsidy = (low + high) / 2
+    for h in range(len(look.gains)):
+        copy(kept[0, h], look.advantages[h], kept.shape[2])
     return subsidy
 
 

@@ -8,15 +8,16 @@ the subsidy at which that policy, run forever, is indifferent between the action
   m[t]. Far from the index that policy is arbitrary, and the sign can change again.
 """
 
+import math
+
 import numpy as np
 
-from rmab_env.model.kinds import ACTIVE, PASSIVE
 from rmab_env.support import checks
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import kernel, spliced
 from rmab_env.support.limits import MAX_DEPTH
-from rmab_env.support.linear import dot
+from rmab_env.support.linear import copy, dot
 from rmab_policies.indices.batches import paced
 from rmab_policies.indices.hidden import lookahead
 from rmab_policies.indices.hidden.lookahead import Lookahead
@@ -30,7 +31,7 @@ from rmab_policies.indices.hidden.reduction import (
     evaluate_waits,
     reduce_arms,
 )
-from rmab_policies.indices.hidden.waiting import PLAIN_STEPS, first_crossing, start_path
+from rmab_policies.indices.hidden.waiting import PLAIN_STEPS, first_crossing
 
 RULES = ("threshold", "self-consistent")
 
@@ -46,21 +47,14 @@ def t_step_indices(
 ) -> Floats:
     states = beliefs.shape[1]
     arms, look = reduce_arms(scaled, discount), lookahead.new_lookahead(states, depth)
-    # For the rows of A, then for the belief.
-    waits, paths = (
-        np.empty(states + 1, np.int64),
-        np.empty((states + 1, PLAIN_STEPS + 1, states + 1)),
-    )
+    waits, bracket = np.empty(states + 1, np.int64), np.empty(2)  # the belief's wait comes last
+    kept = look, waits, np.empty((states + 1, PLAIN_STEPS + 1, states + 1)), bracket
     # Beliefs of like gain share their policy and their first subsidies, so they go together.
-    gains = (scaled.rewards[:, ACTIVE] - scaled.rewards[:, PASSIVE])[scaled.places]
-    order, out = (
-        np.lexsort((np.einsum("nk,nk->n", beliefs, gains), scaled.places)),
-        np.empty(len(beliefs)),
-    )
-    loaded = -1, 0.0, 0.0
+    gains = np.diff(scaled.rewards, axis=1)[scaled.places, 0]
+    order = np.lexsort((np.einsum("nk,nk->n", beliefs, gains), scaled.places))
+    out = np.empty(len(beliefs))
     for part in paced(t_step_work(states, depth, rule), len(beliefs)):
-        rows = order[part], scaled.places, beliefs, out
-        loaded = _fill(arms, scaled.rewards, look, waits, paths, loaded, rule == "threshold", *rows)
+        _fill(arms, scaled, kept, rule == "threshold", order[: part.stop], part.start, beliefs, out)
     return out
 
 
@@ -104,34 +98,28 @@ def _policy_gap(
 @kernel
 def _fill(
     arms: ReducedArm,
-    scaled_rewards: Floats,
-    look: Lookahead,
-    waits: Ints,
-    paths: Floats,
-    loaded: tuple[int, float, float],
+    scaled: ScaledArms,
+    kept: tuple[Lookahead, Ints, Floats, Floats],
     threshold_rule: bool,
-    rows: Ints,
-    places: Ints,
+    order: Ints,
+    start: int,
     beliefs: Floats,
     out: Floats,
-) -> tuple[int, float, float]:
-    """Takes and returns the place of the arm in the scratch arrays, and its bracket of m[t]."""
-    arms, look, beliefs = borrowed(arms), borrowed(look), borrowed(beliefs)
-    scaled_rewards, waits, paths = borrowed(scaled_rewards), borrowed(waits), borrowed(paths)
-    place, lowest, highest = loaded
-    for row in rows:
-        arm, rewards = arm_at(arms, places[row]), scaled_rewards[places[row]]
+) -> None:
+    arms, scaled, beliefs = borrowed(arms), borrowed(scaled), borrowed(beliefs)
+    (look, waits, paths, ends), places, states = borrowed(kept), scaled.places, beliefs.shape[1]
+    for turn in range(start, len(order)):
+        row = order[turn]
+        arm, rewards = arm_at(arms, places[row]), scaled.rewards[places[row]]
         passive, discount = arm.powers[0], arm.discount
-        if places[row] != place:
-            place = places[row]
-            lowest, highest = lookahead.load_arm(look, passive, arm.resets, rewards, discount)
-            for i in range(len(passive)):
-                waits[i] = _UNKNOWN
-                start_path(arm.resets[i], paths[i])
-        start_path(beliefs[row], paths[-1])
+        if is_new := turn == 0 or places[row] != places[order[turn - 1]]:
+            ends[0], ends[1] = lookahead.load_arm(look, passive, arm.resets, rewards, discount)
+        for i in range(0 if is_new else states, states + 1):
+            copy(arm.resets[i] if i < states else beliefs[row], paths[i, 0], states)
+            waits[i], paths[i, 0, states] = _UNKNOWN, math.nan
         lookahead.fill_chain(beliefs[row], passive, discount, look.chains[-1])
         root = lookahead.indifference_subsidy(
-            look, discount, lowest, highest, (lowest + highest) / 2, _OPENING_BISECTIONS
+            look, discount, ends[0], ends[1], (ends[0] + ends[1]) / 2, _OPENING_BISECTIONS
         )
         # Step from m[t] toward the root, doubling the step until the sign changes, then bisect.
         low, high, step = arm.lowest, arm.highest, _FIRST_STEP
@@ -149,4 +137,3 @@ def _fill(
                 high, subsidy = subsidy, max(subsidy - step, (low + subsidy) / 2)
             step *= 2
         out[row] = subsidy
-    return place, lowest, highest

@@ -77,20 +77,13 @@ def _inside(belief: Floats, normals: Floats, level: float) -> bool:
     return True
 
 
-@inlined
-def start_path(belief: Floats, path: Floats) -> None:
-    """A path keeps a belief's first slots between calls of `first_crossing`.
-
-    Each row is a belief and how far it moves next, or NaN if that is still to be found.
-    The last row has the stride in that place.
-    """
-    copy(belief, path[0], len(belief))
-    path[0, -1] = math.nan
-
-
 @subroutine
 def first_crossing(arm: ReducedArm, path: Floats, first: int, normals: Floats, level: float) -> int:
-    """The least k >= first with (belief P^k) . normal > level for every normal, or FOREVER."""
+    """The least k >= first with (belief P^k) . normal > level for every normal, or FOREVER.
+
+    `path` keeps the first beliefs between calls, each with the length of its next step, or in the
+    last row the stride. It starts as the belief, and NaN for a length that is still to be found.
+    """
     arm, path, normals = borrowed(arm), borrowed(path), borrowed(normals)
     states, walk = len(arm.gain), arm.walk
     origin, here, ahead = path[PLAIN_STEPS], walk[1], walk[2]
