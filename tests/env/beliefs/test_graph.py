@@ -33,6 +33,17 @@ def test_simulated_arms_follow_the_edges_and_earn_the_rewards(seed):
     assert (chances > 0).all()
 
 
+def test_an_observed_arms_edges_are_its_matrices_with_the_likeliest_first():
+    rng = np.random.default_rng(0)
+    passive, active = rng.multinomial(16, np.full(9, 1 / 9), (2, 9)) / 16
+    arm = Arm(passive, np.arange(9), np.eye(9)[0], active, observed=True)
+    edges = graph_of(Instance([arm], 1, 1, 5)).successors
+    assert (edges.matrix().toarray() == np.hstack([passive, active]).reshape(18, 9)).all()
+    for row in np.split(edges.weights, edges.starts[1:-1]):
+        assert row[-1] > 0
+        assert (np.diff(row) <= 0).all()
+
+
 def test_copies_of_a_sparse_arm_share_its_nonzero_entries():
     cycle = np.roll(np.eye(150), 1, axis=1)
     arm = Arm(np.eye(150), np.arange(150), np.eye(150)[7], cycle, observed=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from test_observed import deadline_arm, dense, full_of_ties, indices, observed
 
-from rmab_env import TooLargeError, load_instance
+from rmab_env import Arm, TooLargeError, load_instance
 from rmab_policies import check_indexability, finite_horizon_index, indifference_subsidies
 from rmab_policies.indices.observed import index
 from rmab_policies.indices.observed.decimal_trace import precise_switches
@@ -90,3 +90,18 @@ def test_a_large_arms_finite_horizon_index_makes_its_state_indifferent():
         for _ in range(3):
             worth = paid + moves @ worth.max(axis=0)
         assert worth[1, state] == pytest.approx(worth[0, state], abs=1e-10)
+
+
+@pytest.mark.parametrize("neighbours", [2, 40], ids=["stored edges", "full matrices"])
+def test_finite_horizon_indices_zero_the_gap_of_plain_induction(neighbours):
+    rng, states, depth = np.random.default_rng(neighbours), 40, 8
+    laws = np.pad(
+        rng.dirichlet(np.ones(neighbours), (2, states)), [(0, 0), (0, 0), (0, states - neighbours)]
+    )
+    moves, rewards = rng.permuted(laws, axis=2), rng.random((2, states))
+    arm = Arm(moves[0], rewards[1], None, moves[1], rewards[0], observed=True)
+    for state, subsidy in enumerate(finite_horizon_index(arm, np.eye(states), 0.95, depth)):
+        totals = np.zeros((2, states))
+        for _ in range(depth):
+            totals = rewards + [[subsidy], [0]] + 0.95 * moves @ totals.max(axis=0)
+        assert totals[1, state] == pytest.approx(totals[0, state], abs=1e-11)

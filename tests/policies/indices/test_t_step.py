@@ -38,6 +38,17 @@ def test_it_is_algorithm_1_as_printed(kind, depth):
         )
 
 
+@pytest.mark.parametrize("kind", CHAIN_KINDS)
+@pytest.mark.parametrize("states", [3, 12])
+def test_beliefs_that_share_work_get_the_indices_that_they_have_alone(kind, states):
+    arm = sample_arm(np.random.default_rng(states), states, kind)
+    beliefs = [arm.belief_after(state, age) for state in range(3) for age in (1, 2, 3, 9, 40, 41)]
+    for rule in ("self-consistent", "threshold"):
+        alone = [t_step_index(arm, belief, 0.85, 2, rule) for belief in beliefs]
+        assert t_step_index(arm, beliefs, 0.85, 2, rule).tolist() == alone
+    assert alone[0] == pytest.approx(reference.algorithm_1(arm, beliefs[0], 0.85, 2), abs=1e-8)
+
+
 @pytest.mark.parametrize("periodic", [False, True])
 def test_a_crossing_thousands_of_slots_away_is_found(periodic):
     slow = np.array([[0.9997, 0.0003], [0.0001, 0.9999]])
