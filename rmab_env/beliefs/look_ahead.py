@@ -55,8 +55,7 @@ def _add_shortfalls(
     scratch: Floats,
     out: Floats,
 ) -> None:
-    kinds, locator, played = borrowed(kinds), borrowed(locator), borrowed(played)
-    now, later, scratch = borrowed(now), borrowed(later), borrowed(scratch)
+    kinds, locator, played, now, later = borrowed((kinds, locator, played, now, later))
     width, work, following = scratch.shape[1], scratch[0], scratch[1]
     for n in range(len(played.kinds)):
         kind, own = played.kinds[n], played.sets[n]

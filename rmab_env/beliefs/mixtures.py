@@ -138,8 +138,7 @@ def _fill_mixtures(
     columns: Floats, beliefs: Floats, work: Floats, small: Floats, rows: Ints, weights: Floats
 ) -> None:
     """Starts from the corners, and takes only steps that are seen to keep the mean."""
-    columns, beliefs, work = borrowed(columns), borrowed(beliefs), borrowed(work)
-    small, rows, weights = borrowed(small), borrowed(rows), borrowed(weights)
+    columns, work, small = borrowed(columns), borrowed(work), borrowed(small)
     states, costs = len(columns), work[0]
     inverse, point, direction = small[:states], small[states], small[states + 1]
     residual, moved = small[states + 2], small[states + 3]

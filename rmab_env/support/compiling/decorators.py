@@ -40,6 +40,11 @@ def inlined(function: Function) -> Function:
     return subroutine(function, forceinline=True)
 
 
+def shared(function: Function) -> Function:
+    """A large helper, compiled once for kernels and subroutines alike. Python must not call it."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def spliced(function: Function) -> Function:
     """A thin layer above large helpers, merged into its callers before they are compiled.
 

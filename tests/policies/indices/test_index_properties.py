@@ -106,7 +106,7 @@ def test_bad_beliefs(index, belief, message):
 
 @pytest.mark.parametrize("name", ["threshold", "self-consistent"])
 def test_the_t_step_index_needs_a_discount(name):
-    with pytest.raises(InputError, match=r"discount below 1.*finite-horizon"):
+    with pytest.raises(InputError, match=r"discount below 1.*whittle"):
         INFINITE[name](Arm(np.eye(2), [0, 1]), [1, 0], 1)
 
 

@@ -126,7 +126,8 @@ def load_arm(
     for i in range(states):
         fill_chain(active[i], passive, discount, look.chains[i])
         resting[i] = always[i] = 0.0
-    look.tried.fill(math.nan)
+    for step in range(_REMEMBERED):
+        look.tried[step] = math.nan
     lowest, highest = math.inf, -math.inf
     for h in range(depth):
         expect(passive, resting, discount, after_rest, states)

@@ -8,8 +8,6 @@ the subsidy at which that policy, run forever, is indifferent between the action
   m[t]. Far from the index that policy is arbitrary, and the sign can change again.
 """
 
-import math
-
 import numpy as np
 
 from rmab_env.support import checks
@@ -47,12 +45,12 @@ def t_step_indices(
 ) -> Floats:
     states = beliefs.shape[1]
     arms, look = reduce_arms(scaled, discount), lookahead.new_lookahead(states, depth)
-    waits, bracket = np.empty(states + 1, np.int64), np.empty(2)  # the belief's wait comes last
-    kept = look, waits, np.empty((states + 1, PLAIN_STEPS + 1, states + 1)), bracket
+    # The rows of A and then the belief each have a wait and a path. The pair brackets m[t].
+    paths, out = np.empty((states + 1, PLAIN_STEPS + 1, states + 1)), np.empty(len(beliefs))
+    kept = look, np.empty(states + 1, np.int64), paths, np.empty(2)
     # Beliefs of like gain share their policy and their first subsidies, so they go together.
     gains = np.diff(scaled.rewards, axis=1)[scaled.places, 0]
     order = np.lexsort((np.einsum("nk,nk->n", beliefs, gains), scaled.places))
-    out = np.empty(len(beliefs))
     for part in paced(t_step_work(states, depth, rule), len(beliefs)):
         _fill(arms, scaled, kept, rule == "threshold", order[: part.stop], part.start, beliefs, out)
     return out
@@ -106,8 +104,8 @@ def _fill(
     beliefs: Floats,
     out: Floats,
 ) -> None:
-    arms, scaled, beliefs = borrowed(arms), borrowed(scaled), borrowed(beliefs)
-    (look, waits, paths, ends), places, states = borrowed(kept), scaled.places, beliefs.shape[1]
+    arms, beliefs, (look, waits, paths, ends) = borrowed(arms), borrowed(beliefs), kept
+    look, paths, places, states = borrowed(look), borrowed(paths), scaled.places, beliefs.shape[1]
     for turn in range(start, len(order)):
         row = order[turn]
         arm, rewards = arm_at(arms, places[row]), scaled.rewards[places[row]]
@@ -116,7 +114,7 @@ def _fill(
             ends[0], ends[1] = lookahead.load_arm(look, passive, arm.resets, rewards, discount)
         for i in range(0 if is_new else states, states + 1):
             copy(arm.resets[i] if i < states else beliefs[row], paths[i, 0], states)
-            waits[i], paths[i, 0, states] = _UNKNOWN, math.nan
+            waits[i], paths[i, 0, states] = _UNKNOWN, np.nan
         lookahead.fill_chain(beliefs[row], passive, discount, look.chains[-1])
         root = lookahead.indifference_subsidy(
             look, discount, ends[0], ends[1], (ends[0] + ends[1]) / 2, _OPENING_BISECTIONS

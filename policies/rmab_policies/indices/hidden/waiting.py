@@ -11,7 +11,7 @@ import math
 
 from rmab_env.support.arrays import Floats
 from rmab_env.support.compiling.borrowing import borrowed
-from rmab_env.support.compiling.decorators import inlined, subroutine
+from rmab_env.support.compiling.decorators import inlined, shared, subroutine
 from rmab_env.support.linear import copy, distance, dot, extremes, propagate, quick_dot
 from rmab_policies.indices.hidden.reduction import FOREVER, ReducedArm, drift
 
@@ -124,7 +124,7 @@ def first_crossing(arm: ReducedArm, path: Floats, first: int, normals: Floats, l
     return found if found < arm.longest_wait else FOREVER
 
 
-@subroutine
+@shared
 def best_late_wait(
     arm: ReducedArm,
     belief: Floats,
