@@ -46,7 +46,7 @@ class Lookahead(NamedTuple):
 
 
 def new_lookahead(states: int, depth: int) -> Lookahead:
-    gains, advantages, usage, normals = np.empty((4, depth, states))
+    gains, advantages, usage, normals = np.zeros((4, depth, states))
     chains = np.empty((states + 1, depth, states))
     memory = np.empty(_REMEMBERED), np.empty((_REMEMBERED, 2, depth, states))
     return Lookahead(gains, advantages, usage, normals, chains, np.empty((4, states)), *memory)
