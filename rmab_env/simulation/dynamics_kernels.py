@@ -131,27 +131,24 @@ def _next_chance(into: _Six, belief: Plain, active: bool, state: int, states: in
 
 @inlined
 def _advance_small_arm(
-    lane: Lane, moves: Floats, beliefs: Floats, batch: Batch, column: int, each_state: Plain
+    lane: Lane, moves: Floats, beliefs: Floats, batch: Batch, column: int, states: int
 ) -> None:
-    """For two or three states. Choosing between values, unlike indexing, is vectorised.
-
-    Unlike an integer, the length of `each_state` is a constant before this function is inlined.
-    """
+    """For two or three states. Choosing between values, unlike indexing, is vectorised."""
     cutoffs, payouts, actions, hidden, uniforms, rewards = lane
-    states, last = len(each_state), len(each_state) - 1
+    last = states - 1
     if len(beliefs):
         entries = beliefs.flat
         first, second = _held(moves[:, :, 0], last), _held(moves[:, :, 1], last)
         final = _held(moves[:, :, last], last)
         for e in range(len(hidden)):
-            belief = entries[e * states], entries[e * states + 1], entries[e * states + last]
-            now = belief, actions[e] != PASSIVE, hidden[e], states
-            entries[e * states] = _next_chance(first, *now)
-            entries[e * states + 1] = _next_chance(second, *now)
-            entries[e * states + last] = _next_chance(final, *now)
-        for e in range(len(batch.observations) if batch.observations.shape[1] else 0):
-            for k in range(states):
-                batch.observations[e, np.uint32(column + k)] = entries[e * states + k]
+            at, active, state = e * states, actions[e] != PASSIVE, hidden[e]
+            belief = entries[at], entries[at + 1], entries[at + last]
+            entries[at] = _next_chance(first, belief, active, state, states)
+            entries[at + 1] = _next_chance(second, belief, active, state, states)
+            entries[at + last] = _next_chance(final, belief, active, state, states)
+        for e in range(len(hidden) if batch.observations.shape[1] else 0):
+            at, seen = e * states, batch.observations[e, column:]
+            seen[0], seen[1], seen[last] = entries[at], entries[at + 1], entries[at + last]
     low, high = _held(cutoffs[:, :, 0], last), _held(cutoffs[:, :, last - 1], last)
     paid = _held(payouts, last)
     for e in range(len(hidden)):
@@ -188,9 +185,9 @@ def advance(
         arm = lane, laws.moves[place[KIND]], beliefs, batch, place[COLUMN]
         vectorised = wide and (states == width or not tracking)
         if states == 3 and vectorised:
-            _advance_small_arm(*arm, (0, 1, 2))
+            _advance_small_arm(*arm, 3)
         elif states == 2 and vectorised:
-            _advance_small_arm(*arm, (0, 1))
+            _advance_small_arm(*arm, 2)
         elif states == 3:
             _advance_arm(*arm, expected, 3)
         elif states == 2:
