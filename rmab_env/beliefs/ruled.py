@@ -182,8 +182,6 @@ class RuledGraph(Graph):
     def _entries(self, table: Table, view: View) -> Floats:
         levels = self._levels_in(view)
         nodes = self._node_at[self._beliefs.nodes(view) + self._shifts[levels]]
-        if not (present := self._rules.present(view.time)).all():  # their entries mean nothing
-            np.copyto(nodes, self.bounds[self.kind_of], where=~present, casting="unsafe")
         if nodes.min() < 0:
             n = np.argwhere(nodes < 0)[0, 1]
             raise InputError(f"the view: arm {n} cannot have both that age and that rest")

@@ -148,7 +148,7 @@ def _apply_rules(
             least, most, arrival = rules[0, n], rules[1, n], rules[2, n]
             departure, was_active, so_far = rules[3, n], rules[4, n], rested[e, n]
             is_present = (arrival <= slot) & (slot < departure)
-            has_acted = (was_active != 0) | (so_far < slot - arrival)
+            has_acted = (was_active != 0) | (so_far < min(slot, departure) - arrival)
             waits[e, n] = wait = max(least - so_far, 0) * has_acted
             is_due = is_present & (slot + most - so_far < departure) & (most - so_far < window)
             until_due[e, n] = most - so_far if is_due else window

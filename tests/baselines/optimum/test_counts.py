@@ -98,7 +98,7 @@ def test_barred_actions_and_dead_ends_are_avoided(horizon, monkeypatch):
     instance = Instance([safe, safe, risky], 1, 0.5, horizon)
     graph = graph_of(instance)
     allowed = np.array([[True, True], [True, True], [False, False]])
-    monkeypatch.setattr(graph, "_successors", graph.successors.barring(allowed))
+    monkeypatch.setattr(graph, "_edges_and_start", (graph.successors.barring(allowed), graph.start))
     if instance.is_endless:
         assert optimal_value(instance) == pytest.approx(2)
     else:

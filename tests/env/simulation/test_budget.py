@@ -79,7 +79,7 @@ def test_every_feasible_choice_is_listed_once_and_can_be_scored(instance):
 def test_scores_make_the_feasible_choice_with_the_highest_total(instance):
     budget, scores = budget_of(instance), np.random.default_rng(0).normal(size=(50, 5))
     best = (scores @ np.transpose(feasible(budget))).max(axis=1)
-    nearest, *others = Rollout(instance, candidates=3)._near_choices(scores)
+    nearest, *others = Rollout(instance, candidates=3)._near_choices(scores, instance.budget)
     by_action = np.stack([0 * scores, scores], axis=2) + np.arange(5)[:, None]
     for chosen in (budget.choose(scores), budget.choose(by_action), nearest):
         assert (chosen * scores).sum(axis=1) == pytest.approx(best)
