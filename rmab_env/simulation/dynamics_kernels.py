@@ -7,7 +7,7 @@ The kernels take one arm at a time through all episodes, so its matrices stay in
 pass the common numbers of states as constants, so the loops over states are unrolled.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,7 +124,7 @@ def _entry(held: _Six, active: bool, state: int) -> float:
 
 
 @inlined
-def _next_chance(into: _Six, belief: Plain, active: bool, state: int, states: int) -> float:
+def _next_chance(into: Any, belief: Any, active: bool, state: int, states: int) -> float:
     shown, drifted = _entry(into, True, state), dot(belief, into, states)
     return shown if active else drifted
 
