@@ -48,6 +48,8 @@ def checked_amounts(field: str, value: Any, by_slot: bool = False) -> Any:
 
     def amount(name: str, given: Any) -> Any:
         if by_slot and is_by_slot(given):
+            if hasattr(given, "keys"):
+                checks.in_order(name, given.keys(), "the slots")
             return tuple(_amount(f"{name}[{slot}]", each) for slot, each in enumerate(given))
         return _amount(name, given)
 

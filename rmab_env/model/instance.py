@@ -119,7 +119,7 @@ class Instance:
     ) -> None:
         arms, horizon = Arms.of(arms), checks.horizon(horizon)
         given = zip(RULE_NAMES, (min_rest, max_rest, arrival, departure, rested), strict=True)
-        rules = {rule: checked_rule(rule, value, len(arms)) for rule, value in given}
+        rules = {rule: checked_rule(rule, value, arms.names) for rule, value in given}
         has_rules = arms.allowed is not None or any(x is not None for x in rules.values())
         budget, has_costs, has_rules, at_most = checked_budget(budget, at_most, arms, has_rules)
         vars(self).update(

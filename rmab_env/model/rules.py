@@ -1,7 +1,7 @@
 """An instance's rules, checked and laid out by arm and by slot."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypedDict
@@ -32,7 +32,7 @@ class RuleSettings(TypedDict, total=False):
 RULE_NAMES = tuple(RuleSettings.__annotations__)
 
 
-def checked_rule(field: str, value: Any, arms: int) -> ByArm:
+def checked_rule(field: str, value: Any, names: Sequence[str | None]) -> ByArm:
     """A number of slots, or one for each arm. None and infinity set no limit."""
 
     def number(name: str, given: Any) -> int | None:
@@ -40,11 +40,13 @@ def checked_rule(field: str, value: Any, arms: int) -> ByArm:
             return None
         return checks.whole_number(name, given, low=0, limit=MAX_HORIZON)
 
-    value = checks.scalar(value)
+    value, arms = checks.scalar(value), len(names)
     if not isinstance(value, list | tuple | range) and np.ndim(value) == 0:
         return number(field, value)
     if len(value) != arms:
         raise InputError(f"{field} has {len(value):,} entries, but there are {arms:,} arms")
+    if hasattr(value, "keys") and tuple(labels := value.keys()) != tuple(names):  # a pandas Series
+        checks.in_order(field, labels, "the arms' names")
     return tuple(number(f"{field}[{n}]", each) for n, each in enumerate(value))
 
 

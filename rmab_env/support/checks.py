@@ -45,6 +45,15 @@ def horizon(value: Any) -> float:
     return whole_number("horizon", value, limit=MAX_HORIZON)
 
 
+def in_order(field: str, labels: Any, expected: str) -> None:
+    """Refuse a pandas index that may stand for another order than that of its positions."""
+    if labels.dtype.kind not in "iufM" or not labels.is_monotonic_increasing:
+        raise InputError(
+            f"{field} has the labels {shown(list(labels))}, which are not {expected} in order; "
+            "reorder it, or pass .to_numpy() to go by position"
+        )
+
+
 def seed(value: Any) -> int:
     return whole_number("seed", value, low=0)
 

@@ -95,7 +95,7 @@ class Source:
 def _checked_rest(name: str, slots: Any) -> Any:
     if np.ndim(slots):
         raise InputError(f"a plan takes one {name} for all arms, so give it as a number")
-    return checked_rule(name, slots, 1)
+    return checked_rule(name, slots, [None])
 
 
 def _loaded(source: Any, budget: Any, given: Mapping[str, Any]) -> tuple[Instance, StoredFit]:

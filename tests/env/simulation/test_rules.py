@@ -7,6 +7,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from plain_rules import PlainRules, ruled_instance
 
@@ -125,3 +126,14 @@ def test_a_view_of_ones_own_must_say_how_long_the_arms_have_rested():
     for rested, message in [(None, "as rested"), ([[0, 2]], "for 0 to 1 slots")]:
         with pytest.raises(InputError, match=message):
             checked_view(dataclasses.replace(view, rested=rested))
+
+
+def test_a_series_in_another_order_is_not_read_by_position():
+    arms = [ARM.renamed(name) for name in "ab"]
+    assert Instance(arms, 1, 1, 2, arrival=pd.Series([1, 0], index=["a", "b"])).arrival == (1, 0)
+    assert Instance(arms, pd.Series([2, 1], index=[5, 6]), 1, 2).budget == (2, 1)
+    for index in (["b", "a"], [1, 0]):
+        with pytest.raises(InputError, match="not the arms' names in order"):
+            Instance(arms, 1, 1, 2, arrival=pd.Series([1, 0], index=index))
+    with pytest.raises(InputError, match="not the slots in order"):
+        Instance(arms, pd.Series([2, 1], index=[1, 0]), 1, 2)
