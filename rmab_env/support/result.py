@@ -84,6 +84,8 @@ class Table(NamedTuple):
             if style := self.formats.get(key, ".3f" if key.endswith("_percent") else ".6g"):
                 pair = rounded_by.get(key)
                 cells = [_rounded_cell(row, key, style, pair) for row in self.rows[:most_rows]]
+                if key in self.point and not self._is_text(key):  # None is a setting there
+                    cells = ["none" if cell == "-" else cell for cell in cells]
                 heading = "±" if self._is_margin(key) else self.heading(key)
                 columns.append(Column(key, heading, cells, self._is_text(key)))
         return columns

@@ -36,12 +36,15 @@ class Layout(NamedTuple):
         formats = {key: style for key, style in table.formats.items() if style}
         if self.digits is not None:
             formats |= {key: f".{self.digits}f" for key in table.rows[0] if key not in table.point}
+            least, errors = 10.0**-self.digits, table.margin_keys().values()
+            rows = [x | {y: least for y in errors if 0 < (x[y] or 0) < least} for x in table.rows]
+            table = table._replace(rows=rows)  # a margin rounded to zero would claim exactness
         shown = {column.key: column for column in table._replace(formats=formats).formatted()}
         cells = {key: self._typeset(table, shown[key]) for key in keys}
         for key, margin in table.margin_keys().items():
             if key in cells and margin in cells:
                 pairs = zip(cells[key], cells.pop(margin), strict=True)
-                cells[key] = [x if error == "--" else rf"{x} $\pm$ {error}" for x, error in pairs]
+                cells[key] = [rf"{x} $\pm$ {y}" if y.strip("$0.-") else x for x, y in pairs]
         if self.against:
             frame = pd.DataFrame(_pivoted(table, self.against, shown, cells)).fillna("--")
             alignment = "".join("r" if above else "l" for above, _ in frame.columns)
@@ -102,8 +105,7 @@ def _pivoted(
             if key == "gap_percent" and row["gap_to"]:
                 heading = f"gap to the {row['gap_to']} (%)"
             value = "none" if row[against] is None else str(row[against])
-            place = (
-                value if against in ("instance", "task") else f"{table.heading(against)} = {value}"
-            )
+            is_name = against in ("instance", "task")
+            place = value if is_name else f"{table.heading(against)} = {value}"
             columns[latex_text(heading), latex_text(place)][line] = cells[key][n]
     return columns

@@ -35,6 +35,7 @@ UNSETTLED = "Some runs were too short to settle"
 # Of a table of policies. The columns that are not printed are still in its rows and files.
 FORMATS: dict[str, str | None] = {"mean": "#.6g", "difference": ".4g"}
 FORMATS |= dict.fromkeys(("stderr", "low", "high", "per_arm_margin", "settled", "reference_value"))
+FORMATS |= dict.fromkeys(("evenness", "evenness_margin"))
 
 
 @dataclass(frozen=True, repr=False)

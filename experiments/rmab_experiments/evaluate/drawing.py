@@ -5,6 +5,7 @@ Matplotlib is slow to load, so it is imported only once something is drawn.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmab_env.support.arrays import Floats
 from rmab_env.support.result import Row
 from rmab_env.support.rounding import with_margin
 from rmab_env.support.text import label
@@ -29,6 +31,7 @@ COLOURS = ("#000000", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#5
 _MARKERS = "osD^vPX*<>h"
 _DASHES = ("-", (0, (6, 2)), (0, (3, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)))
 _MARKERS_PER_CURVE = 8
+_FAR_BEHIND = 8  # times the spread of the better half
 _NO_GAP = 1e-6  # in percent; an exact gap below this is rounding error
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -108,7 +111,17 @@ def in_pyplot(draw: Drawing) -> Figure:
     from matplotlib import pyplot
 
     with pyplot.rc_context(STYLE):
-        return draw(pyplot.figure)
+        figure: Any = draw(pyplot.figure)
+    figure.savefig = functools.partial(_save_in_style, figure)
+    return figure
+
+
+def _save_in_style(figure: Figure, *file: Any, **options: Any) -> None:
+    """Matplotlib chooses the type of a PDF's fonts only when it saves."""
+    from matplotlib import pyplot
+
+    with pyplot.rc_context(STYLE):
+        type(figure).savefig(figure, *file, **options)
 
 
 def plot_curves(
@@ -188,11 +201,23 @@ def draw_estimates(ax: Axes, rows: list[Row], who: str, key: str, margin: str, t
         scale_gaps(ax, "x", rows)
     if not ax.figure.get_layout_engine():  # a user's plain figure would cut the numbers off
         return
+    if key == "mean":
+        _zoom_to_leaders(ax, *np.nan_to_num(list(estimates.values())).T)
     texts = [with_margin(*each, exact, unit).replace("%", "") for each in estimates.values()]
     beside = ax.secondary_yaxis("right")
     beside.set_yticks(range(len(texts)), texts, size=7.5, color="dimgrey")
     beside.tick_params(length=0)
     beside.spines["right"].set_visible(False)
+
+
+def _zoom_to_leaders(ax: Axes, means: Floats, margins: Floats) -> None:
+    """A mean far behind the better half becomes an arrow at the edge, so that it sets no scale."""
+    lows, top = means - margins, (means + margins).max()
+    far = top - (means + margins) > _FAR_BEHIND * (top - np.median(lows))
+    edge = top - 1.15 * (top - lows[~far].min())
+    if far.any() and not math.isclose(edge, top):
+        ax.plot([edge] * far.sum(), np.flatnonzero(far), "<", color=COLOURS[1])
+        ax.dataLim.intervalx = edge, top  # unlike fixed limits, this widens for a user's lines
 
 
 def gap_title(rows: list[Row]) -> str:
@@ -221,10 +246,11 @@ def scale_gaps(ax: Any, axis: str, rows: list[Row]) -> None:
         ticks = np.outer(powers, steps).ravel()
         low = min(ticks[ticks <= low].max(), low / 1.2)  # so that the best has a label below it
     else:
-        set_scale("symlog", linthresh=(linear := powers[powers >= least].min()), linscale=0.7)
+        linear = powers[powers >= max(least, -gaps.min())].min()  # noise below 0 gets no decades
+        set_scale("symlog", linthresh=linear, linscale=0.7)
         ticks = np.outer(powers[powers >= linear], [0.5, 1, 2] if high < 30 * linear else [1])
         ticks = np.hstack([-ticks.ravel(), 0, ticks.ravel()])
-        low = 1.2 * low - linear / 10
+        low = 1.2 * max(low, -linear) - linear / 10
     getattr(ax, f"set_{axis}ticks")(ticks, [f"{tick:g}" for tick in ticks])
     getattr(ax, f"set_{axis}ticks")([], minor=True)
     ax.set(**{f"{axis}lim": (low, 1.4 * high)})

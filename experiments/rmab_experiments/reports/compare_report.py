@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from rmab_env import Instance
@@ -119,8 +120,9 @@ def _report(
     def plot(ax: drawing.Axes, by_slot: Comparison | None) -> None:
         if by_slot is None:
             drawing.draw_policies(ax, rows, objective_of(instance))
-        else:
-            plots.plot_slot_rewards(ax, by_slot)
+        else:  # `random` would squeeze the other curves together
+            kept = {name: x for name, x in by_slot.items() if name != "random" or len(by_slot) < 3}
+            plots.plot_slot_rewards(ax, replace(by_slot, results=kept))
 
     horizon = "no horizon" if instance.is_endless else f"horizon {instance.horizon:,}"
     title = f"{_described(instance)}, discount {instance.discount}, {horizon}"

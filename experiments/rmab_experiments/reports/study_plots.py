@@ -24,6 +24,7 @@ _MARGINS = {
     "mean": "margin",
     "regret": "margin",
     "difference": "difference_margin",
+    "evenness": "evenness_margin",
 }
 
 
@@ -58,7 +59,7 @@ class Chart:
         rows: list[Row],
         keys: Sequence[str] = (),
         x: str | None = None,
-        y: str | None = None,
+        y: Sequence[str] = (),
         objective: str = "reward",
     ) -> None:
         self._labels = {"mean": objective, "difference": "difference from the baseline"}
@@ -69,16 +70,18 @@ class Chart:
         if x is not None:
             self._x = checks.one_of("key of the grid", x, keys)
         known = [column for column in _MARGINS if column in rows[0]]
-        self._y = None if y is None else checks.one_of("column", y, known)
+        self._ys = [checks.one_of("column", each, known) for each in y] or [""]
         self._who = "policy" if "policy" in rows[0] else "learner"
         self._names = list(grouped(rows, self._who))
         self._others = [key for key in varied if key != self._x]
-        self._panels = list(grouped(rows, "instance", *self._others).values())[:_PANELS_SHOWN]
+        groups = grouped(rows, "instance", *self._others).values()
+        self._panels = [(own, each) for own in groups for each in self._ys][:_PANELS_SHOWN]
 
     def figure(self, make: Any = None) -> "drawing.Figure":
         columns, curves = 4 if len(self._panels) > 6 else 3, len(self._names) * bool(self._x)
         # Many slopes would cover the curves, so they stand beside a wider panel.
-        beside = self._x == "arms" and curves > _SLOPES_INSIDE and self._y in (None, "gap_percent")
+        has_slopes = self._x == "arms" and any(y in ("", "gap_percent") for y in self._ys)
+        beside = has_slopes and curves > _SLOPES_INSIDE
         size = (4.2 + 1.8 * beside, 3.2) if self._x else (4.4, 1 + 0.2 * len(self._names))
         draw = functools.partial(self._draw, beside=beside)
         legend = min(curves, 2 * min(len(self._panels), columns) + 1)
@@ -92,9 +95,10 @@ class Chart:
             ax.legend(handles=ax.get_lines())
         return ax.figure
 
-    def _draw(self, ax: "drawing.Axes", rows: list[Row], beside: bool = False) -> None:
+    def _draw(self, ax: "drawing.Axes", panel: tuple[list[Row], str], beside: bool = False) -> None:
+        rows, y = panel
         known = (key for key in _MARGINS if not any(math.isnan(x.get(key, math.nan)) for x in rows))
-        y = self._y or next(known)
+        y = y or next(known)
         is_gap = y == "gap_percent"
         label = drawing.gap_title(rows) if is_gap else self._labels.get(y, y)
         settings = (f"{key} {rows[0][key]}" for key in self._others)
@@ -103,7 +107,7 @@ class Chart:
             drawing.draw_estimates(ax, rows, self._who, y, _MARGINS[y], label)
             return
         self._draw_curves(ax, rows, self._x, y)
-        ax.set(xlabel=plain(self._x), ylabel=label)
+        ax.set(xlabel=plain(self._x.replace("_", " ")), ylabel=label)
         if is_gap:
             drawing.scale_gaps(ax, "y", rows)
         if is_gap and self._x == "arms":
@@ -141,5 +145,6 @@ class Chart:
         if is_numeric and 0 < 10 * ticks[0] <= ticks[-1]:
             ax.set_xscale("log")
         step = math.ceil(len(ticks) / _TICKS_SHOWN) if is_numeric else 1
-        ax.set_xticks(places[::step], [plain(str(tick), 16) for tick in ticks[::step]])
+        names = [plain("none" if tick is None else str(tick), 16) for tick in ticks]
+        ax.set_xticks(places[::step], names[::step])
         ax.set_xticks([], minor=True)

@@ -36,6 +36,7 @@ from rmab_experiments.reports.report import Report, grouped, instance_settings
 COLUMNS = {"instance", "policy", "learner", "seeds", "mean", "regret", "stderr", "margin"}
 COLUMNS |= {"difference", "difference_margin", "gap_percent", "gap_margin_percent", "gap_to"}
 COLUMNS |= {"reference_value", "error", "per_arm", "per_arm_margin", "settled"}
+COLUMNS |= {"evenness", "evenness_margin"}
 
 _UNKNOWN = Estimate(math.nan, math.nan, np.empty(0))
 
@@ -194,9 +195,7 @@ class Study(Report):
             raise InputError(f"{len(sites)} points match; pick out one by its {keys}")
         return sites[0].difference(first, second, self.sampling[first])
 
-    def plot(
-        self, ax: drawing.Axes | None = None, *, x: str | None = None, y: str | None = None
-    ) -> Any:
+    def plot(self, ax: drawing.Axes | None = None, *, x: str | None = None, y: Any = None) -> Any:
         """Draw each policy's gap against a key of the grid, with 95% intervals.
 
         There is a panel for each instance and each value of the other keys. An axis is
@@ -206,8 +205,8 @@ class Study(Report):
         Args:
             ax: Matplotlib axes to draw on, if there is one panel. The default is a new figure.
             x: A key of the grid. The default is `arms`, or else the first with several values.
-            y: "gap_percent", "mean", "regret" or "difference". The default is the first of these
-                that is known.
+            y: "gap_percent", "mean", "regret", "difference" or "evenness", or a list of those
+                for a panel each. The default is the first of these that is known.
 
         Returns:
             The Matplotlib figure.
@@ -219,7 +218,8 @@ class Study(Report):
         >>> figure = study("six-arm", ["myopic"], {"horizon": [3, 6]}, episodes=100).plot()
         """
         has_learners = any(table.name == "learners" for table in self.tables)
-        rows = self.rows("learners" if y == "regret" and has_learners else None)
+        y = list(y) if isinstance(y, list | tuple) else [y] * (y is not None)
+        rows = self.rows("learners" if "regret" in y and has_learners else None)
         chart = study_plots.Chart(rows, list(self.sites[0].where)[1:], x, y, _objective(self.sites))
         return drawing.in_pyplot(chart.figure) if ax is None else chart.draw_on(ax)
 
@@ -299,6 +299,10 @@ def _summary(sites: Sequence[Site], labels: Collection[str], baseline: str, samp
                     row |= per_arm(site.instances[0], row["mean"], row["margin"]) | {
                         "settled": settled
                     }
+                cells = [site.outcomes[label][n] for n in site.finished(label)]
+                even = Estimate.of(np.array([x.get("evenness", math.nan) for x in cells]))
+                margin = even.margin if len(cells) > 1 else math.nan  # this NaN keeps rows equal
+                row |= {"evenness": even.mean, "evenness_margin": margin}
                 rows.append(site.where | {"policy": label} | row)
     over = f"over {counted(len(sites[0].instances), 'seed')} of"
     headings = {key: key.replace("_", " ") for key in sites[0].where}  # so that none is a margin

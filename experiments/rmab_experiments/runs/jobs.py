@@ -79,6 +79,8 @@ class _Sampled(Job):
         if getattr(result, "counts", None) is not None:  # a study chooses among them after pooling
             counts = map(Estimate.of, result.counts)
             outcome["counts"] = [[each.mean, pack_residuals(each)] for each in counts]
+        if (served := getattr(result, "activations", None)) is not None:  # Jain's index
+            outcome["evenness"] = float(1 / (1 + (served.std() / (served.mean() or 1)) ** 2))
         return outcome | {"residuals": pack_residuals(result)}
 
     def is_sound(self, outcome: Outcome) -> bool:
@@ -88,6 +90,7 @@ class _Sampled(Job):
         for mean, residuals in outcome.get("counts", []):
             is_whole &= _is_number(mean) and residuals_are_sound(residuals, samples)
         rare, bias = outcome.get("doubt", (0.0, 0.0))
+        is_whole &= _is_number(outcome.get("evenness", 1.0))
         return is_whole and _is_number(rare + bias) and super().is_sound(outcome)
 
 

@@ -40,6 +40,20 @@ def test_policies_are_set_against_a_key_with_the_best_in_bold():
     ]
 
 
+def test_a_margin_is_never_rounded_to_zero_and_an_exact_value_has_none():
+    rows = [row("a", 10, 0.0001, 0.001), row("b", 10, 2.0, 0.0), row("c", 10, 3.0, 0.26)]
+    assert body(rows, against="arms", digits=1)[2:] == [
+        r"a & 0.0 \pm 0.1",
+        "b & 2.0",
+        r"c & 3.0 \pm 0.3",
+    ]
+
+
+def test_a_setting_of_none_is_not_shown_as_missing():
+    rows = [row("a", 5, 1.0, 0.5), row("a", None, math.nan, math.nan)]
+    assert body(rows, ["arms"], "arms", "gap_percent")[1:] == ["5 & 1.00", "none & --"]
+
+
 def test_other_keys_name_the_rows_and_each_point_has_its_own_best():
     rows = [
         row(x, 10, gap, 0.5, rest=rest)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rmab_env import Arm, Instance, load_instance
-from rmab_experiments import compare
+from rmab_experiments import compare, study
 
 # Arm n pays n when it is active, and 0.5 at rest.
 STEADY = [Arm([[1]], [n], passive_reward=[0.5]) for n in (1, 2, 3)]
@@ -32,6 +32,15 @@ def test_with_no_horizon_they_are_per_slot(discount):
 def test_the_arms_rewards_add_up(name):
     result = compare(name, ["random"], 50)["random"]
     assert result.arm_rewards.sum() == pytest.approx(result.mean)
+
+
+def test_a_study_reports_jain_s_index_of_the_activations():
+    instance = Instance(STEADY, 1, 0.5, 3)
+    policies, grid = ["myopic", "round-robin"], {"min_rest": [None, 1]}
+    found = study(instance, policies, grid, 2, 4, gaps=False, workers=1)
+    # The arms are served (0, 0, 3), (1, 1, 1), (0, 1, 2) and (1, 1, 1) times.
+    assert [row["evenness"] for row in found.rows()] == pytest.approx([1 / 3, 1, 9 / 15, 1])
+    assert "$0.60$" in found.to_latex(["evenness"], against="min_rest", digits=2)
 
 
 def test_mean_use_stands_beside_the_mean_limit():

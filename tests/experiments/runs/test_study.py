@@ -81,7 +81,7 @@ def test_the_command_is_the_same_study_with_a_policys_own_parameter(rmab, folder
     assert found.notes[-1].startswith("8 cells were run")  # myopic and the optimum ignore the depth
     line = "sweep six-arm -p myopic,t-step --horizon 3 --horizon 4 --grid depth=1,3 --seeds 1"
     report = rmab(f"{line} --episodes 20 --out both --json").json()
-    assert report["results"] == found.rows()
+    assert report["results"] == [row | {"evenness_margin": None} for row in found.rows()]
     assert report["notes"][-1].startswith("0 cells were run")
     deep = compare(load_instance("six-arm", horizon=4), [functools.partial(TStep, depth=3)], 20)
     assert found.rows()[-1]["mean"] == next(iter(deep.values())).mean

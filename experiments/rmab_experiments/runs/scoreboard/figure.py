@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
 from rmab_env import InputError
 from rmab_env.support.result import Row
@@ -52,7 +53,11 @@ class Curves:
             if dashes := self._levels.get(name := row["policy"]):
                 self._lines[name] = ax.axhline(row["iqm"], color="grey", ls=dashes, linewidth=1)
         ax.set(title=drawing.plain(task, 40), xlabel="slots of experience", ylabel="score")
-        ax.set(xscale="log", ylim=(min(ax.get_ylim()[0], -0.05), max(ax.get_ylim()[1], 1.05)))
+        low = -0.05 if len(self._scores) > 1 else 0.95  # a lone panel need not match others
+        ax.set(xscale="log", ylim=(min(ax.get_ylim()[0], low), max(ax.get_ylim()[1], 1.05)))
+        steps = (1, 2, 5) if ax.get_xlim()[1] < 100 * ax.get_xlim()[0] else (1,)
+        ax.xaxis.set(major_locator=LogLocator(subs=steps), minor_locator=NullLocator())
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
 
     def _legend(self) -> tuple[list[Line2D], list[str]]:
         names = sorted(self._lines, key=lambda name: name in self._levels)

@@ -33,8 +33,8 @@ class Scoreboard(Report):
 
     def to_latex(self, columns: Sequence[str] | None = None, **layout: Any) -> str:
         """The scores as LaTeX, with the options of any result, such as `against="task"`."""
-        scores = Report(self.name, self.settings, [x for x in self.tables if x.rivals])
-        return scores.to_latex(columns, **layout)
+        scores = [x._replace(headings={"iqm": "score (IQM)"}) for x in self.tables if x.rivals]
+        return Report(self.name, self.settings, scores).to_latex(columns, **layout)
 
     def plot(self, ax: drawing.Axes | None = None) -> Any:
         """Draw the learning curves, with a band from the lowest seed to the highest.
