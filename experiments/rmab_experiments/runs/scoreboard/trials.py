@@ -112,7 +112,7 @@ class Trial(Job):
 
     def _policy(self, instance: Instance, player: PolicyLike) -> PolicyLike:
         """An agent is shown the task's observations, whatever it may ask for."""
-        if self.kind == "agent":
+        if self.kind == "agent" and hasattr(player, "predict"):  # a shared agent has none
             resample = True if self.draws else None
             return AgentPolicy(instance, player, observations=self.observations, resample=resample)
         if isinstance(self.family, str) and player == AverageArm.name:
