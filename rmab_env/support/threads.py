@@ -7,7 +7,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -19,6 +19,7 @@ from rmab_env.support.progress import report
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SECONDS_BETWEEN_CALLS = 0.5
 _worker = threading.local()
 
 
@@ -51,7 +52,11 @@ def on_this_thread() -> Iterator[None]:
         vars(_worker).update(outer)
 
 
-def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def thread_map(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    while_waiting: Callable[[], None] = lambda: None,
+) -> Iterator[Result]:
     """`map` on all cores, in order, holding few results at a time. Nested calls run in place."""
     if len(items) < 2 or hasattr(_worker, "cancelled") or (threads := thread_count()) == 1:
         for item in items:
@@ -63,12 +68,13 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
     pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "cancelled", cancelled))
     pending: deque[Future[Result]] = deque()
     try:
-        for item in items:
+        for submitted, item in enumerate(items, start=1):
             pending.append(pool.submit(function, item))
-            if len(pending) > 4 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+            while len(pending) > (4 * threads if submitted < len(items) else 0):
+                if wait([pending[0]], _SECONDS_BETWEEN_CALLS).done:
+                    yield pending.popleft().result()
+                else:
+                    while_waiting()
     finally:
         cancelled.set()
         pool.shutdown(cancel_futures=True)

@@ -22,6 +22,7 @@ from rmab_env.support.threads import thread_map
 Played = TypeVar("Played")
 
 _WORTH_A_THREAD = 2**15  # belief entries in a slot
+_REPORTS_PER_BLOCK = 100
 
 
 class Block(NamedTuple):
@@ -32,10 +33,14 @@ class Block(NamedTuple):
     slots: int
     dynamics: np.random.Generator
     own: np.random.Generator
+    note: Callable[[int], None] = lambda slot: None  # told how far the episodes are
 
     def play(self, simulator: Simulator, choose: Chooser) -> Iterator[tuple[int, Ints]]:
         """After each slot, its number and its choices."""
-        return play(simulator, choose, self.slots, self.own)
+        for slot, chosen in play(simulator, choose, self.slots, self.own):
+            if slot % (1 + self.slots // _REPORTS_PER_BLOCK) == 0:
+                self.note(slot)
+            yield slot, chosen
 
 
 class Blocks(NamedTuple):
@@ -79,7 +84,23 @@ class Blocks(NamedTuple):
     ) -> Iterator[Played]:
         """What the first player makes of each block in turn, and then the next player."""
         jobs = list(itertools.product(players, range(self.number)))
-        run = thread_map if thread_safe else map
-        for done, played in enumerate(run(lambda job: job[0](self.block(job[1])), jobs), start=1):
+        places, reached, awaited = range(len(jobs)), [0] * len(jobs), 0
+
+        def tell() -> None:
+            """Nobody listens on a worker, so the calling thread also tells while it waits."""
+            label = f"block {awaited + 1:,} of {len(jobs):,}, slot {reached[awaited]:,}"
+            report(label, (awaited + reached[awaited] / self.slots) / len(jobs))
+
+        def run(place: int) -> Played:
+            def note(slot: int) -> None:
+                reached[place] = slot
+                tell()
+
+            player, number = jobs[place]
+            return player(self.block(number)._replace(note=note))
+
+        for played in thread_map(run, places, tell) if thread_safe else map(run, places):
             yield played
-            report(f"block {done:,} of {len(jobs):,}", done / len(jobs))
+            reached[awaited] = self.slots
+            tell()
+            awaited += 1
