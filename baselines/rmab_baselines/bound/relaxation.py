@@ -101,8 +101,9 @@ class Relaxation:
         dual, table = self.leads(prices, np.float32, values)
         if self.instance.deadlines is not None:
             table[table == np.inf] = 0
-        for action in range(table.shape[1] - 1, 0, -1):
-            table[:, action] += table[:, :action].clip(min=0).sum(axis=1)
+        best = np.zeros((), table.dtype)
+        for action in range(1, table.shape[1]):
+            table[:, action] += (best := np.maximum(best, table[:, action - 1]))
         table[np.isinf(table)] = 0
         return dual, table
 

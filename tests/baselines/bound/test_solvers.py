@@ -9,6 +9,7 @@ from samples import sample_arm, seen_by, small_instance
 from rmab_baselines import Lagrangian
 from rmab_baselines.bound.chain_kernels import ChainSolver
 from rmab_baselines.bound.graph_kernels import EdgeSolver, Pricing
+from rmab_baselines.bound.relaxation import Relaxation
 from rmab_env import Arm, Instance, load_instance
 from rmab_env.beliefs.graph import graph_of
 from rmab_env.beliefs.successors import from_tables
@@ -101,3 +102,13 @@ def test_a_large_observed_arm_does_not_widen_the_tables_of_a_noisy_one():
     result = compare(instance, ["lagrangian"], 200, rewards="controlled")["lagrangian"]
     truth = exact_value(instance.replace(arms=[small, noisy]), "lagrangian")
     assert abs(result.mean - truth) <= 4 * result.stderr
+
+
+def test_in_the_last_slot_an_advantage_is_the_priced_gain_over_resting():
+    rng = np.random.default_rng(0)
+    rewards, costs = rng.random((7, 3)), np.arange(7) / 6
+    moves = rng.dirichlet(np.ones(3), (1, 7, 3))
+    settings = {"observed": True, "budget": 1, "discount": 0.9, "horizon": 2}
+    relaxation = Relaxation(Instance.from_action_arrays(moves, rewards, costs, **settings))
+    found = relaxation.advantages(np.full((2, 1), 0.3))[1][-1] * relaxation.scale
+    np.testing.assert_allclose(found, (rewards - rewards[0] - 0.3 * costs[:, None])[1:], atol=1e-6)
