@@ -16,10 +16,9 @@ from rmab_env.estimation.pooling import ROUGH, Strengths
 from rmab_env.estimation.problem import FitProblem
 from rmab_env.model.log import UNSEEN, Log
 from rmab_env.support.arrays import Floats
-from rmab_env.support.progress import report
 from rmab_env.support.rounding import with_margin
 from rmab_env.support.text import counted
-from rmab_env.support.threads import thread_map
+from rmab_env.support.threads import reported_map
 
 _STRENGTHS = (0.5, 1.5, 4.0, 10.0, 25.0, 60.0, 200.0, 1_000.0, math.inf)
 _SHARED_STRENGTHS = (1.5, 4.0, 10.0, 25.0, 60.0, math.inf)
@@ -85,10 +84,7 @@ class Forecasts:
         def scored(pair: tuple[FitProblem, FitProblem]) -> Floats:
             return _scores(*pair, centres_of(pair[0]), self._tried, problem.prior)
 
-        scores = []
-        for own in thread_map(scored, list(itertools.pairwise(parts))):
-            scores.append(own)
-            report("forecasting", len(scores) / len(parts))
+        scores = reported_map("forecasting", scored, list(itertools.pairwise(parts)))
         self._scores = np.stack(scores, axis=1)  # by strengths, share and arm
 
     def best(self, rng: np.random.Generator | None = None) -> Strengths:

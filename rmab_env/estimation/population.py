@@ -24,8 +24,8 @@ from rmab_env.estimation.trait_fitting import Fitter
 from rmab_env.estimation.traits import Traits
 from rmab_env.model.clock import Clock
 from rmab_env.support.arrays import Floats, Ints
-from rmab_env.support.progress import report, stage
-from rmab_env.support.threads import spans, thread_map
+from rmab_env.support.progress import stage
+from rmab_env.support.threads import reported_map, spans, thread_map
 
 REFITS = 16
 
@@ -94,9 +94,7 @@ def fit_population(problem: FitProblem, pooled: Floats) -> tuple[Population, For
     is_small = problem.action_effect and len(problem.log.arm) <= _SMALL_LOG
     refits = _SMALL_LOG_REFITS if is_small else REFITS
     with stage("refits", 2, 3):
-        for fit in thread_map(refit, np.random.default_rng(0).spawn(refits)):
-            fits.append(fit)
-            report("refitting", len(fits) / (refits + 1))
+        fits += reported_map("refitting", refit, np.random.default_rng(0).spawn(refits))
     return Population(problem, fits, "traits" if has_traits else "counts"), forecasts, fitter.arms
 
 

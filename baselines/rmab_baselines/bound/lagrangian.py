@@ -63,8 +63,6 @@ def upper_bound(instance: InstanceLike, *, max_evaluations: int | None = None) -
 
 def searched_bound(instance: Instance, max_work: int) -> tuple[float, int]:
     """`upper_bound`, tightened by searching the first slots, and how many the work allowed."""
-    if instance.is_endless:
-        return upper_bound(instance), 0
     search = Search(instance, max_work, lambda relaxation: default_prices(relaxation)[1], False)
     return search.tightest_bound()
 

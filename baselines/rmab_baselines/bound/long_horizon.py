@@ -26,8 +26,8 @@ from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.compiling.decorators import kernel
 from rmab_env.support.limits import MAX_STRETCHED_WORK
 from rmab_env.support.linear import dot
-from rmab_env.support.progress import report, stage
-from rmab_env.support.threads import thread_map
+from rmab_env.support.progress import stage
+from rmab_env.support.threads import reported_map
 
 _WORK = 4e9  # what the sizes below aim at
 _SAMPLE_CELLS = 4e7
@@ -84,10 +84,8 @@ def stretched_bound(instance: Instance, max_evaluations: int | None = None) -> f
 
         repeats = np.insert(np.ones(priced, np.int64), head, stretch)
         every_price = schedule.prices.repeat(repeats, axis=0)
-        total = slots.worth(every_price)
-        for done, value in enumerate(thread_map(solve, parts), start=1):
-            report("over the whole horizon", (1 + done / len(parts)) / 2)
-            total += value
+        with stage("over the whole horizon", 1, 2):
+            total = sum(reported_map("arms", solve, parts), slots.worth(every_price))
         return total + slots.rounding_margin(every_price, total)
 
     best = dual(middle)

@@ -77,7 +77,8 @@ class Blocks(NamedTuple):
 
     def block(self, number: int) -> Block:
         episodes = min(self.size, self.episodes - number * self.size)
-        return Block(number, episodes, self.slots, *block_streams(self.seed, number))
+        dynamics, own = block_streams(self.seed, number)
+        return Block(number, episodes, self.slots, dynamics, own)
 
     def played_by(
         self, players: Sequence[Callable[[Block], Played]], thread_safe: bool
@@ -86,21 +87,18 @@ class Blocks(NamedTuple):
         jobs = list(itertools.product(players, range(self.number)))
         places, reached, awaited = range(len(jobs)), [0] * len(jobs), 0
 
-        def tell() -> None:
+        def tell(place: int = 0, slot: int = 0) -> None:
             """Nobody listens on a worker, so the calling thread also tells while it waits."""
+            if slot:
+                reached[place] = slot
             label = f"block {awaited + 1:,} of {len(jobs):,}, slot {reached[awaited]:,}"
             report(label, (awaited + reached[awaited] / self.slots) / len(jobs))
 
         def run(place: int) -> Played:
-            def note(slot: int) -> None:
-                reached[place] = slot
-                tell()
-
             player, number = jobs[place]
-            return player(self.block(number)._replace(note=note))
+            return player(self.block(number)._replace(note=lambda slot: tell(place, slot)))
 
         for played in thread_map(run, places, tell) if thread_safe else map(run, places):
             yield played
-            reached[awaited] = self.slots
-            tell()
+            tell(awaited, self.slots)
             awaited += 1

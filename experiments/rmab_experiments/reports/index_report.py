@@ -14,7 +14,7 @@ from rmab_env.support.limits import MAX_HORIZON, MAX_NOISY_KINDS
 from rmab_env.support.progress import report
 from rmab_env.support.result import Row, Table
 from rmab_env.support.text import counted
-from rmab_env.support.threads import stop_if_cancelled, thread_map
+from rmab_env.support.threads import reported_map, stop_if_cancelled
 from rmab_experiments.evaluate import drawing
 from rmab_experiments.reports import index_plots
 from rmab_experiments.reports.index_plots import state_name
@@ -130,11 +130,8 @@ def _ranked(asked: _IndexRequest) -> tuple[list[Row], list[Row]]:
         ]
 
     report("indices", 0.0)
-    rows, states = [], []
-    for done, (own_rows, own_states) in enumerate(thread_map(examine, kinds), 1):
-        rows += own_rows
-        states += own_states
-        report(f"indices of {done:,} of {len(kinds):,} distinct arms", done / len(kinds))
+    found = reported_map(f"indices of {len(kinds):,} distinct arms", examine, kinds)
+    rows, states = ([row for own in tables for row in own] for tables in zip(*found, strict=True))
     ranked_by = "whittle_per_cost" if "cost" in rows[0] else "whittle"
     rows.sort(key=lambda row: (-row[ranked_by], row["position"]))
     return [{"rank": rank} | row for rank, row in enumerate(rows, 1)], states
