@@ -131,6 +131,8 @@ def default_episodes(instance: Instance, span: Span, policies: Collection[str] =
     steps = len(instance.arms) + (_NOISY_STEP - 1) * int((instance.sights == NOISY).sum())
     # With many beliefs, episodes seldom share a linear programme.
     is_slow = "lp-update" in policies and graph_of(instance).size > _FEW_NODES
+    if instance.is_endless:  # so that a few arms take a few seconds
+        steps *= 20 if instance.has_costs else 5
     return max(RUNS, min(200 if is_slow else 10_000, 10**8 // (steps * span.slots)))
 
 
