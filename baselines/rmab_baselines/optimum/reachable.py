@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 from scipy import sparse
+from scipy.special import logsumexp
 
 from rmab_baselines.optimum.iteration import ListedModel
 from rmab_baselines.optimum.option_kernels import list_outcomes
@@ -19,7 +20,7 @@ from rmab_env.beliefs.chains import LENGTH, BeliefGraph
 from rmab_env.beliefs.interface import Graph
 from rmab_env.beliefs.ruled import RuledGraph, planning_graph
 from rmab_env.beliefs.successors import Successors, joined
-from rmab_env.model.kinds import NOISY
+from rmab_env.model.kinds import ACTIVE, NOISY
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Floats, Ints
 from rmab_env.support.limits import MAX_CLOSED_TREE
@@ -52,6 +53,23 @@ def _cut(graph: Graph, distance: float) -> Ints:
     return kept
 
 
+def _log_moves(graph: Graph, edges: Successors, kept: Ints) -> float:
+    """Roughly the fewest moves: the arms that did not just act can be at any of their nodes."""
+    instance, budget = graph.instance, budget_of(graph.instance)
+    nodes = np.diff(np.unique(kept).searchsorted(graph.bounds))[graph.kind_of]
+    moves = np.log(np.sort(nodes)[budget.units or 1 :]).sum() + math.log(budget.count_choices())
+    if budget.units and not (instance.is_general or instance.rules):
+        # In the paper's model an arm has any signal, and any age left by those with fewer nodes.
+        outcomes = np.diff(edges.starts)[ACTIVE : 2 * graph.size : 2]
+        signals = np.minimum.reduceat(outcomes, graph.bounds[:-1])[graph.kind_of]
+        chains = instance.kinds.states[graph.kind_of] + 1
+        ages = nodes / chains - nodes.argsort().argsort() // budget.units
+        resting, acting = np.log((signals * ages).clip(min=1)), budget.all_choices()
+        states = logsumexp(resting.sum() + acting @ (np.log(signals) - resting))
+        moves = max(moves, states + logsumexp(acting @ np.log(signals)))
+    return float(moves - sum(map(math.lgamma, graph.counts + 1)))
+
+
 class ReachableModel(ListedModel):
     """A joint state is a sorted row of nodes, and has an option for every choice of the budget.
 
@@ -64,15 +82,12 @@ class ReachableModel(ListedModel):
         too_large = TooLargeError(
             f"more moves between joint beliefs than the limit of {most_edges:,.0f} (max_work)"
         )
-        if (choices := budget.count_choices()) * arms > most_edges:
+        if budget.count_choices() * arms > most_edges:
             raise too_large
         self.graph, self._kept = graph, _cut(graph, distance)
-        # Roughly the fewest states: the arms that did not just act can be at any of their nodes.
-        nodes = np.diff(np.unique(self._kept).searchsorted(graph.bounds))[graph.kind_of]
-        resting = np.log(np.sort(nodes)[budget.units or 1 :]).sum()
-        if resting - sum(map(math.lgamma, graph.counts + 1)) > math.log(most_edges / choices):
-            raise too_large
         edges = joined([graph.successors, added_nodes(graph)])
+        if _log_moves(graph, edges, self._kept) > math.log(most_edges):
+            raise too_large
         edges = edges._replace(targets=self._kept[edges.targets.clip(max=graph.size - 1)])
         self._choices = budget.all_choices()[:, graph.kind_of.argsort(kind="stable")]
         self._states = RowSet(graph.size + np.sort(graph.kind_of)[None])

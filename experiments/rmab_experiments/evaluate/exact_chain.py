@@ -15,6 +15,7 @@ from rmab_baselines import Lagrangian, LPUpdate, Myopic, Optimal, RoundRobin
 from rmab_baselines.optimum.iteration import Iteration, ListedModel
 from rmab_baselines.optimum.reachable import closed_graph
 from rmab_env import InputError, Instance, TooLargeError, View
+from rmab_env.beliefs.interface import Graph
 from rmab_env.simulation.branching import (
     branch,
     count_branches,
@@ -25,6 +26,7 @@ from rmab_env.simulation.branching import (
 from rmab_env.simulation.budget import budget_of
 from rmab_env.support.arrays import Ints
 from rmab_env.support.limits import MAX_EXACT_AGE, MAX_EXACT_ENTRIES, MAX_EXACT_SLOT_ENTRIES
+from rmab_env.support.progress import report
 from rmab_env.support.row_set import RowSet
 from rmab_experiments.evaluate.leaks import Questioner
 from rmab_policies import IndexPolicy, Policy
@@ -97,7 +99,9 @@ def endless_value(instance: Instance, policy: Policy, counts: tuple[str, ...] = 
         rewards.append(slot_rewards(view, chosen))
         entries = count_branches(view, chosen) * width
         spent += entries + SLOT_OVERHEAD
-        if entries > MAX_EXACT_SLOT_ENTRIES or spent > MAX_EXACT_ENTRIES:
+        report("listing situations, up to the limit", min(spent / MAX_EXACT_ENTRIES, 1.0))
+        room = (MAX_EXACT_ENTRIES - spent) / entries  # for so many more slots like this one
+        if entries > MAX_EXACT_SLOT_ENTRIES or (room < view.time and room < _to_come(graph, view)):
             raise _too_large(f"more belief entries than the limit, by slot {view.time + 1}")
         first = len(found.rows) - len(view)
         parent, child, chances, view = branch(view, chosen, "last_action" in counts)
@@ -112,6 +116,15 @@ def endless_value(instance: Instance, policy: Policy, counts: tuple[str, ...] = 
         return Iteration(instance, model, _EDGES_SWEPT / (moves.nnz + 1e5)).value
     except TooLargeError as error:
         raise _too_large(str(error)) from None
+
+
+def _to_come(graph: Graph, view: View) -> float:
+    """The slots that bring new situations, if a long-neglected arm rests as long again."""
+    (rewards, starts, targets, _), nodes = graph.successors, graph.nodes(view)
+    later = targets.take(starts[: -1 : rewards.shape[1]], mode="clip")  # after a rest
+    ends = np.flatnonzero(later != np.arange(1, graph.size + 1))
+    rests = np.minimum(ends[ends.searchsorted(nodes)] - nodes, view.age)
+    return float((rests * (view.age > max(view.time / 2, nodes.shape[1]))).max(axis=1).mean())
 
 
 def _too_large(need: str) -> TooLargeError:

@@ -10,9 +10,11 @@ from reference import load_case
 from scipy.optimize import linprog
 
 from rmab_baselines import Optimal, optimal_value
-from rmab_baselines.optimum import endless, iteration
+from rmab_baselines.optimum import endless, iteration, reachable
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance
+from rmab_env.support.progress import reporting
 from rmab_experiments import exact_value
+from rmab_experiments.evaluate import exact_chain
 
 CASES = load_case("endless")
 HIDDEN = load_instance(CASES[9]["instance"])  # three arms, at discount 0.9
@@ -175,3 +177,31 @@ def test_what_is_too_large_or_unsettled_is_refused(monkeypatch):
         optimal_value(
             Instance([Arm(np.eye(2), [0, 1], [0.5, 0.5], observed=True)] * 2, 1, 1, math.inf)
         )
+
+
+@pytest.mark.parametrize("name", ["random-mixing:arms=3,budget=1", "random-mixing:arms=3,budget=2"])
+def test_a_forecast_refuses_twice_the_limit_unlisted_but_nothing_that_fits(name):
+    graph, listed = reachable.closed_graph(load_instance(name, horizon=math.inf)), []
+    model = reachable.ReachableModel(graph, 1e-6, 1e8)
+    moves = model.chain(slice(None)).nnz
+    assert reachable.ReachableModel(graph, 1e-6, 1.5 * moves).size == model.size
+    with reporting(lambda label, share: listed.append(share)), pytest.raises(TooLargeError):
+        reachable.ReachableModel(graph, 1e-6, moves / 2)
+    assert not listed
+
+
+def test_a_chain_that_keeps_widening_is_refused_early(monkeypatch):
+    monkeypatch.setattr(exact_chain, "MAX_EXACT_ENTRIES", 1e7)
+    instance, spent = load_instance("random-sticky:arms=4,budget=1,horizon=inf"), []
+    with reporting(lambda label, share: spent.append(share)), pytest.raises(TooLargeError):
+        exact_value(instance, "myopic")
+    assert 0 < spent[-1] < 0.4
+
+
+def test_a_chain_that_only_just_fits_is_not_refused(monkeypatch):
+    instance, spent = load_instance("gilbert-elliott:arms=4,budget=1,horizon=inf"), []
+    with reporting(lambda label, share: spent.append(share)):
+        value = exact_value(instance, "myopic")
+    limit = 1.1 * spent[-1] * exact_chain.MAX_EXACT_ENTRIES
+    monkeypatch.setattr(exact_chain, "MAX_EXACT_ENTRIES", limit)
+    assert exact_value(instance, "myopic") == value
