@@ -19,6 +19,7 @@ from rmab_baselines import FTVA, IDPolicy, Lagrangian, LPUpdate, Myopic, Optimal
 from rmab_baselines.bound.losses import Losses
 from rmab_env import InputError, Instance, TooLargeError, View
 from rmab_env.beliefs.interface import interpolated_arms
+from rmab_env.model.kinds import HIDDEN
 from rmab_env.simulation.dynamics import Simulator
 from rmab_env.suite.catalog import InstanceLike
 from rmab_env.support.arrays import Floats, Ints
@@ -135,8 +136,9 @@ class _Pilots:
     def _affordable_rounds(self, policy: Policy) -> int:
         """A quick policy gets one at any size, and one too slow to play for long gets none."""
         decision = len(self._instance.arms) * policy.effort
-        if isinstance(policy, Rollout):  # its futures carry whole beliefs
-            width = self._instance.kinds.states.max() / _USUAL_STATES
+        if isinstance(policy, Rollout):  # its futures carry whole beliefs, and index hidden ones
+            kinds = self._instance.kinds
+            width = max((kinds.states / _USUAL_STATES) ** np.where(kinds.sights == HIDDEN, 3, 1))
             decision *= max(width, _NOISY_FUTURE if self._has_noise else 1)
         rounds = int((np.cumsum(_ROUNDS) * len(self._weights) * decision <= _PILOT_STEPS).sum())
         if policy.effort <= _QUICK_EFFORT:

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from rmab_baselines import FTVA, Lagrangian, Myopic, optimal_value
-from rmab_env import Instance, TooLargeError, load_instance
+from rmab_env import Instance, TooLargeError, load_instance, random_instance
 from rmab_experiments import Auto, compare, exact_value
 from rmab_experiments.evaluate import auto
+from rmab_policies import Rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some runs were too short")
 
@@ -74,3 +75,9 @@ def test_a_noisy_arms_losses_are_not_taken_for_the_gap(monkeypatch):
 def test_the_command_says_what_it_chose(rmab, how):
     notes = rmab(f"compare six-arm -p auto {how} --json").json()["notes"]
     assert "auto plays optimal, as the instance is small enough to solve." in notes
+
+
+def test_rollout_gets_no_pilot_on_hidden_arms_with_many_states():
+    few, many = (random_instance(8, states=k, horizon=30) for k in (3, 30))
+    assert auto._Pilots(few)._affordable_rounds(Rollout(few)) > 0
+    assert auto._Pilots(many)._affordable_rounds(Rollout(many)) == 0
