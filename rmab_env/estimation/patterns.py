@@ -16,6 +16,7 @@ from rmab_env.estimation.problem import FitProblem
 from rmab_env.estimation.traits import Traits
 from rmab_env.model.log import UNSEEN
 from rmab_env.support.arrays import Floats, Ints
+from rmab_env.support.compiling.borrowing import borrowed
 from rmab_env.support.compiling.decorators import inlined, kernel
 
 _STEPS_PER_LOGARITHM, _LEAST_CHANCE = 8, 1e-35  # so that a product cannot underflow
@@ -158,9 +159,10 @@ def _forward(
 ) -> None:
     """Fill the law of the state after each step, with the signal's chance in its last row."""
     (states, count), start = initial.shape, patterns.starts[i]
+    likelihood = patterns.emissions[patterns.firsts[i]]
     for t in range(patterns.stops[i] - start + 1):
-        law = laws[t]
-        likelihood = patterns.emissions[patterns.shown[start + t - 1] if t else patterns.firsts[i]]
+        law, earlier = laws[t], likelihood  # a state that a sighting ruled out adds nothing
+        likelihood = patterns.emissions[patterns.shown[start + t - 1]] if t else earlier
         for q in range(count):
             law[states, q] = _LEAST_CHANCE
         for to in range(states):
@@ -168,7 +170,7 @@ def _forward(
                 law[to, q] = 0.0 if t else initial[to, q] if patterns.opens[i] else 1.0
             for s in range(states if t and likelihood[to] else 0):
                 before, moves = laws[t - 1, s], powers[patterns.matrices[start + t - 1], s, to]
-                for q in range(count):
+                for q in range(count if earlier[s] else 0):
                     law[to, q] += before[q] * moves[q]
             weight = likelihood[to]
             for q in range(count):
@@ -183,6 +185,7 @@ def _forward(
 def _fill_log_likelihoods(
     patterns: DistinctStretches, powers: Floats, initial: Floats, laws: Floats, out: Floats
 ) -> None:
+    patterns, powers, laws = borrowed(patterns), borrowed(powers), borrowed(laws)
     for i in range(len(out)):
         group, steps = patterns.group[i], patterns.stops[i] - patterns.starts[i]
         _forward(patterns, i, powers[group], initial[group], laws)
@@ -205,7 +208,8 @@ def _fill_slopes(
     slopes: Floats,
     firsts: Floats,
 ) -> None:
-    _, states, count = initial.shape
+    patterns, powers, laws = borrowed(patterns), borrowed(powers), borrowed(laws)
+    slopes, (_, states, count) = borrowed(slopes), initial.shape
     ahead, scaled = laws[-1], laws[-2]
     for i in range(len(weights)):
         group, start = patterns.group[i], patterns.starts[i]
@@ -216,6 +220,7 @@ def _fill_slopes(
         for t in range(patterns.stops[i] - start - 1, -1, -1):
             matrix, law, chance = patterns.matrices[start + t], laws[t], laws[t + 1, states]
             likelihood = patterns.emissions[patterns.shown[start + t]]
+            earlier = patterns.emissions[patterns.shown[start + t - 1] if t else patterns.firsts[i]]
             for s in range(states):
                 weight = likelihood[s]
                 for q in range(count):
@@ -224,7 +229,7 @@ def _fill_slopes(
             for to in range(states):
                 for s in range(states if likelihood[to] else 0):
                     moves, slope = powers[group, matrix, s, to], slopes[group, matrix, s, to]
-                    for q in range(count):
+                    for q in range(count if earlier[s] else 0):
                         ahead[s, q] += moves[q] * scaled[to, q]
                         slope[q] += law[s, q] * scaled[to, q]
         for s in range(states if patterns.opens[i] else 0):
