@@ -39,8 +39,8 @@ docs: $(VENV)/.extra-docs
 	@echo "Open $(SITE)/index.html"
 
 benchmarks: install $(VENV)/.extra-test
-	for name in environments optimum estimators indices observed noisy_accuracy scaling \
-			actions auto_choice fitting honest_gain learning new_arms first_run; do \
+	for name in environments optimum estimators indices observed noisy_accuracy features \
+			actions rules auto_choice honest_gain learning new_arms first_run; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit; \
 	done
 

@@ -1,11 +1,11 @@
-"""Costs and several actions: the bound beside SciPy's linear programme, gaps, and scaling."""
+"""Costs and several actions: the bound beside SciPy's linear programme, and gaps to it."""
 
 import time
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from timing import peak_gigabytes, show
+from timing import show
 
 from rmab_baselines import upper_bound
 from rmab_env import Instance, load_instance
@@ -36,27 +36,20 @@ def beside_scipy(name: str) -> None:
     show(name, f"the bound is {ratio:.1f} times as fast as HiGHS, {bound / least - 1:.0e} above")
 
 
-def gap_and_time(name: str) -> None:
+def gap(name: str) -> None:
     instance = load_instance(name)
-    began, cpu = time.perf_counter(), time.process_time()
     bound = upper_bound(instance)
     result = compare(instance, ["lagrangian"], EPISODES, rewards="controlled")["lagrangian"]
-    show(
-        name,
-        f"gap {100 * (1 - result.mean / bound):.4f}% ± {100 * result.margin / bound:.4f}, "
-        f"{time.perf_counter() - began:.1f} s ({time.process_time() - cpu:.1f} s of CPU), "
-        f"peak {peak_gigabytes():.1f} GB",
-    )
+    show(name, f"gap {100 * (1 - result.mean / bound):.4f}% ± {100 * result.margin / bound:.4f}")
 
 
 if __name__ == "__main__":
-    for warm_up in ("random-actions:arms=5,resources=3", "outreach:arms=5"):
-        compare(warm_up, ["lagrangian"], 2, rewards="controlled")
+    upper_bound("random-actions:arms=5")  # loads the kernels
     beside_scipy("random-actions:arms=100,resources=1")
     for resources in (1, 3):
         for seed in range(3):
-            gap_and_time(f"random-actions:arms=1000,resources={resources},seed={seed}")
+            gap(f"random-actions:arms=1000,resources={resources},seed={seed}")
     for arms in (10_000, 100_000):
         for resources in (1, 3):
-            gap_and_time(f"random-actions:arms={arms},resources={resources}")
-    gap_and_time("outreach:arms=10000")
+            gap(f"random-actions:arms={arms},resources={resources}")
+    gap("outreach:arms=10000")

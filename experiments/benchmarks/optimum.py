@@ -1,6 +1,5 @@
-"""The optimum of random three-state arms beside a search of every choice, and at long horizons."""
+"""The optimum of random three-state arms beside a search of every choice, and its reach."""
 
-import math
 import statistics
 import sys
 import time
@@ -9,24 +8,12 @@ from pathlib import Path
 from timing import best_seconds, peak_gigabytes, show
 
 from rmab_baselines import optimal_value
-from rmab_env import Arm, Instance, TooLargeError, load_instance, random_instance
+from rmab_env import Instance, TooLargeError, random_instance
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
 import reference
 
 PATIENCE_SECONDS = 10
-POORLY_PRUNED = {
-    "2 arms, T = 1,000": random_instance(2, horizon=1_000),
-    "6 arms, budget 3, T = 7": random_instance(budget=3, horizon=7),
-    "6 near-twins, budget 2, T = 7": load_instance("non-indexable:arms=6,budget=2,horizon=7"),
-}
-TWO_STATES = Arm([[0.9, 0.1], [0.3, 0.7]], [0, 1], None, [[0.6, 0.4], [0.2, 0.8]], observed=True)
-ALIKE_OR_ENDLESS = {
-    "50 like arms, T = 100": load_instance("whittle-cycle:arms=50,horizon=100"),
-    "50 like arms, no horizon": load_instance("whittle-cycle:arms=50,horizon=inf"),
-    "800 like arms, T = 5": Instance([TWO_STATES] * 800, 400, 1, 5),
-    "4 hidden arms, no horizon": random_instance(4, horizon=math.inf),
-}
 
 
 def seconds_to_solve(instance: Instance) -> float:
@@ -56,9 +43,6 @@ def beside_plain_search() -> None:
 
 def main() -> None:
     beside_plain_search()
-    optimal_value(random_instance(2, horizon=300))  # loads the kernels of long horizons
-    for what, instance in (POORLY_PRUNED | ALIKE_OR_ENDLESS).items():
-        show(what, f"{seconds_to_solve(instance):.2g} s")
     for concentration, horizon in ((1, 10), (0.3, 15), (1, 20)):
         taken = [
             seconds_to_solve(random_instance(concentration=concentration, horizon=horizon, seed=s))

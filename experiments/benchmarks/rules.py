@@ -1,7 +1,5 @@
 """Under each rule, how near `lagrangian` comes to the bound, and `whittle` merely held to it."""
 
-import time
-
 import numpy as np
 
 from rmab_baselines import upper_bound
@@ -28,13 +26,6 @@ def main() -> None:
             for label, each in results.items()
         )
         print(f"{name:20}", *gaps, sep="   ")
-
-    arrival = rng.integers(0, 281, 10_000)
-    many = load_instance("adherence", arms=10_000, budget=60, horizon=300, discount=1)
-    many, start = many.replace(arrival=arrival, departure=arrival + 20), time.process_time()
-    upper_bound(many)
-    compare(many, ["lagrangian"], episodes=100)
-    print(f"10,000 arms that come and go: {time.process_time() - start:.0f} CPU seconds")
 
 
 if __name__ == "__main__":
