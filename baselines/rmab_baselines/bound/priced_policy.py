@@ -20,6 +20,7 @@ from rmab_policies import Policy
 
 _FEW_BRANCHES = 1e6  # slots x situations x choices x outcomes
 _LONG_RUN = 1_000  # slots
+_REFUNDED = 1 - 1e-6  # so that the tables' rounding gives no gain to an action that has none
 
 
 class PricedPolicy(Policy):
@@ -43,14 +44,12 @@ class PricedPolicy(Policy):
     def _gains(self, view: View) -> Floats:
         """Scores: each action's gain over the passive one, with later actions charged for."""
         # The tables charge this slot's action too, but budget left unspent forfeits its price.
-        tables, prices = (
-            self._advantages[self._slots.table_row(view.time)],
-            self._prices_in(view.time),
-        )
+        tables = self._advantages[self._slots.table_row(view.time)]
+        prices = _REFUNDED * self._prices_in(view.time)
         if self._slots.units is not None:
             gains = self._graph.look_up(tables[0], view)
             return np.add(gains, prices, out=gains) if self.instance.at_most else gains
-        refunds = self._charges(view.time) * self._slots.allowed
+        refunds = _REFUNDED * self._charges(view.time) * self._slots.allowed
         gains = np.zeros((len(view), *refunds.shape))
         for action, table in enumerate(tables, start=ACTIVE):
             np.add(self._graph.look_up(table, view), refunds[:, action], out=gains[..., action])

@@ -259,3 +259,14 @@ def test_lp_update_plays_a_plan_in_whole_arms_as_it_is():
             instance = Instance(arms, {"hours": 12, "rooms": rooms}, 1, 2)
         chosen = LPUpdate(instance).choose(initial_view(instance))[0]
         assert np.bincount(chosen, minlength=3).tolist() == counts
+
+
+@pytest.mark.parametrize("name", ["outreach", "adherence"])
+def test_nothing_is_spent_on_an_action_that_gains_nothing(name, monkeypatch):
+    """Acting in the last slot comes too late, whatever price the search has left there."""
+    instance = load_instance(name, horizon=1, at_most=True)
+    prices = np.full((1, len(instance.limits)), 0.0123)
+    monkeypatch.setattr("rmab_baselines.bound.priced_policy.default_prices", lambda _: (0, prices))
+    for step in range(20):
+        prices *= 1.1 + step / 100
+        assert not compare(instance, [Lagrangian], 2)["lagrangian"].activations.any()
