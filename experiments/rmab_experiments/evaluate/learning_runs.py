@@ -23,6 +23,7 @@ from rmab_experiments.evaluate.registry import Builder, LearnerFactory
 from rmab_policies import Policy
 
 _RUNS_PER_BLOCK = 50
+_LONG_RUN = 100  # the slots over which a state's worth is summed, if there is no horizon
 
 
 class _Reference:
@@ -91,7 +92,9 @@ class _Luck:
         self._moves = instance.by_arm(instance.kinds.moves)[:, :, :NEVER]
         rewards = instance.by_arm(instance.kinds.rewards)
         share = task_of(instance).budget / len(rewards)
-        reach = min(instance.discount, 1 - 1 / instance.horizon)
+        reach = min(
+            instance.discount, 1 - 1 / (_LONG_RUN if instance.is_endless else instance.horizon)
+        )
         self._worths = reach * random_worths(self._moves, rewards, share, reach)
         self._beliefs = simulator.view().beliefs.copy()
 

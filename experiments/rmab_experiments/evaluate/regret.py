@@ -81,7 +81,7 @@ class Regrets(ByName[LearnerResult]):
     resample: bool = False
     slots: int = 0
     burn_in: int = 0
-    rewards = "expected"
+    rewards: str = "expected"
 
     def rows(self) -> list[Row]:
         """A row for each learner, as in `pandas.DataFrame(results.rows())`."""
@@ -113,6 +113,7 @@ def regret(
     *,
     slots: int | None = None,
     burn_in: int | None = None,
+    rewards: str = "expected",
     resample: bool = False,
     trust: bool = False,
     progress: Progress | None = None,
@@ -130,6 +131,8 @@ def regret(
         slots: With no horizon, the length of an episode. The default is 5,000.
         burn_in: At discount 1 with no horizon, the first slots of a run, which are left out to
             show what was learnt by then. The default is none.
+        rewards: "expected", or "controlled", which also takes off the luck of what the arms showed.
+            They have the same mean. The second usually has a smaller error.
         resample: Draw new arms for every episode. `instance` is then a family's name or a function
             of `seed`, and a learner keeps only what its `carried_to` passes on.
         trust: Whether a saved agent that `train` did not make may be unpickled.
@@ -159,7 +162,8 @@ def regret(
     marks = np.unique(np.linspace(skipped, played, _CURVE_POINTS + 1).round().astype(np.int64))
     new_arms = functools.partial(_draws, family, episodes, seed) if family else None
     own_length, results = length if instance.is_endless else None, {}
-    plan = RunPlan(instance, runs, episodes, seed, marks, new_arms=new_arms, slots=own_length)
+    controlled = checks.one_of("kind of rewards", rewards, ("expected", "controlled")) != "expected"
+    plan = RunPlan(instance, runs, episodes, seed, marks, False, new_arms, controlled, own_length)
     counted = played - skipped
     with reporting(progress), registry.trusting(trust):
         with stage("the reference", 0, len(factories) + 1):
@@ -169,14 +173,14 @@ def regret(
         for position, (label, factory) in enumerate(factories.items(), start=1):
             with stage(label, position, len(factories) + 1), blamed_on(label, "learner"):
                 earned = _since_first(plan.play_learner(factory))
-            lost, rewards = known - earned, Estimate.of(earned[:, -1] / counted)
+            lost, paid = known - earned, Estimate.of(earned[:, -1] / counted)
             total, curve = Estimate.of(lost[:, -1]), Curve(runs, lost.mean(0), runs * lost.var(0))
             results[label] = LearnerResult(
-                total.mean, total.stderr, total.samples, rewards.mean, rewards, marks[1:], curve
+                total.mean, total.stderr, total.samples, paid.mean, paid, marks[1:], curve
             )
     per_slot = Estimate.of(known[:, -1] / counted)
     label = registry.label_of(reference)
-    settings = resample, length, skipped
+    settings = resample, length, skipped, rewards
     return Regrets(instance, runs, episodes, seed, label, per_slot, results, *settings)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rmab_env import Arm, InputError, Instance, TooLargeError, load_instance
-from rmab_experiments import compare, regret, study
+from rmab_experiments import compare, exact_value, regret, study
 from rmab_experiments.evaluate.mixing import mixing_of
 from rmab_experiments.reports.study_plots import gap_slopes
 
@@ -184,3 +184,13 @@ def test_nothing_is_discounted_at_discount_1(rmab, folder, span):
     rmab("compare", "whittle-cycle:arms=5", "-p", "myopic", "--episodes", 20, *span, "--out", "o")
     assert "discounted" not in (folder / "o/compare.json").read_text().lower()
     assert strict_json(folder / "o/compare.json")["reference"] == "optimum"
+
+
+def test_controlled_regret_keeps_the_mean_and_sharpens_the_reward():
+    name = "restart:arms=4,horizon=inf"
+    plain, controlled = (
+        regret(name, ["q-whittle"], runs=30, slots=200, burn_in=50, rewards=kind).reference_reward
+        for kind in ("expected", "controlled")
+    )
+    assert abs(controlled.mean - exact_value(name, "whittle")) < 2 * controlled.margin
+    assert controlled.margin < plain.margin
