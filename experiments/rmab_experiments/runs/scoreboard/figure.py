@@ -67,7 +67,7 @@ class Curves:
         across = min(len(self._scores), 3)
         size = (3.4, 2.7) if across > 1 else (4.8, 3.4)
         figure = drawing.panels(self._plot, self._scores, size)(make)
-        figure.legend(*self._legend(), loc="outside upper center", ncols=3 * across)
+        figure.legend(*self._legend(), loc="outside upper center", ncols=max(3, 2 * across - 1))
         return figure
 
     def draw_on(self, ax: Axes) -> Any:
